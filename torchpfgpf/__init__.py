@@ -1,0 +1,42 @@
+"""Differentiable particle-flow filters in PyTorch.
+
+Public names are those below and those of ``torchpfgpf.models``, ``.metrics``, ``.plots``,
+``.data`` and ``.training``. The last three load on first use, with the libraries they need.
+"""
+
+import importlib
+from types import ModuleType
+
+from . import metrics, models
+from .filters.base import Filter
+from .filters.diagnostics import FilterError, FilterWarning
+from .filters.flow_filter import FlowFilter
+from .filters.kalman import EKF, UKF
+from .filters.particle import PFPF, BootstrapFilter
+from .filters.pfgpf import GPF, PFGPF
+from .filters.pfgspf import PFGSPF
+from .filters.results import Estimate, FilterResult, Forecast
+from .filters.state import FilterState
+from .flows.flow import EDH, LEDH
+from .flows.learned import Proposal, ProposalContext, SplineProposal
+from .models.covariance import LearnableCovariance
+from .models.neural import NeuralFunction
+from .models.observation import GaussianObservation, Observation
+from .models.prior import Gaussian
+from .models.state_space import StateSpaceModel
+from .models.transition import GaussianTransition, Transition
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "EDH", "EKF", "GPF", "LEDH", "PFGPF", "PFGSPF", "PFPF", "UKF", "BootstrapFilter", "Estimate", "Filter",
+    "FilterError", "FilterResult", "FilterState", "FilterWarning", "FlowFilter", "Forecast", "Gaussian",
+    "GaussianObservation", "GaussianTransition", "LearnableCovariance", "NeuralFunction", "Observation",
+    "Proposal", "ProposalContext", "SplineProposal", "StateSpaceModel", "Transition", "metrics", "models",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("data", "plots", "training"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,50 @@
+"""Writing a file whole or not at all, and reading saved tensors without running code."""
+
+import os
+import pickle
+import uuid
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path, which replaces ``path`` only if the block succeeds."""
+    final = Path(path).resolve()
+    if final.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give a file name")
+    final.parent.mkdir(parents=True, exist_ok=True)
+    temporary = final.with_name(f".{uuid.uuid4().hex[:12]}{final.suffix}")
+    try:
+        yield temporary
+        temporary.replace(final)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def load_tensors(path: PathLike, what: str) -> dict[str, Any]:
+    """Load a dictionary that ``torch.save`` wrote, onto the CPU."""
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError, zipfile.BadZipFile):
+        content = None
+    if not isinstance(content, dict):
+        raise ValueError(f"{path} is not {what}: it is damaged, or holds more than tensors")
+    return content
+
+
+def check_version(found: object, current: int, what: str) -> None:
+    if not isinstance(found, int) or found < 1:
+        raise ValueError(f"this is not {what}: it has no valid format version")
+    if found > current:
+        raise ValueError(
+            f"this is {what} of format {found}, but this torchpfgpf reads formats up to "
+            f"{current}; upgrade the package"
+        )

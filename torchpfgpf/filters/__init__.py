@@ -1,0 +1,1 @@
+"""The filters, and the parts that they share."""

@@ -1,0 +1,96 @@
+"""Checking what a caller passes to a filter, and giving it a batch axis."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from ..models.likelihood import SizeMismatchError
+from ..models.state_space import StateSpaceModel, batch_inputs
+from ..models.values import ArrayLike, as_tensor
+
+
+class Sequences(NamedTuple):
+    z: Tensor  # [B, T, M]; NaN in the padding
+    inputs: Tensor | None  # [B, T, U]; the last real row repeats in the padding
+    active: Tensor | None  # [B, T]; false in the padding
+    given_shape: tuple[int, ...]
+
+
+def observations(model: StateSpaceModel, z: ArrayLike, dtype: torch.dtype) -> Tensor:
+    """``z`` as a tensor. It keeps its own dtype if it is a float32 or float64 tensor."""
+    tensor = as_tensor(z, "z")
+    if isinstance(z, Tensor):
+        if z.device != model.device:
+            raise ValueError(f"`z` is on {z.device}, but the filter is on {model.device}; use .to()")
+        if z.dtype in (torch.float32, torch.float64):
+            return z
+    return tensor.to(model.device, dtype)
+
+
+def sequences(
+    model: StateSpaceModel, z: ArrayLike, inputs: ArrayLike | None, lengths: ArrayLike | None
+) -> Sequences:
+    given = observations(model, z, model.dtype)
+    if not 1 <= given.ndim <= 3 or given.numel() == 0:
+        raise ValueError(f"`z` must have shape [T], [T, M] or [B, T, M], not {tuple(given.shape)}")
+    data = given if given.ndim == 3 else given.reshape(1, len(given), -1)
+    batch, steps, _ = data.shape
+    model.check_call(batch, data.dtype, inputs is not None)
+    u = None if inputs is None else batch_inputs(inputs, batch, steps, data)
+    if lengths is None:
+        return Sequences(data, u, None, tuple(given.shape))
+    ends = as_tensor(lengths, "lengths").reshape(-1)
+    if len(ends) != batch or not (ends.is_meta or ((ends >= 1) & (ends <= steps) & (ends % 1 == 0)).all()):
+        raise ValueError(f"`lengths` must be {batch} whole numbers from 1 to {steps}, not {lengths}")
+    ends = ends.to(data.device, torch.long).unsqueeze(-1)
+    time = torch.arange(steps, device=data.device)
+    active = time < ends
+    if u is not None:
+        u = u.gather(1, time.minimum(ends - 1).unsqueeze(-1).expand_as(u))
+    return Sequences(data.masked_fill(~active.unsqueeze(-1), torch.nan), u, active, tuple(given.shape))
+
+
+def one_step(value: Tensor, batch: int | None, name: str, shared: bool = False) -> Tensor:
+    """One step's ``value`` as [B, n]. ``shared`` lets one vector serve every sequence."""
+    if batch is None and value.ndim <= 1:
+        return value.reshape(1, -1)
+    rows = batch or 1
+    if value.ndim == 2 and len(value) == rows:
+        return value
+    if value.ndim == 1 and len(value) == rows:
+        return value.unsqueeze(-1)
+    if value.ndim <= 1 and (shared or rows == 1):
+        return value.reshape(1, -1).expand(rows, -1)
+    wanted = "(n,)" if batch is None else f"({batch}, n)"
+    raise ValueError(f"`{name}` must have shape {wanted} to match the state, not {tuple(value.shape)}")
+
+
+@contextmanager
+def running(like: Tensor, generator: Generator | None, z_shape: tuple[int, ...]) -> Iterator[None]:
+    """The modes that a filter runs under, whatever the caller's are."""
+    if generator is not None and not isinstance(generator, Generator):
+        raise TypeError(f"`generator` must be a torch.Generator, not {type(generator).__name__}")
+    if generator is not None and generator.device.type != like.device.type and not like.is_meta:
+        raise ValueError(f"`generator` is on {generator.device}, but the filter is on {like.device}")
+    if torch.compiler.is_compiling():
+        with torch.autocast(like.device.type, enabled=False):
+            yield
+        return
+    with ExitStack() as stack:
+        if torch.amp.is_autocast_available(like.device.type):
+            # Half precision cannot hold a covariance.
+            stack.enter_context(torch.autocast(like.device.type, enabled=False))
+        if torch.is_inference_mode_enabled():
+            # Automatic Jacobians need autograd.
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.no_grad())
+        try:
+            yield
+        except SizeMismatchError as error:
+            raise ValueError(
+                f"`z` has shape {z_shape}, but {error}, so it should have a shape like "
+                f"{(*z_shape[: max(1, len(z_shape) - 1)], error.size)}"
+            ) from None

@@ -1,0 +1,67 @@
+"""The record that a state keeps of its first failure and its first warning.
+
+A step only writes the record, on the device. Reading it is the one wait for the host.
+"""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from ..models.faults import describe
+
+_COLLAPSED, _CONTRADICTED = 1, 2
+_ADVICE = {
+    _COLLAPSED: (
+        "the weights collapsed onto a single particle",
+        "Try more particles, more flow steps or the default PFGPF, and check that the noise "
+        "levels are not too small.",
+    ),
+    _CONTRADICTED: (
+        "the observation is far from anything that the model expects",
+        "Check the data for outliers and units, or try a wider prior, more noise or a "
+        "heavy-tailed Observation.",
+    ),
+}
+
+
+class FilterError(ValueError):
+    """A step could not be computed. The message names the cause, the sequence and the step."""
+
+
+class FilterWarning(UserWarning):
+    """The weights collapsed, or the data contradict the model. Estimates may be poor."""
+
+
+def alarm(collapsed: Tensor, surprise: Tensor, count: Tensor) -> Tensor:
+    """The warning code [B]. ``surprise`` is about chi-squared on ``count`` degrees of freedom."""
+    # The bound of Laurent and Massart on the chi-squared tail, at a probability of 1e-12.
+    level = 12 * math.log(10)
+    contradicted = surprise > count + 2 * (count * level).sqrt() + 2 * level
+    return torch.where(contradicted, _CONTRADICTED, collapsed * _COLLAPSED)
+
+
+def updated(record: Tensor, step: Tensor, fault: Tensor, warning: Tensor) -> Tensor:
+    """``record`` [B, 4] holds the code and the step of the first fault and the first warning."""
+    new = torch.stack([fault, step, warning, step], -1).unflatten(-1, (2, 2))
+    old = record.unflatten(-1, (2, 2))
+    return torch.where((old[..., :1] == 0) & (new[..., :1] != 0), new, old).flatten(-2)
+
+
+def report(record: Tensor, since: int = 0) -> None:
+    """Raise the earliest fault; or else warn once, unless the earliest warning is before ``since``."""
+    if record.is_meta:
+        return
+    rows = record.reshape(-1, 4).tolist()
+    faults = [(row[1], sequence, row[0]) for sequence, row in enumerate(rows) if row[0]]
+    if faults:
+        step, sequence, code = min(faults)
+        raise FilterError(f"sequence {sequence}, step {step} (counted from 0): {describe(code)}")
+    alarms = [(row[3], sequence, row[2]) for sequence, row in enumerate(rows) if row[2]]
+    if alarms and min(alarms)[0] >= since:
+        step, sequence, code = min(alarms)
+        what, advice = _ADVICE[code]
+        others = f" {len(alarms)} of {len(rows)} sequences had trouble." if len(alarms) > 1 else ""
+        message = f"sequence {sequence}, step {step} (counted from 0): {what}.{others} {advice}"
+        warnings.warn(message, FilterWarning, stacklevel=3)

@@ -1,0 +1,49 @@
+"""The unweighted particle flow filters that the paper calls EDH and LEDH."""
+
+from dataclasses import replace
+
+from ..flows.flow import Flow, checked_flow
+from ..models.state_space import StateSpaceModel
+from ..models.values import positive_int
+from . import ensemble
+from .context import Step, Update
+from .gaussian import GaussianFilter
+from .kalman import Kalman, checked_kalman, kalman_step
+from .state import FilterState
+
+
+class FlowFilter(GaussianFilter):
+    """Moves particles by a flow and takes their mean, with no weights to correct it.
+
+    The covariance and the log-likelihood are those of the Kalman filter that runs beside the
+    flow. Each step draws its particles afresh from the estimate and that covariance.
+
+    Args:
+        model: the state-space model.
+        num_particles: particles for each sequence.
+        flow: ``LEDH()``, the default, or ``EDH()``.
+        kalman: ``"ekf"`` or ``"ukf"``.
+        fused: compile each step with ``torch.compile``.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_particles: int = 512,
+        *,
+        flow: Flow | None = None,
+        kalman: Kalman = "ekf",
+        fused: bool = False,
+    ) -> None:
+        super().__init__(model, fused=fused)
+        self.num_particles = positive_int(num_particles, "num_particles")
+        self.flow = checked_flow(flow)
+        self.kalman = checked_kalman(kalman)
+
+    def _advance(self, state: FilterState, step: Step) -> Update:
+        drawn = ensemble.redraw(state.mean, state.cov, self.num_particles, step.generator)
+        _, before = ensemble.propagate(step, drawn)
+        companion, frame = kalman_step(self.kalman, step, state.mean, state.cov)
+        after, _ = ensemble.migrate(self.flow, step.likelihood(), frame, before, before)
+        step.faults.require_finite("observation", after)
+        return replace(companion, mean=after.mean(1))

@@ -1,0 +1,133 @@
+"""Filters that carry weighted particles from step to step, and resample them."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from ..flows.flow import Flow, checked_flow
+from ..models.laws import GaussianLaw, Law, TorchLaw
+from ..models.state_space import StateSpaceModel
+from ..models.values import positive_int
+from ..numerics.linalg import select, take
+from ..numerics.sampling import systematic
+from . import ensemble
+from .base import Filter
+from .context import Step, Update
+from .importance import Gradient, checked_gradient, proposing
+from .kalman import Kalman, checked_kalman, kalman_step
+from .state import FilterState
+
+
+class BootstrapFilter(Filter):
+    """The bootstrap particle filter of Gordon, Salmond and Smith (1993).
+
+    Resampling uses the stop-gradient correction of Scibior and Wood (2021), so the filter can
+    be trained.
+
+    Args:
+        model: the state-space model.
+        num_particles: particles for each sequence.
+        resample_threshold: resample when the effective sample size falls below this share of
+            the particles. 0 never resamples, and 1 always does.
+        fused: compile each step with ``torch.compile``.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_particles: int = 512,
+        *,
+        resample_threshold: float = 0.5,
+        fused: bool = False,
+    ) -> None:
+        super().__init__(model, fused=fused)
+        if not 0 <= resample_threshold <= 1:
+            raise ValueError(f"`resample_threshold` must be from 0 to 1, not {resample_threshold}")
+        self.num_particles = positive_int(num_particles, "num_particles", 2)
+        self.resample_threshold = resample_threshold
+
+    def _carry_shapes(self) -> dict[str, tuple[int, ...]]:
+        count = self.num_particles
+        return {"particles": (count, self.model.state_size), "log_weights": (count,)}
+
+    def _first_carry(self, state: FilterState, generator: Generator | None) -> dict[str, Tensor]:
+        particles = ensemble.from_prior(self.model, state, self.num_particles, generator)
+        even = particles.new_full(particles.shape[:2], -math.log(self.num_particles))
+        return {"particles": particles, "log_weights": even}
+
+    def _advance(self, state: FilterState, step: Step) -> Update:
+        law, particles = ensemble.propagate(step, state._carry["particles"])
+        score = law.score(particles)
+        return self._weigh(state, step, particles, 0.0 if score is None else score)
+
+    def _weigh(self, state: FilterState, step: Step, particles: Tensor, log_ratio: Tensor | float) -> Update:
+        """Weigh by the likelihood and ``log_ratio``, of transition to proposal, and resample."""
+        likelihood, count = step.likelihood(), self.num_particles
+        log_weights = state._carry["log_weights"] + log_ratio + likelihood.log_prob(particles, step.faults)
+        update = ensemble.summary(likelihood, particles, log_weights)
+        assert update.ess is not None
+        log_weights = log_weights.log_softmax(-1)
+        index = systematic(log_weights.exp(), count, step.generator)
+        due = update.ess < self.resample_threshold * count
+        index = select(due, index, torch.arange(count, device=index.device))
+        kept = take(log_weights, index)
+        # Equal in value, the new weights keep the gradient of the chance of being drawn.
+        log_weights = select(due, kept - kept.detach() - math.log(count), log_weights)
+        return replace(update, carry={"particles": take(particles, index), "log_weights": log_weights})
+
+
+class PFPF(BootstrapFilter):
+    """The particle flow particle filter of Li and Coates (2017). It needs the transition density.
+
+    Args:
+        model: the state-space model.
+        num_particles: particles for each sequence.
+        flow: ``LEDH()``, the default, or ``EDH()``.
+        kalman: ``"ekf"`` or ``"ukf"``, the filter that supplies the flow's covariance.
+        resample_threshold: as for `BootstrapFilter`.
+        gradient, fused: as for `PFGPF`.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_particles: int = 512,
+        *,
+        flow: Flow | None = None,
+        kalman: Kalman = "ekf",
+        resample_threshold: float = 0.5,
+        gradient: Gradient = "importance",
+        fused: bool = False,
+    ) -> None:
+        super().__init__(model, num_particles, resample_threshold=resample_threshold, fused=fused)
+        self.flow = checked_flow(flow)
+        self.kalman = checked_kalman(kalman)
+        self.gradient = checked_gradient(gradient)
+
+    def _carry_shapes(self) -> dict[str, tuple[int, ...]]:
+        size = self.model.state_size
+        return {**super()._carry_shapes(), "flow_cov": (size, size)}
+
+    def _first_carry(self, state: FilterState, generator: Generator | None) -> dict[str, Tensor]:
+        return {**super()._first_carry(state, generator), "flow_cov": state.cov}
+
+    def _advance(self, state: FilterState, step: Step) -> Update:
+        law, before = ensemble.propagate(step, state._carry["particles"])
+        with proposing(self.gradient):
+            companion, frame = kalman_step(self.kalman, step, state.mean, state._carry["flow_cov"])
+            after, log_det = ensemble.migrate(self.flow, step.likelihood(), frame, before, ensemble.noiseless(law))
+            log_proposal = _log_transition(step, law, before) - log_det
+        update = self._weigh(state, step, after, _log_transition(step, law, after) - log_proposal)
+        return replace(update, carry={**update.carry, "flow_cov": companion.cov})
+
+
+def _log_transition(step: Step, law: Law, x: Tensor) -> Tensor:
+    if isinstance(law, GaussianLaw):
+        whitener = law.noise.whitener()
+        step.faults.require("transition density", whitener.is_valid())
+        return whitener.log_prob(x - law.mean)
+    if not isinstance(law, TorchLaw) or not law.has_density():
+        raise TypeError("PFPF needs the transition density, but `transition` has no log_prob; use PFGPF")
+    return law.log_prob(x, None)

@@ -1,0 +1,57 @@
+"""What filtering, smoothing and forecasting return."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+from torch import Tensor
+
+from .state import Components, FilterState
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Moments over time. Without a batch, no field has the B axis.
+
+    Attributes:
+        mean: [B, T, D].
+        std: [B, T, D].
+        cov: [B, T, D, D], or None under ``keep_cov=False``.
+    """
+
+    mean: Tensor
+    std: Tensor
+    cov: Tensor | None
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The ends of each coordinate's central Gaussian interval."""
+        if not 0 < level < 1:
+            raise ValueError(f"`level` must lie between 0 and 1, not {level}")
+        half = NormalDist().inv_cdf(0.5 + level / 2) * self.std
+        return self.mean - half, self.mean + half
+
+
+@dataclass(frozen=True, eq=False)
+class FilterResult(Estimate):
+    """An `Estimate` of the states. Past the end of a short sequence, its last belief repeats.
+
+    Attributes:
+        log_likelihood: [B], with every normalising constant.
+        step_log_likelihood: [B, T]; zero where nothing was observed.
+        ess: [B, T], the effective sample size; 1 for EKF and UKF.
+        state: the belief after each sequence's last step, to go on from.
+        components: the Gaussians of a `PFGSPF`; None for other filters or without ``keep_cov``.
+    """
+
+    log_likelihood: Tensor
+    step_log_likelihood: Tensor
+    ess: Tensor
+    state: FilterState
+    components: Components | None
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """Estimates of future states [B, T, D] and of their observations [B, T, M]."""
+
+    states: Estimate
+    observations: Estimate

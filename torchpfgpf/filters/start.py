@@ -1,0 +1,61 @@
+"""The belief before the first observation."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..models.faults import Faults
+from ..models.likelihood import Likelihood
+from ..models.state_space import StateSpaceModel
+from ..numerics.linalg import diagonal, psd_factor
+from ..numerics.moments import weighted_moments
+from . import diagnostics
+from .state import FilterState
+
+_PRIOR_DRAWS = 2**14
+
+
+def prior_state(
+    model: StateSpaceModel, like: Tensor, carry: dict[str, tuple[int, ...]], ess: int
+) -> FilterState:
+    """The prior's moments, for ``like`` [B, 1, 1]. The first step fills the ``carry`` in, since
+    only a step has the caller's generator."""
+    batch = len(like)
+    moments = model.prior(like).moments()
+    if moments is None:
+        generator = None if like.is_meta else torch.Generator(like.device).manual_seed(0)
+        draws = model.prior(like.expand(-1, _PRIOR_DRAWS, -1)).sample(generator)
+        mean, cov = weighted_moments(draws, like.new_full(draws.shape[:2], 1 / _PRIOR_DRAWS))
+    else:
+        mean, cov = moments[0][:, 0], moments[1].matrix()[:, 0].expand(batch, -1, -1)
+    count = torch.zeros(batch, dtype=torch.long, device=like.device)
+    return FilterState(
+        mean.clone(),
+        cov.clone(),
+        like.new_zeros(batch),
+        like.new_zeros(batch),
+        like.new_full((batch,), ess),
+        count,
+        count.new_zeros(batch, 4),
+        {key: like.new_zeros(batch, *shape) for key, shape in carry.items()},
+        False,
+    )
+
+
+def checked(model: StateSpaceModel, state: FilterState, z: Tensor, inputs: Tensor | None) -> FilterState:
+    """Record what can be seen to be wrong with the model before the first step."""
+    faults = Faults(z)
+    with torch.no_grad():
+        faults.require_finite("prior", state.mean + psd_factor(state.cov).sum(-1))
+        observed = model.observation.observed
+        if observed is not None:
+            # A wrong `observed` would give wrong answers quietly, so move the rest and look.
+            x = state.mean + 0.37 * diagonal(state.cov).sqrt()
+            uneven = torch.arange(x.shape[-1], dtype=x.dtype, device=x.device).sin() + 1.5
+            nudge = (uneven * (0.1 * x.abs() + 0.5)).index_fill(-1, observed, 0.0)
+            likelihood = Likelihood(model.observation, z.nan_to_num(1.0, 1.0, 1.0), inputs, True)
+            here, there = (likelihood.log_prob(point.unsqueeze(1))[:, 0] for point in (x, x + nudge))
+            faults.require("observed", ~((here - there).abs() > 1e-5 * (1 + here.abs())))
+    record = diagnostics.updated(state._record, state.num_steps, faults.code, torch.zeros_like(faults.code))
+    return replace(state, _record=record)

@@ -1,0 +1,1 @@
+"""Particle flows, and the proposals built on them."""

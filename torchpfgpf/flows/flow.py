@@ -1,0 +1,202 @@
+"""The exact Daum-Huang flow, which carries a Gaussian prior to the posterior.
+
+As the pseudo-time lambda goes from 0 to 1, a point follows ``d xi / d lambda = A xi + b``, so that
+its density stays proportional to ``prior * likelihood**lambda``. In a frame that whitens the
+prior and the observation noise, with the observation linearised as ``y = J xi``:
+
+    G = J'J,    S = I + lambda G,    A = -G / (2 S),    b = (J'y + J'y / S) / (2 S).
+
+The linearisation follows an *anchor*. Given the anchor's path the map is affine, so it moves
+any point as the anchor plus an *offset*, and has one Jacobian determinant.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..models.likelihood import LocalLikelihood
+from ..models.values import positive_int
+from ..numerics.chunks import chunk_size
+
+_EULER_GROWTH = 1.2
+_FIRST_PSEUDO_TIME = 3e-3
+_TRUST_RADIUS = 1.5
+
+
+class Transport(NamedTuple):
+    anchors: Tensor  # [B, K, d]
+    offsets: Tensor  # [B, K, n, d]
+    log_det: Tensor  # [B, K]
+
+
+class Flow:
+    """What `EDH` and `LEDH` share.
+
+    Args:
+        num_steps: pseudo-time steps; by default 12 exact ones, or the paper's 29 Euler steps.
+        integrator: ``"exact"`` solves the flow in closed form up to the end of each step, under
+            the latest linearisation. ``"euler"`` is the paper's scheme, in which each step is
+            1.2 times the last.
+    """
+
+    is_local: ClassVar[bool]
+
+    def __init__(
+        self, num_steps: int | None = None, *, integrator: Literal["exact", "euler"] = "exact"
+    ) -> None:
+        if integrator not in ("exact", "euler"):
+            raise ValueError(f"`integrator` must be 'exact' or 'euler', not {integrator!r}")
+        if num_steps is None:
+            num_steps = 12 if integrator == "exact" else 29
+        self.num_steps = positive_int(num_steps, "num_steps")
+        self.integrator = integrator
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.num_steps}, integrator={self.integrator!r})"
+
+    def pseudo_times(self, like: Tensor) -> Tensor:
+        """Lambda at the end of each step; [num_steps]."""
+        count = self.num_steps
+        index = torch.arange(1, count + 1, dtype=like.dtype, device=like.device)
+        if self.integrator == "euler":
+            shrink = _EULER_GROWTH**-count
+            return (_EULER_GROWTH ** (index - count) - shrink) / (1 - shrink)
+        # Geometric growth, then a fifth of the steps at lambda = 1 to settle the linearisation.
+        rising = count - count // 5
+        return _FIRST_PSEUDO_TIME ** ((rising - index).clamp(min=0) / max(rising - 1, 1))
+
+    def transport(
+        self,
+        target: LocalLikelihood,
+        starts: Tensor,
+        offsets: Tensor,
+        centres: Tensor | None = None,
+        variances: Tensor | None = None,
+        until: int | None = None,
+    ) -> Transport:
+        """Move K anchors, and n offsets from each.
+
+        Args:
+            target: the likelihood.
+            starts: the anchors [B, K, d], measured from ``centres``.
+            offsets: [B, K, n, d].
+            centres, variances: anchor k flows under the prior N(centres[k], variances[k] I);
+                [B, K, d] and [B, K]. By default that is N(0, I).
+            until: stop after this many pseudo-time steps.
+        """
+        batch, count, size = starts.shape
+        centres = torch.zeros_like(starts) if centres is None else centres
+        variances = starts.new_ones(batch, count) if variances is None else variances
+        times = self.pseudo_times(starts)[:until]
+        if target.is_linear and self.integrator == "exact":
+            times = times[-1:]
+        integrate = _exact if self.integrator == "exact" else _euler
+        each = batch * size * max(target.likelihood.size, offsets.shape[2])
+        step = chunk_size(count, each, starts.device)
+        parts = zip(*(v.split(step, 1) for v in (starts, offsets, centres, variances)), strict=True)
+        moved = [integrate(target, times, *part) for part in parts]
+        return Transport(*(torch.cat(values, 1) for values in zip(*moved, strict=True)))
+
+
+class EDH(Flow):
+    """The exact Daum-Huang flow (2010): one linearisation, at the mean, moves all particles."""
+
+    is_local = False
+
+
+class LEDH(Flow):
+    """The localised flow of Ding and Coates (2012): many linearisations, each on its own path."""
+
+    is_local = True
+
+
+def checked_flow(flow: Flow | None) -> Flow:
+    if flow is not None and not isinstance(flow, EDH | LEDH):
+        raise TypeError(f"`flow` must be EDH() or LEDH(), not {flow!r}")
+    return LEDH() if flow is None else flow
+
+
+def _exact(
+    target: LocalLikelihood,
+    times: Tensor,
+    starts: Tensor,
+    offsets: Tensor,
+    centres: Tensor,
+    variances: Tensor,
+) -> Transport:
+    """Under a fixed linearisation the flow up to lambda is ``xi -> mean + T xi``, where
+    ``mean`` and ``T T'`` are the moments of the tempered posterior."""
+
+    def solve(time: Tensor, anchors: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Callable[[], Tensor]]:
+        # A narrower prior is the same as a likelihood that is tempered more.
+        weight = time * variances
+        system, residual, _ = target.linearise(centres + anchors)
+        factor = system.factorise(weight)
+        mean = system.mean(factor, weight, residual + system.apply(anchors.unsqueeze(2)))
+        rows = system.contract(factor, weight, rows)
+        return (mean + rows[:, :, :1]).squeeze(2), rows[:, :, 1:], lambda: system.log_det(weight)
+
+    def relinearise(time: Tensor, anchors: Tensor) -> tuple[Tensor]:
+        move = (solve(time, anchors, starts.unsqueeze(2))[0] - anchors).nan_to_num(0.0, 0.0, 0.0)
+        # A linearisation is trusted only so far. The radius grows, so any distance is in reach.
+        radius = _TRUST_RADIUS + 0.5 * anchors.abs().amax(-1, keepdim=True)
+        return (anchors + move * (radius / move.abs().amax(-1, keepdim=True).maximum(radius)),)
+
+    (anchors,) = _repeat(relinearise, times[:-1], (starts,))
+    anchors, offsets, log_det = solve(times[-1], anchors, torch.cat([starts.unsqueeze(2), offsets], 2))
+    return Transport(centres + anchors, offsets, -0.5 * log_det())
+
+
+def _euler(
+    target: LocalLikelihood,
+    times: Tensor,
+    starts: Tensor,
+    offsets: Tensor,
+    centres: Tensor,
+    variances: Tensor,
+) -> Transport:
+    """Euler steps, with A and b taken at the step's end, and
+    ``det(I + step A) = det(I + (lambda - step / 2) G) / det(I + lambda G)``."""
+
+    def advance(row: Tensor, anchors: Tensor, offsets: Tensor, log_det: Tensor) -> tuple[Tensor, ...]:
+        weight, half = row[0] * variances, 0.5 * row[1] * variances
+        system, residual, _ = target.linearise(centres + anchors)
+        factor = system.factorise(weight)
+        pulled = system.pull(torch.cat([anchors.unsqueeze(2), offsets], 2))
+        pushed = system.enter(residual)
+        drive = pushed + factor.solve(pushed + pulled[:, :, :1])
+        move = system.leave(factor.solve(torch.cat([drive, -pulled[:, :, 1:]], 2)))
+        move = half[..., None, None] * move
+        log_det = log_det + system.log_det(weight - half) - factor.log_det()
+        return anchors + move[:, :, 0], offsets + move[:, :, 1:], log_det
+
+    table = torch.stack([times, times.diff(prepend=times.new_zeros(1))], -1)
+    anchors, offsets, log_det = _repeat(advance, table, (starts, offsets, torch.zeros_like(variances)))
+    return Transport(centres + anchors, offsets, log_det)
+
+
+def _repeat(
+    body: Callable[..., tuple[Tensor, ...]], table: Tensor, carry: tuple[Tensor, ...]
+) -> tuple[Tensor, ...]:
+    """``carry = body(row, *carry)`` for each row of ``table``."""
+    if not torch.compiler.is_compiling() or torch.is_grad_enabled() or len(table) < 2:
+        for row in table.unbind(0):
+            carry = body(row, *carry)
+        return carry
+
+    # A loop that the compiler can see is compiled once, not once for each row.
+    def is_running(count: Tensor, rows: Tensor, *carry: Tensor) -> Tensor:
+        return count < len(table)
+
+    def step(count: Tensor, rows: Tensor, *carry: Tensor) -> tuple[Tensor, ...]:
+        return count + 1, rows.roll(-1, 0), *map(_dense, body(rows[0], *carry))
+
+    # The counter lives on the host, so that the loop's test never waits for the device.
+    count = torch.zeros((), dtype=torch.long, device="cpu")
+    return torch.while_loop(is_running, step, (count, _dense(table), *map(_dense, carry)))[2:]
+
+
+def _dense(value: Tensor) -> Tensor:
+    return value.clone(memory_format=torch.contiguous_format)

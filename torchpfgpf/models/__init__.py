@@ -1,0 +1,10 @@
+"""Ready-made models, and the parts that every model is built from."""
+
+from .ready.acoustic import Acoustic
+from .ready.linear import LinearGaussian
+from .ready.lorenz96 import Lorenz96
+from .ready.range_only import RangeOnly
+from .ready.sensor_network import SensorNetwork
+from .ready.skewed_t import SkewedT
+
+__all__ = ["Acoustic", "LinearGaussian", "Lorenz96", "RangeOnly", "SensorNetwork", "SkewedT"]

@@ -1,0 +1,203 @@
+"""Covariances: fixed, computed from the state, or learned."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from ..numerics.linalg import diagonal, outer, psd_factor, safe_sqrt
+from ..numerics.noise import Noise
+from .values import Array, ArrayLike, UserFunction, as_tensor
+
+
+def _checked(cov: Tensor, name: str, definite: bool) -> tuple[Tensor, Tensor, bool]:
+    """Validate ``cov``. Returns it in float64, its factor, and whether it has full rank."""
+    needed = "positive definite" if definite else "positive semi-definite"
+    cov = cov.detach().double()
+    if cov.ndim >= 2 and cov.shape[-1] != cov.shape[-2]:
+        raise ValueError(
+            f"`{name}` must be a number, a vector of variances or a square matrix; "
+            f"got shape {tuple(cov.shape)}"
+        )
+    variance = diagonal(cov) if cov.ndim >= 2 else cov
+    if not cov.isfinite().all():
+        raise ValueError(f"`{name}` holds NaN or infinity")
+    if (variance < 0).any():
+        raise ValueError(f"`{name}` must be {needed}, but has the variance {variance.min():g}")
+    full_rank, scale = bool((variance > 0).all()), safe_sqrt(variance)
+    factor = scale
+    if cov.ndim >= 2:
+        # The matrix may have been computed in float32, whatever its dtype is now.
+        tolerance = 1e-6 * cov.shape[-1]
+        bound = scale.unsqueeze(-1) * scale.unsqueeze(-2)
+        if ((cov - cov.mT).abs() > 10 * tolerance * bound).any():
+            raise ValueError(f"`{name}` must be symmetric")
+        values, vectors = torch.linalg.eigh(torch.where(bound > 0, cov / bound, 0.0))
+        if values.min() < -tolerance or (cov.abs() > 2 * bound).any():
+            raise ValueError(f"`{name}` must be {needed}, but has a negative eigenvalue")
+        if values.min() < 1e-12:
+            full_rank = False
+            cov = outer(scale.unsqueeze(-1) * vectors * values.clamp(min=0).sqrt().unsqueeze(-2))
+        factor = psd_factor(cov)
+    if definite and not full_rank:
+        raise ValueError(f"`{name}` must be positive definite, but is singular")
+    return cov, factor, full_rank
+
+
+def _noise(cov: Tensor, factor: Tensor | None, size: int, name: str) -> Noise:
+    """A number, vector, matrix or batch of matrices as the noise of ``size`` components."""
+    if cov.ndim and cov.shape[-1] != size:
+        raise ValueError(f"`{name}` has shape {tuple(cov.shape)}, but must cover {size} components")
+
+    def lead(value: Tensor) -> Tensor:
+        return value.reshape(-1, 1, size, size) if value.ndim >= 2 else value.expand(1, 1, size)
+
+    return Noise(lead(cov), None if factor is None else lead(factor))
+
+
+class LearnableCovariance(nn.Module):
+    """A covariance that stays positive definite under any optimiser step.
+
+    It is stored as log standard deviations and a unit lower-triangular matrix, so a learning
+    rate means the same in any units. Calling the module returns the current value.
+
+    Args:
+        initial: a number, a vector of variances, or a matrix.
+        structure: what is learned. ``"scalar"`` is one factor on the whole of ``initial``,
+            ``"diagonal"`` a variance for each coordinate, and ``"full"`` every entry.
+            By default a number is scalar, a vector diagonal and a matrix full.
+    """
+
+    initial_factor: Tensor
+
+    def __init__(
+        self, initial: ArrayLike, structure: Literal["scalar", "diagonal", "full"] | None = None
+    ) -> None:
+        super().__init__()
+        given = as_tensor(initial, "initial")
+        if given.ndim > 2:
+            raise ValueError(f"`initial` must be one matrix; got shape {tuple(given.shape)}")
+        self.structure = structure or ("scalar", "diagonal", "full")[given.ndim]
+        if self.structure not in ("scalar", "diagonal", "full"):
+            raise ValueError(f"`structure` must be 'scalar', 'diagonal' or 'full', not {structure!r}")
+        if given.ndim == 0 and self.structure != "scalar":
+            raise ValueError(f"a {structure} covariance needs a vector or a matrix as `initial`")
+        cov, factor, _ = _checked(given, "initial", definite=True)
+        if self.structure == "diagonal" and given.ndim == 2:
+            if cov.count_nonzero() > len(cov):
+                raise ValueError("a diagonal covariance needs a diagonal `initial`")
+            factor = diagonal(factor)
+        if self.structure == "full" and given.ndim == 1:
+            factor = torch.diag(factor)
+        own = isinstance(initial, Tensor) and initial.is_floating_point()
+        zero = given.new_zeros((), dtype=given.dtype if own else torch.get_default_dtype())
+        self.register_buffer("initial_factor", factor.contiguous())
+        self.log_scale = nn.Parameter(zero.new_zeros(() if self.structure == "scalar" else len(cov)))
+        self.shear = nn.Parameter(zero.new_zeros(cov.shape[0], cov.shape[0])) if self.structure == "full" else None
+
+    def factor(self, dtype: torch.dtype) -> Tensor:
+        """Standard deviations, or the Cholesky factor."""
+        initial, scale = self.initial_factor.to(dtype), self.log_scale.to(dtype).exp()
+        if self.shear is None:
+            return initial * scale
+        return scale.unsqueeze(-1) * (initial + initial @ self.shear.to(dtype).tril(-1))
+
+    def forward(self) -> Tensor:
+        return _square(self.factor(self.log_scale.dtype))
+
+    def extra_repr(self) -> str:
+        return f"structure={self.structure!r}"
+
+
+def _square(factor: Tensor) -> Tensor:
+    return outer(factor) if factor.ndim >= 2 else factor.square()
+
+
+CovarianceLike = ArrayLike | Callable[..., Tensor] | LearnableCovariance
+
+
+class Covariance(nn.Module):
+    """Any accepted ``cov`` argument, evaluated to a `Noise`."""
+
+    fixed_cov: Tensor | None
+    fixed_factor: Tensor | None
+
+    def __init__(
+        self, cov: CovarianceLike, name: str, *, definite: bool = False, batched: bool = False
+    ) -> None:
+        super().__init__()
+        self.name, self.definite = name, definite
+        self.learned = cov if isinstance(cov, LearnableCovariance) else None
+        self.function = UserFunction(cov, name) if callable(cov) and self.learned is None else None
+        self.array = None if callable(cov) else Array(cov, name)
+        self.full_rank = self.learned is not None
+        self.register_buffer("fixed_cov", None, persistent=False)
+        self.register_buffer("fixed_factor", None, persistent=False)
+        if self.array is not None:
+            if self.array.value.ndim > 2 + batched:
+                raise ValueError(f"`{name}` has too many axes: {tuple(self.array.value.shape)}")
+            _factorise(self)
+            self.register_load_state_dict_post_hook(_factorise)
+
+    @property
+    def size(self) -> int | None:
+        """The number of components, or None if any number will do."""
+        if self.learned is not None:
+            shape = self.learned.initial_factor.shape
+        else:
+            shape = torch.Size() if self.array is None else self.array.value.shape
+        return shape[-1] if shape else None
+
+    def forward(self, x: Tensor, inputs: Tensor | None, size: int) -> Noise:
+        """The noise of ``size`` components at the states ``x`` [B, K, D]."""
+        if self.learned is not None:
+            factor = self.learned.factor(x.dtype)
+            return _noise(_square(factor), factor, size, self.name)
+        if self.array is None:
+            return self._computed(x, inputs, size)
+        if self.fixed_cov is None or self.fixed_factor is None or self.array.value.requires_grad:
+            value = self.array(x)
+            return _noise(0.5 * (value + value.mT) if value.ndim >= 2 else value, None, size, self.name)
+        return _noise(self.fixed_cov.to(x.dtype), self.fixed_factor.to(x.dtype), size, self.name)
+
+    def _computed(self, x: Tensor, inputs: Tensor | None, size: int) -> Noise:
+        assert self.function is not None
+        cov = self.function(x, inputs)
+        cov = cov.to(x.dtype) if isinstance(cov, Tensor) else x.new_full((), cov)
+        lead = x.shape[:-1]
+        per_state = cov.shape == lead
+        if per_state and lead == (size, size):
+            # One number a state, or one matrix for all? Only the former grows with x.
+            per_state = self.function(x.unsqueeze(1), inputs).ndim == 3
+        if per_state:
+            cov = cov.unsqueeze(-1)
+        if cov.shape in ((), (size,), (size, size)):
+            return _noise(cov, None, size, self.name)
+        if cov.shape in ((*lead, 1), (*lead, size)):
+            return Noise(cov.expand(*lead, size))
+        if cov.shape == (*lead, size, size):
+            return Noise(unexpanded(cov))
+        raise ValueError(
+            f"`{self.name}` must return variances [..., {size}] or a matrix [..., {size}, {size}], "
+            f"but gave shape {tuple(cov.shape)} for states of shape {tuple(x.shape)}"
+        )
+
+
+def unexpanded(cov: Tensor) -> Tensor:
+    """Undo an ``expand`` over the K axis, so that one matrix is not treated as many."""
+    return cov[:, :1] if cov.stride(1) == 0 else cov
+
+
+def _factorise(module: Covariance, _keys: Any = None) -> None:
+    """Validate an array, and factorise it once if it cannot change."""
+    assert module.array is not None
+    value = module.array.value
+    if value.is_meta:
+        return
+    cov, factor, full_rank = _checked(value, module.name, module.definite)
+    if isinstance(value, nn.Parameter) or value.requires_grad:
+        return
+    if cov.ndim == 2 and cov.count_nonzero() == diagonal(cov).count_nonzero():
+        cov, factor = diagonal(cov).clone(), diagonal(factor).clone()
+    module.fixed_cov, module.fixed_factor, module.full_rank = cov, factor, full_rank

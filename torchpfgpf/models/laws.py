@@ -1,0 +1,196 @@
+"""The distribution of a next state or an observation, given K states in each of B sequences.
+
+Filters see Gaussians, ``torch.distributions`` and plain simulators through this one interface.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Generator, Tensor
+from torch.distributions import Distribution, Independent, MultivariateNormal, constraints
+
+from ..numerics.noise import Noise
+from ..numerics.sampling import as_global, normal
+from .covariance import unexpanded
+
+
+class Law(ABC):
+    @abstractmethod
+    def moments(self) -> tuple[Tensor, Noise] | None:
+        """The exact mean [B, K, n] and covariance, or None where they are not known."""
+
+    @abstractmethod
+    def sample(self, generator: Generator | None) -> Tensor:
+        """One draw [B, K, n] for each state, differentiable where possible."""
+
+    def score(self, draws: Tensor) -> Tensor | None:
+        """Zeros [B, K] that carry the gradient which ``draws`` lack, if they lack one."""
+        return None
+
+
+class GaussianLaw(Law):
+    def __init__(self, mean: Tensor, noise: Noise) -> None:
+        self.mean = mean
+        self.noise = noise
+
+    def moments(self) -> tuple[Tensor, Noise]:
+        return self.mean, self.noise
+
+    def sample(self, generator: Generator | None) -> Tensor:
+        return self.mean + self.noise.colour(normal(self.mean.shape, self.mean, generator))
+
+
+class SampledLaw(Law):
+    """A simulator has already made its draws, and nothing else is known."""
+
+    def __init__(self, draws: Tensor) -> None:
+        self.draws = draws
+
+    def moments(self) -> None:
+        return None
+
+    def sample(self, generator: Generator | None) -> Tensor:
+        return self.draws
+
+
+@contextmanager
+def unvalidated() -> Iterator[None]:
+    """Switch off the checks of ``torch.distributions``, which read tensors on the host."""
+    if torch.compiler.is_compiling():
+        yield  # The compiler switches them off itself.
+        return
+    saved = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(saved)
+
+
+def law_of(distribution: Distribution, x: Tensor, name: str) -> "GaussianLaw | TorchLaw":
+    """The law that ``distribution`` gives to the states ``x`` [B, K, D]."""
+    if not isinstance(distribution, Distribution):
+        kind = type(distribution).__name__
+        raise TypeError(f"`{name}` must return a torch.distributions.Distribution, not {kind}")
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    shape = distribution.batch_shape + distribution.event_shape
+    if shape[:2] != x.shape[:2] or len(shape) > 3:
+        raise ValueError(
+            f"`{name}` must give a distribution over [..., M], but gave one over {tuple(shape)} "
+            f"for states of shape {tuple(x.shape)}"
+        )
+    if type(distribution) is MultivariateNormal:
+        factor = unexpanded(distribution.scale_tril).to(x.dtype)
+        return GaussianLaw(distribution.mean.to(x.dtype), Noise(factor @ factor.mT, factor))
+    return TorchLaw(distribution, x)
+
+
+class TorchLaw(Law):
+    def __init__(self, distribution: Distribution, like: Tensor) -> None:
+        self.distribution = distribution
+        self.like = like
+        shape = distribution.batch_shape + distribution.event_shape
+        self.is_scalar = len(shape) == 2
+        self.size = 1 if self.is_scalar else shape[-1]
+        self.has_event = len(distribution.event_shape) > 0
+        self.is_joint = self.has_event and self.size > 1
+
+    def _rows(self, value: Tensor) -> Tensor:
+        value = value.to(self.like.dtype)
+        value = value.unsqueeze(-1) if self.is_scalar else value
+        return value.expand(*self.like.shape[:2], self.size)
+
+    def _property(self, name: str) -> Tensor | None:
+        if getattr(type(self.distribution), name, None) is getattr(Distribution, name, NotImplemented):
+            return None
+        try:
+            return getattr(self.distribution, name, None)
+        except NotImplementedError:
+            return None
+
+    def _spread(self) -> Noise | None:
+        cov = self._property("covariance_matrix") if self.has_event else None
+        if cov is not None:
+            cov = cov.expand(*self.like.shape[:2], self.size, self.size)
+            return Noise(unexpanded(cov).to(self.like.dtype))
+        variance = self._property("variance")
+        return None if variance is None else Noise(self._rows(variance))
+
+    def moments(self) -> tuple[Tensor, Noise] | None:
+        mean, noise = self._property("mean"), self._spread()
+        if mean is None or noise is None or (self.is_joint and noise.is_diagonal):
+            return None
+        return self._rows(mean), noise
+
+    def guide(self) -> tuple[Tensor, Noise] | None:
+        """A Gaussian that is close enough to steer a flow, or None."""
+        mean, noise = self._property("mean"), self._spread()
+        if mean is None or noise is None:
+            return None
+        mean = self._rows(mean)
+        if not noise.is_diagonal:
+            return mean, noise
+        variance = noise.cov
+        if isinstance(self.distribution, torch.distributions.StudentT | torch.distributions.Cauchy):
+            # Heavy tails may leave no moments, but the bulk still has a place and a width.
+            mean = self._rows(self.distribution.loc)
+            variance = torch.where(variance.isfinite(), variance, 4 * self._rows(self.distribution.scale) ** 2)
+        return mean, Noise(variance)
+
+    def sample(self, generator: Generator | None) -> Tensor:
+        distribution = self.distribution
+        own_rsample = type(distribution).sample is Distribution.sample
+        with as_global(generator), unvalidated():
+            smooth = distribution.has_rsample or own_rsample
+            return self._rows(distribution.rsample() if smooth else distribution.sample())
+
+    def has_density(self) -> bool:
+        return type(self.distribution).log_prob is not Distribution.log_prob
+
+    def score(self, draws: Tensor) -> Tensor | None:
+        if draws.requires_grad or not torch.is_grad_enabled() or not self.has_density():
+            return None
+        log_prob = self.log_prob(draws, None)
+        return log_prob - log_prob.detach()
+
+    def log_prob(self, value: Tensor, present: Tensor | None) -> Tensor:
+        """The log-density [B, K] of the components of ``value`` that are ``present`` [B, 1, n]."""
+        value = value.expand(*self.like.shape[:2], self.size)
+        if self.has_event:
+            present = None if present is None else present.all(-1)
+        elif self.is_scalar:
+            value, present = value[..., 0], None if present is None else present[..., 0]
+        support = getattr(self.distribution, "support", None) if self._has_support() else None
+        inside = torch.ones_like(value[..., :1], dtype=torch.bool) if support is None else support.check(value)
+        if self.has_event and inside.ndim == 3:
+            inside = inside.all(-1)
+        used = inside if present is None else inside & present
+        # Unused values become harmless ones first: a masked NaN would still poison the gradient.
+        value = torch.where(used.unsqueeze(-1) if self.has_event else used, value, self._harmless(support))
+        with unvalidated():
+            log_prob = self.distribution.log_prob(value).to(self.like.dtype)
+        log_prob = log_prob.masked_fill(~inside & ~log_prob.isnan(), -math.inf)
+        if present is not None:
+            log_prob = log_prob.masked_fill(~present, 0.0)
+        return log_prob.sum(-1) if log_prob.ndim == 3 else log_prob
+
+    def _has_support(self) -> bool:
+        own = type(self.distribution).support is not Distribution.support
+        return own and not constraints.is_dependent(self.distribution.support)
+
+    def _harmless(self, support: constraints.Constraint | None) -> Tensor | float:
+        """A value inside ``support``."""
+        if support is constraints.simplex:
+            return 1 / self.size
+        while (base := getattr(support, "base_constraint", None)) is not None:
+            support = base
+        low, high = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+        if support is not None and support.is_discrete:
+            return 0.0 if low is None else low
+        if low is None:
+            return 0.0 if high is None else high - 1
+        return low + 1 if high is None else (low + high) / 2

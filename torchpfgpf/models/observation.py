@@ -1,0 +1,142 @@
+"""What the sensors report: the law of z_t given x_t."""
+
+import operator
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from ..numerics.linalg import wrap
+from .covariance import Covariance, CovarianceLike
+from .laws import GaussianLaw, TorchLaw, law_of, unvalidated
+from .values import ArrayLike, Map, UserFunction
+
+
+def _indices(values: Sequence[int] | None, name: str) -> list[int] | None:
+    if values is None:
+        return None
+    try:
+        indices = [operator.index(value) for value in values]
+    except TypeError:
+        raise TypeError(f"`{name}` must be a list of integer positions, not {values!r}") from None
+    if len(set(indices)) != len(indices) or min(indices, default=0) < 0:
+        raise ValueError(f"`{name}` must hold distinct positions, counted from 0; got {indices}")
+    return indices
+
+
+class BaseObservation(nn.Module):
+    """Called on states [B, K, D] and inputs [B, U], it returns a `Law`."""
+
+    observed: Tensor | None
+    angles: Tensor | None
+
+    def __init__(
+        self,
+        jacobian: Callable[..., Tensor] | None,
+        observed: Sequence[int] | None,
+        angles: Sequence[int] | None,
+        elementwise: bool,
+    ) -> None:
+        super().__init__()
+        self.jacobian = None if jacobian is None else UserFunction(jacobian, "jacobian")
+        self.elementwise = elementwise
+        observed, angles = _indices(observed, "observed"), _indices(angles, "angles")
+        if observed is not None and not observed:
+            raise ValueError("`observed` must name at least one state coordinate")
+        self.last_observed = max(observed or [0])
+        self.last_angle = max(angles or [0])
+        self.register_buffer("observed", torch.tensor(observed) if observed else None, persistent=False)
+        self.register_buffer("angles", torch.tensor(angles) if angles else None, persistent=False)
+
+    def matrix(self, like: Tensor) -> Tensor | None:
+        """H, if the mean is ``H x``."""
+        return None
+
+    def fixed_noise(self) -> Covariance | None:
+        """The covariance, if the noise is Gaussian and the same for every state."""
+        return None
+
+    def difference(self, a: Tensor, b: Tensor) -> Tensor:
+        """``a - b`` for observations [..., M], with the angles wrapped."""
+        difference = a - b
+        if self.angles is None:
+            return difference
+        if self.last_angle >= difference.shape[-1]:
+            raise ValueError(
+                f"`angles` names component {self.last_angle}, but the observation has "
+                f"{difference.shape[-1]} components, counted from 0"
+            )
+        wraps = difference.new_zeros(difference.shape[-1]).index_fill(0, self.angles, 1.0) > 0
+        return torch.where(wraps, wrap(difference), difference)
+
+
+class GaussianObservation(BaseObservation):
+    """``z_t = h(x_t) + N(0, cov)``.
+
+    Args:
+        h: a matrix [M, D], or a callable or module from [..., D] to [..., M].
+        cov: a number, variances, a positive definite matrix, a callable of the state that
+            returns one of these, or a `LearnableCovariance`.
+        jacobian: a callable that returns dh/dx, as [..., M, D] or for the ``observed`` columns
+            alone. Without it, ``torch.func`` differentiates ``h``.
+        observed: the state coordinates that ``h`` and ``cov`` read. They still receive the whole
+            state, but filters sample and solve in these coordinates only.
+        angles: the components of z that are angles in radians, whose residuals wrap.
+        elementwise: promises that component i depends on the i-th observed coordinate alone.
+            ``jacobian`` then returns the slopes [..., M].
+    """
+
+    def __init__(
+        self,
+        h: ArrayLike | Callable[..., Tensor],
+        cov: CovarianceLike,
+        *,
+        jacobian: Callable[..., Tensor] | None = None,
+        observed: Sequence[int] | None = None,
+        angles: Sequence[int] | None = None,
+        elementwise: bool = False,
+    ) -> None:
+        super().__init__(jacobian, observed, angles, elementwise)
+        self.h = Map(h, "h")
+        self.cov = Covariance(cov, "cov", definite=True)
+        if not callable(h) and (jacobian is not None or elementwise):
+            raise ValueError("`jacobian` and `elementwise` are for a callable `h`, not a matrix")
+
+    def matrix(self, like: Tensor) -> Tensor | None:
+        return self.h.matrix(like)
+
+    def fixed_noise(self) -> Covariance | None:
+        return self.cov if self.cov.function is None else None
+
+    def forward(self, x: Tensor, inputs: Tensor | None) -> GaussianLaw:
+        mean = self.h(x, inputs)
+        return GaussianLaw(mean, self.cov(x, inputs, mean.shape[-1]))
+
+
+class Observation(BaseObservation):
+    """``z_t ~ fn(x_t)``, for any distribution.
+
+    The flow steers by the distribution's mean and covariance; the weights use its ``log_prob``.
+
+    Args:
+        fn: maps states [..., D] to a ``torch.distributions.Distribution`` over [..., M].
+        jacobian, observed, angles, elementwise: as for `GaussianObservation`, with the
+            distribution's mean in the place of ``h``.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., Distribution],
+        *,
+        jacobian: Callable[..., Tensor] | None = None,
+        observed: Sequence[int] | None = None,
+        angles: Sequence[int] | None = None,
+        elementwise: bool = False,
+    ) -> None:
+        super().__init__(jacobian, observed, angles, elementwise)
+        self.fn = UserFunction(fn, "fn")
+
+    def forward(self, x: Tensor, inputs: Tensor | None) -> GaussianLaw | TorchLaw:
+        with unvalidated():
+            return law_of(self.fn(x, inputs), x, "observation")

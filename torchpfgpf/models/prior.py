@@ -1,0 +1,86 @@
+"""The distribution of x_0. The first observation is of x_1."""
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.distributions import Distribution
+
+from ..numerics.noise import Noise
+from ..numerics.sampling import as_global
+from .covariance import Covariance, LearnableCovariance
+from .laws import GaussianLaw, Law, law_of, unvalidated
+from .values import Array, ArrayLike
+
+
+class Gaussian(nn.Module):
+    """A Gaussian prior.
+
+    Args:
+        mean: a number, [D], or [B, D] for one prior a sequence.
+        cov: a number, variances [D], a matrix [D, D] or [B, D, D], or a `LearnableCovariance`.
+            It may be singular; 0 means that the start is known.
+    """
+
+    def __init__(self, mean: ArrayLike, cov: ArrayLike | LearnableCovariance) -> None:
+        super().__init__()
+        self.mean = Array(mean, "mean")
+        self.cov = Covariance(cov, "cov", batched=True)
+        if self.cov.function is not None:
+            raise TypeError("the prior's `cov` cannot be a callable: there is no state to call it on")
+        shape = self.mean.value.shape
+        if len(shape) > 2 or 0 in shape:
+            raise ValueError(f"`mean` must have shape [D] or [B, D], not {tuple(shape)}")
+        self.size = shape[-1] if shape else 1
+        mean_rows = shape[0] if len(shape) == 2 else 1
+        cov_rows = len(self.cov(self.mean.value, None, self.size).cov)
+        if 1 not in (mean_rows, cov_rows) and mean_rows != cov_rows:
+            raise ValueError(f"`mean` is for {mean_rows} sequences, but `cov` is for {cov_rows}")
+        self.batch_size = max(mean_rows, cov_rows)
+
+    def forward(self, like: Tensor) -> Law:
+        """The law of K draws for each of B sequences, for ``like`` [B, K, 1]."""
+        mean = self.mean(like).reshape(-1, 1, self.size).expand(*like.shape[:2], -1)
+        return GaussianLaw(mean, self.cov(like, None, self.size))
+
+
+class DistributionPrior(nn.Module):
+    """Any ``torch.distributions.Distribution`` over [D] or [B, D] as the prior."""
+
+    def __init__(self, distribution: Distribution) -> None:
+        super().__init__()
+        shape = distribution.batch_shape + distribution.event_shape
+        if len(shape) > 2:
+            raise ValueError(f"`prior` must be over [D] or [B, D], not {tuple(shape)}")
+        self.distribution = distribution
+        self.size = shape[-1] if shape else 1
+        self.batch_size = shape[0] if len(shape) == 2 else 1
+
+    def moments(self, like: Tensor) -> tuple[Tensor, Noise] | None:
+        event = self.distribution.event_shape
+        shape = (1, self.batch_size) if event else (1, self.batch_size, self.size)
+        with unvalidated():
+            expanded = self.distribution.expand(torch.Size(shape))
+            moments = law_of(expanded, like.new_empty(1, self.batch_size, 1), "prior").moments()
+        if moments is None:
+            return None
+        mean, cov = (value.transpose(0, 1).to(like) for value in (moments[0], moments[1].cov))
+        return mean.expand(len(like), -1, -1), Noise(cov)
+
+    def forward(self, like: Tensor) -> Law:
+        return _PriorLaw(self, like)
+
+
+class _PriorLaw(Law):
+    def __init__(self, prior: DistributionPrior, like: Tensor) -> None:
+        self.prior = prior
+        self.like = like
+
+    def moments(self) -> tuple[Tensor, Noise] | None:
+        return self.prior.moments(self.like)
+
+    def sample(self, generator: Generator | None) -> Tensor:
+        batch, count = self.like.shape[:2]
+        distribution = self.prior.distribution
+        draw = distribution.rsample if distribution.has_rsample else distribution.sample
+        with as_global(generator):
+            draws = draw(torch.Size((count, batch // self.prior.batch_size)))
+        return draws.reshape(count, batch, self.prior.size).transpose(0, 1).to(self.like)

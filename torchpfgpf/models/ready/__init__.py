@@ -1,0 +1,1 @@
+"""Classic models, ready to filter."""

@@ -1,0 +1,80 @@
+"""Lorenz's 1996 ring of chaotic variables:  dx_i/dt = (x_{i+1} - x_{i-2}) x_{i-1} - x_i + forcing."""
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from ..covariance import LearnableCovariance
+from ..observation import GaussianObservation
+from ..prior import Gaussian
+from ..state_space import StateSpaceModel
+from ..transition import GaussianTransition
+from ..values import positive_int
+
+_LONGEST_STEP = 0.05
+
+
+class _RungeKutta(nn.Module):
+    def __init__(self, forcing: float, dt: float) -> None:
+        super().__init__()
+        self.forcing = forcing
+        self.substeps = math.ceil(dt / _LONGEST_STEP - 1e-9)
+        self.dt = dt / self.substeps
+
+    def rate(self, x: Tensor) -> Tensor:
+        return (x.roll(-1, -1) - x.roll(2, -1)) * x.roll(1, -1) - x + self.forcing
+
+    def forward(self, x: Tensor) -> Tensor:
+        for _ in range(self.substeps):
+            k1 = self.rate(x)
+            k2 = self.rate(x + self.dt / 2 * k1)
+            k3 = self.rate(x + self.dt / 2 * k2)
+            k4 = self.rate(x + self.dt * k3)
+            x = x + self.dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+        return x
+
+
+class Lorenz96(StateSpaceModel):
+    """Lorenz-96, stepped by the classical Runge-Kutta method and observed directly.
+
+    Args:
+        state_size: the number of variables, at least 4.
+        forcing: 8 is chaotic.
+        dt: the time between observations.
+        process_std: the noise added to each variable in each step.
+        observation_std: the noise of each observation.
+        observed: the variables that are observed; by default all.
+        prior_mean: of each variable. The default is near the attractor's, at forcing 8.
+        prior_std: likewise.
+        dynamics: a module to use in the place of the equations, such as a `NeuralFunction`.
+        learn_noise: train the size of the process noise.
+    """
+
+    def __init__(
+        self,
+        state_size: int = 40,
+        *,
+        forcing: float = 8.0,
+        dt: float = 0.05,
+        process_std: float = 0.1,
+        observation_std: float = 0.5,
+        observed: Sequence[int] | None = None,
+        prior_mean: float = 2.3,
+        prior_std: float = 3.6,
+        dynamics: nn.Module | None = None,
+        learn_noise: bool = False,
+    ) -> None:
+        positive_int(state_size, "state_size", 4)
+        if not dt > 0 or min(process_std, observation_std, prior_std) < 0:
+            raise ValueError("`dt` must be positive, and no standard deviation may be negative")
+        seen = range(state_size) if observed is None else observed
+        matrix = [[float(row == column) for column in range(state_size)] for row in seen]
+        super().__init__(
+            Gaussian([prior_mean] * state_size, prior_std**2),
+            GaussianTransition(
+                _RungeKutta(forcing, dt) if dynamics is None else dynamics,
+                LearnableCovariance(process_std**2) if learn_noise else process_std**2,
+            ),
+            GaussianObservation(matrix, observation_std**2, observed=observed),
+        )

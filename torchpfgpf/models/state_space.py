@@ -1,0 +1,152 @@
+"""A state-space model:  x_0 ~ prior,  x_t ~ transition(x_{t-1}),  z_t ~ observation(x_t)."""
+
+from functools import reduce
+from itertools import chain
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.distributions import Distribution
+
+from .observation import BaseObservation
+from .prior import DistributionPrior, Gaussian
+from .transition import BaseTransition
+from .values import Array, ArrayLike, UserFunction, as_tensor, positive_int
+
+
+class StateSpaceModel(nn.Module):
+    """The one description of a system that every filter takes.
+
+    Args:
+        prior: a `Gaussian`, or any ``torch.distributions.Distribution``, for x_0.
+        transition: a `GaussianTransition` or a `Transition`.
+        observation: a `GaussianObservation` or an `Observation`.
+    """
+
+    template: Tensor
+
+    def __init__(
+        self, prior: Gaussian | Distribution, transition: BaseTransition, observation: BaseObservation
+    ) -> None:
+        super().__init__()
+        for name, part, kind, wanted in (
+            ("prior", prior, Gaussian | Distribution, "a Gaussian or a torch distribution"),
+            ("transition", transition, BaseTransition, "a GaussianTransition or a Transition"),
+            ("observation", observation, BaseObservation, "a GaussianObservation or an Observation"),
+        ):
+            if not isinstance(part, kind):  # type: ignore[arg-type]
+                raise TypeError(f"`{name}` must be {wanted}, not {type(part).__name__}")
+        self.prior = DistributionPrior(prior) if isinstance(prior, Distribution) else prior
+        self.transition = transition
+        self.observation = observation
+        if observation.last_observed >= self.state_size:
+            raise ValueError(
+                f"`observed` names coordinate {observation.last_observed}, but the state has "
+                f"{self.state_size} coordinates, counted from 0"
+            )
+        arrays = [m.value for m in self.modules() if isinstance(m, Array) and m.sets_dtype]
+        if isinstance(prior, Distribution):
+            arrays += [v for v in vars(prior).values() if isinstance(v, Tensor) and v.is_floating_point()]
+        dtypes = [value.dtype for value in self._network_weights() or arrays]
+        dtype = reduce(torch.promote_types, dtypes) if dtypes else torch.get_default_dtype()
+        devices = [t.device for t in chain(arrays, self.parameters()) if t.device.type != "cpu"]
+        # An empty buffer follows .to(), and so remembers the dtype and the device.
+        self.register_buffer("template", torch.empty(0, dtype=dtype), persistent=False)
+        if devices:
+            self.to(devices[0])
+
+    @property
+    def state_size(self) -> int:
+        return self.prior.size
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The dtype used where no floating-point tensor of observations decides it."""
+        return torch.promote_types(self.template.dtype, torch.float32)
+
+    @property
+    def device(self) -> torch.device:
+        return self.template.device
+
+    def _functions(self) -> list[UserFunction]:
+        return [module for module in self.modules() if isinstance(module, UserFunction)]
+
+    def _network_weights(self) -> list[Tensor]:
+        """The weights of the torch layers among the model's callables."""
+        layers = [m for f in self._functions() for m in f.modules()]
+        layers = [m for m in layers if type(m).__module__.startswith("torch.nn.")]
+        return [p for layer in layers for p in layer.parameters(recurse=False)]
+
+    def check_call(self, batch_size: int, dtype: torch.dtype, has_inputs: bool) -> None:
+        """Raise unless the model can run on such a batch."""
+        if self.prior.batch_size not in (1, batch_size):
+            raise ValueError(
+                f"`prior` is for {self.prior.batch_size} sequences, but the batch has {batch_size}"
+            )
+        if has_inputs and not self._functions():
+            raise ValueError("`inputs` were passed, but the model has no callable to read them")
+        for weight in self._network_weights():
+            if weight.dtype != dtype:
+                raise TypeError(
+                    f"the data are {dtype}, but a network in the model is {weight.dtype}; "
+                    "convert one of them with .to()"
+                )
+
+    def simulate(
+        self,
+        num_steps: int,
+        batch_size: int | None = None,
+        inputs: ArrayLike | None = None,
+        generator: Generator | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Draw states x_1..x_T [B, T, D] and their observations [B, T, M].
+
+        Without ``batch_size`` there is no B, unless the prior or ``inputs`` has one.
+        ``inputs`` is [B, T, U], or [T, U] for all sequences alike.
+        """
+        positive_int(num_steps, "num_steps")
+        u = None if inputs is None else as_tensor(inputs, "inputs")
+        if batch_size is None and u is not None and u.ndim == 3:
+            batch_size = len(u)
+        if batch_size is None and self.prior.batch_size > 1:
+            batch_size = self.prior.batch_size
+        batch = 1 if batch_size is None else positive_int(batch_size, "batch_size")
+        like = torch.empty(batch, 1, 1, dtype=self.dtype, device=self.device)
+        self.check_call(batch, like.dtype, u is not None)
+        u = None if u is None else batch_inputs(u, batch, num_steps, like)
+        x = self._draw_states(like, num_steps, u, generator)
+        _check_draws(x, "transition")
+        z = self.observation(x.flatten(0, 1).unsqueeze(1), None if u is None else u.flatten(0, 1))
+        z = z.sample(generator).reshape(batch, num_steps, -1)
+        _check_draws(z, "observation")
+        return (x[0], z[0]) if batch_size is None else (x, z)
+
+    def _draw_states(
+        self, like: Tensor, steps: int, inputs: Tensor | None, generator: Generator | None
+    ) -> Tensor:
+        states = [self.prior(like).sample(generator)]
+        for t in range(steps):
+            law = self.transition(states[-1], None if inputs is None else inputs[:, t], generator)
+            states.append(law.sample(generator))
+        return torch.cat(states[1:], 1)
+
+
+def _check_draws(draws: Tensor, name: str) -> None:
+    bad = ~draws.isfinite().all(-1)
+    if not bad.is_meta and bad.any():
+        step, sequence = bad.T.nonzero()[0].tolist()
+        raise ValueError(
+            f"sequence {sequence}, step {step} (counted from 0): `{name}` gave NaN or infinity; "
+            "check its function, its `cov` and the `inputs`"
+        )
+
+
+def batch_inputs(inputs: ArrayLike, batch: int, steps: int, like: Tensor) -> Tensor:
+    """``inputs`` of shape [T], [T, U] or [B, T, U] as [B, T, U]."""
+    given = as_tensor(inputs, "inputs")
+    u = given.unsqueeze(-1) if given.ndim == 1 else given
+    u = u.unsqueeze(0) if u.ndim == 2 else u
+    if u.ndim != 3 or len(u) not in (1, batch) or u.shape[1] != steps:
+        raise ValueError(
+            f"`inputs` must have shape ({steps}, U) or ({batch}, {steps}, U), not {tuple(given.shape)}"
+        )
+    return u.to(like).expand(batch, -1, -1)

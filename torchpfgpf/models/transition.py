@@ -1,0 +1,80 @@
+"""How the state moves: the law of x_t given x_{t-1}."""
+
+from collections.abc import Callable
+
+from torch import Generator, Tensor, nn
+from torch.distributions import Distribution
+
+from ..numerics.sampling import as_global
+from .covariance import Covariance, CovarianceLike
+from .laws import GaussianLaw, Law, SampledLaw, TorchLaw, law_of, unvalidated
+from .values import ArrayLike, Map, UserFunction, as_rows
+
+
+class BaseTransition(nn.Module):
+    """Called on states [B, K, D], inputs [B, U] and a generator, it returns a `Law`."""
+
+    @property
+    def full_rank(self) -> bool:
+        """Whether the noise is known to reach every direction."""
+        return False
+
+    def matrix(self, like: Tensor) -> Tensor | None:
+        """F, if the mean is ``F x`` and the noise does not depend on the state."""
+        return None
+
+
+def _check_size(size: int, x: Tensor, name: str) -> None:
+    if size != x.shape[-1]:
+        raise ValueError(f"`{name}` gives {size} coordinates, but the state has {x.shape[-1]}")
+
+
+class GaussianTransition(BaseTransition):
+    """``x_t = f(x_{t-1}) + N(0, cov)``.
+
+    Args:
+        f: a matrix [D, D], or a callable or module from [..., D] to [..., D].
+        cov: a number, variances, a matrix (which may be singular), a callable of the state
+            that returns one of these, or a `LearnableCovariance`.
+    """
+
+    def __init__(self, f: ArrayLike | Callable[..., Tensor], cov: CovarianceLike) -> None:
+        super().__init__()
+        self.f = Map(f, "f")
+        self.cov = Covariance(cov, "cov")
+
+    @property
+    def full_rank(self) -> bool:
+        return self.cov.full_rank
+
+    def matrix(self, like: Tensor) -> Tensor | None:
+        return self.f.matrix(like) if self.cov.function is None else None
+
+    def forward(self, x: Tensor, inputs: Tensor | None, generator: Generator | None = None) -> Law:
+        mean = self.f(x, inputs)
+        _check_size(mean.shape[-1], x, "f")
+        return GaussianLaw(mean, self.cov(x, inputs, x.shape[-1]))
+
+
+class Transition(BaseTransition):
+    """``x_t ~ fn(x_{t-1})``, for any distribution.
+
+    Args:
+        fn: maps states [..., D] to a ``torch.distributions.Distribution`` over [..., D]. A
+            transition that can only be sampled may return the draws themselves.
+    """
+
+    def __init__(self, fn: Callable[..., Distribution | Tensor]) -> None:
+        super().__init__()
+        self.fn = UserFunction(fn, "fn")
+
+    def forward(self, x: Tensor, inputs: Tensor | None, generator: Generator | None = None) -> Law:
+        with as_global(generator), unvalidated():
+            given = self.fn(x, inputs)
+        if isinstance(given, Tensor):
+            draws = as_rows(given, x, "transition")
+            _check_size(draws.shape[-1], x, "transition")
+            return SampledLaw(draws)
+        law = law_of(given, x, "transition")
+        _check_size(law.size if isinstance(law, TorchLaw) else law.mean.shape[-1], x, "transition")
+        return law

@@ -1,0 +1,152 @@
+"""The numbers, matrices and callables that a model is made of."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+ArrayLike = Tensor | np.ndarray | Sequence[Any] | float
+
+
+def as_tensor(value: ArrayLike, name: str) -> Tensor:
+    """``value`` as a real tensor. Python numbers keep their full precision."""
+    if not isinstance(value, Tensor):
+        try:
+            if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+                value = torch.stack(list(value))
+            else:
+                array = np.ma.asarray(value)
+                if value is None or array.dtype.kind in "cSUMm":
+                    raise TypeError(f"got {type(value).__name__} of {array.dtype}")
+                dtype = np.float32 if array.dtype == np.float32 else np.float64
+                value = torch.from_numpy(np.array(array.astype(dtype).filled(np.nan), order="C"))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(f"`{name}` must be an array of real numbers: {error}") from None
+    if value.is_complex():
+        raise TypeError(f"`{name}` must be real, not {value.dtype}")
+    return value
+
+
+def parameter(value: ArrayLike, name: str) -> nn.Parameter:
+    """A trainable copy of ``value``, in the default dtype unless it is a floating-point tensor."""
+    own = isinstance(value, Tensor) and value.is_floating_point()
+    tensor = as_tensor(value, name).detach().clone()
+    return nn.Parameter(tensor if own else tensor.to(torch.get_default_dtype()))
+
+
+def positive_int(value: int, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}")
+    return int(value)
+
+
+class Array(nn.Module):
+    """A tensor of the model: a parameter if it was given as one, else a buffer."""
+
+    value: Tensor
+
+    def __init__(self, value: ArrayLike, name: str) -> None:
+        super().__init__()
+        tensor = as_tensor(value, name)
+        if not tensor.is_meta and not tensor.isfinite().all():
+            raise ValueError(f"`{name}` holds NaN or infinity")
+        # Python numbers and integers do not decide the model's dtype.
+        self.sets_dtype = tensor.is_floating_point() and (
+            isinstance(value, Tensor) or (isinstance(value, np.ndarray) and value.dtype.kind == "f")
+        )
+        if isinstance(tensor, nn.Parameter):
+            self.value = tensor
+            return
+        if not tensor.requires_grad:
+            tensor = tensor.clone() if tensor.is_floating_point() else tensor.double()
+        self.register_buffer("value", tensor)
+
+    def forward(self, like: Tensor) -> Tensor:
+        return self.value.to(like.dtype)
+
+
+class UserFunction(nn.Module):
+    """A callable or module, called as ``fn(x)`` or, where there are inputs, ``fn(x, u)``."""
+
+    def __init__(self, fn: Callable[..., Any], name: str) -> None:
+        super().__init__()
+        if not callable(fn):
+            raise TypeError(f"`{name}` must be callable, not {type(fn).__name__}")
+        self.fn = fn
+        self.name = name
+        target = fn.forward if isinstance(fn, nn.Module) else fn
+        self.accepts = (_accepts(target, 1), _accepts(target, 2))
+
+    def forward(self, x: Tensor, inputs: Tensor | None) -> Any:
+        """Call on ``x`` [B, ..., D], with ``inputs`` [B, U] expanded to match."""
+        if not self.accepts[inputs is not None]:
+            raise TypeError(
+                f"`{self.name}` takes (x, u), so pass `inputs`"
+                if inputs is None
+                else f"`inputs` were passed, so `{self.name}` must take (x, u)"
+            )
+        if inputs is None:
+            return self.fn(x)
+        u = inputs.reshape(len(inputs), *[1] * (x.ndim - 2), -1)
+        return self.fn(x, u.expand(*x.shape[:-1], -1))
+
+
+def _accepts(fn: Callable[..., Any], count: int) -> bool:
+    try:
+        inspect.signature(fn).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:
+        pass  # A built-in without a signature: the call itself will tell.
+    return True
+
+
+class Map(nn.Module):
+    """``f`` or ``h``: a matrix, a number or a callable, from states [B, K, D] to [B, K, M]."""
+
+    def __init__(self, value: ArrayLike | Callable[..., Tensor], name: str) -> None:
+        super().__init__()
+        self.name = name
+        self.function = UserFunction(value, name) if callable(value) else None
+        self.array = None if callable(value) else Array(value, name)
+        if self.array is not None and self.array.value.ndim > 2:
+            shape = tuple(self.array.value.shape)
+            raise ValueError(f"`{name}` must be one matrix or a callable; got shape {shape}")
+
+    def matrix(self, like: Tensor) -> Tensor | None:
+        """The matrix that acts on the states ``like``, or None for a callable."""
+        if self.array is None:
+            return None
+        matrix, size = self.array(like), like.shape[-1]
+        if matrix.ndim == 0:
+            return torch.diag_embed(matrix.expand(size))
+        if matrix.shape[-1] != size:
+            raise ValueError(
+                f"`{self.name}` has shape {tuple(matrix.shape)}, but the state has {size} coordinates"
+            )
+        return matrix.reshape(-1, size)
+
+    def forward(self, x: Tensor, inputs: Tensor | None) -> Tensor:
+        matrix = self.matrix(x)
+        if matrix is not None:
+            return x @ matrix.mT
+        assert self.function is not None
+        value = self.function(x, inputs)
+        if not isinstance(value, Tensor):
+            raise TypeError(f"`{self.name}` must return a tensor, not {type(value).__name__}")
+        return as_rows(value, x, self.name)
+
+
+def as_rows(value: Tensor, x: Tensor, name: str) -> Tensor:
+    """Check that ``value`` holds a vector, or a number, for each state of ``x`` [B, K, D]."""
+    if value.shape == x.shape[:-1]:
+        value = value.unsqueeze(-1)
+    if value.shape[:-1] != x.shape[:-1]:
+        raise ValueError(
+            f"`{name}` must map [..., D] to [..., M], but gave shape {tuple(value.shape)} for "
+            f"states of shape {tuple(x.shape)}; index coordinates as x[..., i]"
+        )
+    return value.to(x.dtype)

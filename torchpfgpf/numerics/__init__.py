@@ -1,0 +1,1 @@
+"""Small batched linear algebra and Gaussian arithmetic. Nothing here knows about models."""

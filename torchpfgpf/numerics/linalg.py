@@ -1,0 +1,107 @@
+"""Batched matrix helpers that never read a value back to the host.
+
+Vectors are rows throughout: a set of ``n`` vectors has the shape ``[..., n, D]``.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def jitter(dtype: torch.dtype, size: int) -> float:
+    """The relative amount by which a diagonal must grow to outweigh rounding."""
+    return 6 * torch.finfo(dtype).eps * math.sqrt(size - 1)
+
+
+def eye(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def symmetric(matrix: Tensor) -> Tensor:
+    return 0.5 * (matrix + matrix.mT)
+
+
+def outer(factor: Tensor) -> Tensor:
+    """``factor @ factor.T``, symmetric to the last bit."""
+    return symmetric(factor @ factor.mT)
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
+
+
+def safe_sqrt(value: Tensor) -> Tensor:
+    """A square root whose value and gradient are both zero at zero. NaN stays NaN."""
+    zero = value <= torch.finfo(value.dtype).tiny
+    return value.masked_fill(zero, 1.0).sqrt().masked_fill(zero, 0.0)
+
+
+def all_finite(value: Tensor) -> Tensor:
+    """Whether each sequence of ``value`` [B, ...] is finite; [B]."""
+    # 0 * x is NaN just where x is not finite, and one sum is cheaper than isfinite().all().
+    return (value.detach() * 0).reshape(value.shape[0], -1).sum(-1) == 0
+
+
+def psd_factor(cov: Tensor) -> Tensor:
+    """A lower-triangular ``L`` with ``L L' = cov``, for singular ``cov`` too.
+
+    The correlation matrix is factorised, so that the jitter is relative to each coordinate's
+    own scale, and the variances are kept. The result is NaN where ``cov`` is indefinite.
+    """
+    size = cov.shape[-1]
+    variance = diagonal(cov)
+    scale = safe_sqrt(variance).masked_fill(variance < 0, math.nan)
+    if size == 1:
+        return scale.unsqueeze(-1)
+    identity = eye(size, cov)
+    inverse = 1 / scale.masked_fill(scale == 0, 1.0)
+    correlation = cov * inverse.unsqueeze(-1) * inverse.unsqueeze(-2)
+    off_diagonal = (1 - identity) / (1 + jitter(cov.dtype, size))
+    factor, info = torch.linalg.cholesky_ex(correlation * off_diagonal + identity)
+    return factor * scale.masked_fill(info.unsqueeze(-1) != 0, math.nan).unsqueeze(-1)
+
+
+def free_pivots(factor: Tensor, tolerance: float) -> Tensor:
+    """Coordinates that keep more than ``tolerance`` of their variance given the earlier ones."""
+    return diagonal(factor).square() > tolerance * factor.square().sum(-1)
+
+
+def whiten(factor: Tensor, rows: Tensor) -> Tensor:
+    """Solve ``L y = row`` for ``rows`` [..., n, D]. A coordinate of no variance gives zero."""
+    fixed = diagonal(factor) == 0
+    factor = factor + torch.diag_embed(fixed.to(factor.dtype))
+    solved = torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
+    return solved.masked_fill(fixed.unsqueeze(-2), 0.0)
+
+
+def times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """``rows`` [B, K, n, a] times ``matrix`` [B, K, a, b]; one product if ``matrix`` has K = 1."""
+    if matrix.shape[1] == 1:
+        return (rows.flatten(1, 2) @ matrix[:, 0]).unflatten(1, rows.shape[1:3])
+    return rows @ matrix
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """Pick ``index`` [B, S] along the second axis of ``values`` [B, K, ...]; [B, S, ...]."""
+    return values[torch.arange(values.shape[0], device=values.device).unsqueeze(-1), index]
+
+
+def select(condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
+    """``torch.where`` with ``condition`` aligned to the leading axes."""
+    return torch.where(condition.reshape(*condition.shape, *[1] * (yes.ndim - condition.ndim)), yes, no)
+
+
+def wrap(angle: Tensor) -> Tensor:
+    """The same angle in [-pi, pi]."""
+    return angle - 2 * math.pi * torch.round(angle / (2 * math.pi))
+
+
+def log_volume(factor: Tensor) -> Tensor:
+    """The log-determinant [B, 1] of a triangular factor, over the coordinates that vary."""
+    pivots = diagonal(factor)
+    return pivots.masked_fill(pivots == 0, 1.0).log().sum(-1, keepdim=True)

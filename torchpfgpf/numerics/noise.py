@@ -1,0 +1,102 @@
+"""Zero-mean Gaussian noise with a diagonal or a full covariance.
+
+Leading axes are ``[B, K]``, for K states in each of B sequences. Either may have length one.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .linalg import diagonal, eye, free_pivots, jitter, psd_factor, safe_sqrt, times, whiten
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+class Noise:
+    """Holds variances [B, K, n] or a matrix [B, K, n, n], and its factor where that is known."""
+
+    def __init__(self, cov: Tensor, factor: Tensor | None = None) -> None:
+        self.cov = cov
+        self.known_factor = factor
+        self.is_diagonal = cov.ndim == 3
+
+    def factor(self) -> Tensor:
+        """Standard deviations or a lower-triangular factor; NaN if ``cov`` is no covariance."""
+        if self.known_factor is not None:
+            return self.known_factor
+        if self.is_diagonal:
+            return safe_sqrt(self.cov).masked_fill(self.cov < 0, math.nan)
+        scale = diagonal(self.cov).abs().sqrt()
+        bound = scale.unsqueeze(-1) * scale.unsqueeze(-2)
+        invalid = ((self.cov - self.cov.mT).abs() > 1e-4 * bound) | (self.cov.abs() > 2 * bound)
+        return psd_factor(self.cov.masked_fill(invalid, math.nan))
+
+    def average(self, weights: Tensor | None = None) -> "Noise":
+        """The mean covariance under ``weights`` [B, K], with K = 1."""
+        if self.cov.shape[1] == 1 or weights is None:
+            return self
+        weights = weights[..., None] if self.is_diagonal else weights[..., None, None]
+        # One negative variance must not hide in a positive mean.
+        variance = self.cov if self.is_diagonal else diagonal(self.cov).unsqueeze(-1)
+        return Noise((weights * self.cov.masked_fill(variance < 0, math.nan)).sum(1, keepdim=True))
+
+    def matrix(self) -> Tensor:
+        return torch.diag_embed(self.cov) if self.is_diagonal else self.cov
+
+    def colour(self, draws: Tensor) -> Tensor:
+        """Turn standard normal ``draws`` [B, K, n] into draws of this noise."""
+        if self.is_diagonal:
+            return draws * self.factor()
+        return times(draws.unsqueeze(-2), self.factor().mT).squeeze(-2)
+
+    def whitener(self, present: Tensor | None = None) -> "Whitener":
+        """The whitener of the marginal over the components ``present`` [B, 1, n]."""
+        if present is None:
+            return Whitener(self.factor(), None)
+        if self.is_diagonal:
+            return Whitener(torch.where(present, self.factor(), 1.0), present)
+        both = present.unsqueeze(-1) & present.unsqueeze(-2)
+        marginal = torch.where(both, self.cov, eye(self.cov.shape[-1], self.cov))
+        return Whitener(Noise(marginal).factor(), present)
+
+
+class Whitener:
+    """Maps residuals to standard normal ones. Missing components map to zero."""
+
+    def __init__(self, factor: Tensor, present: Tensor | None) -> None:
+        self.factor = factor
+        self.present = present
+        self.is_diagonal = factor.ndim == 3
+
+    def is_valid(self) -> Tensor:
+        """Whether the covariance is positive definite; [B] or [1]."""
+        if self.is_diagonal:
+            good = (self.factor > 0) & self.factor.isfinite()
+        else:
+            good = free_pivots(self.factor, 4 * jitter(self.factor.dtype, self.factor.shape[-1]))
+        return good.flatten(1).all(-1)
+
+    def rows(self, rows: Tensor) -> Tensor:
+        """Whiten ``rows`` [B, K, r, n]."""
+        if self.is_diagonal:
+            scale = 1 / self.factor
+            return rows * (scale if self.present is None else scale * self.present).unsqueeze(-2)
+        if self.present is not None:
+            rows = rows * self.present.unsqueeze(-2)
+        if self.factor.shape[1] == 1:
+            return whiten(self.factor[:, 0], rows.flatten(1, 2)).unflatten(1, rows.shape[1:3])
+        return whiten(self.factor, rows)
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        """Whiten ``residual`` [B, K, n]."""
+        return self.rows(residual.unsqueeze(-2)).squeeze(-2)
+
+    def log_peak(self) -> Tensor:
+        """The log-density at zero; [B, K]."""
+        pivots = self.factor if self.is_diagonal else diagonal(self.factor)
+        terms = -pivots.log() - 0.5 * LOG_2PI
+        return (terms if self.present is None else terms * self.present).sum(-1)
+
+    def log_prob(self, residual: Tensor) -> Tensor:
+        return self.log_peak() - 0.5 * self(residual).square().sum(-1)
