@@ -33,7 +33,14 @@ def load_tensors(path: PathLike, what: str) -> dict[str, Any]:
     """Load a dictionary that ``torch.save`` wrote, onto the CPU."""
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError, zipfile.BadZipFile):
+    except (
+        pickle.UnpicklingError,
+        RuntimeError,
+        EOFError,
+        KeyError,
+        IndexError,
+        zipfile.BadZipFile,
+    ):
         content = None
     if not isinstance(content, dict):
         raise ValueError(f"{path} is not {what}: it is damaged, or holds more than tensors")

@@ -12,7 +12,9 @@ __all__ = ["coverage", "mse", "nees", "omat"]
 
 def _error(estimate: Tensor, truth: Tensor) -> Tensor:
     if estimate.shape != truth.shape:
-        raise ValueError(f"the estimate has shape {tuple(estimate.shape)}, but `truth` has {tuple(truth.shape)}")
+        raise ValueError(
+            f"the estimate has shape {tuple(estimate.shape)}, but `truth` has {tuple(truth.shape)}"
+        )
     return estimate - truth
 
 
@@ -29,7 +31,9 @@ def omat(estimate: Tensor, truth: Tensor, p: float = 1.0) -> Tensor:
     from scipy.optimize import linear_sum_assignment
 
     if estimate.ndim < 2 or not _error(estimate, truth).isfinite().all() or not p >= 1:
-        raise ValueError("`estimate` and `truth` must be finite, of shape [..., targets, coordinates], and p >= 1")
+        raise ValueError(
+            "`estimate` and `truth` must be finite, of shape [..., targets, coordinates], and p >= 1"
+        )
     costs = torch.linalg.vector_norm(estimate.unsqueeze(-2) - truth.unsqueeze(-3), dim=-1) ** p
     tables = costs.detach().cpu().reshape(-1, *costs.shape[-2:]).numpy()
     pairing = torch.from_numpy(np.array([linear_sum_assignment(table)[1] for table in tables]))

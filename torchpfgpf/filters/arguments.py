@@ -24,7 +24,9 @@ def observations(model: StateSpaceModel, z: ArrayLike, dtype: torch.dtype) -> Te
     tensor = as_tensor(z, "z")
     if isinstance(z, Tensor):
         if z.device != model.device:
-            raise ValueError(f"`z` is on {z.device}, but the filter is on {model.device}; use .to()")
+            raise ValueError(
+                f"`z` is on {z.device}, but the filter is on {model.device}; use .to()"
+            )
         if z.dtype in (torch.float32, torch.float64):
             return z
     return tensor.to(model.device, dtype)
@@ -43,14 +45,20 @@ def sequences(
     if lengths is None:
         return Sequences(data, u, None, tuple(given.shape))
     ends = as_tensor(lengths, "lengths").reshape(-1)
-    if len(ends) != batch or not (ends.is_meta or ((ends >= 1) & (ends <= steps) & (ends % 1 == 0)).all()):
-        raise ValueError(f"`lengths` must be {batch} whole numbers from 1 to {steps}, not {lengths}")
+    if len(ends) != batch or not (
+        ends.is_meta or ((ends >= 1) & (ends <= steps) & (ends % 1 == 0)).all()
+    ):
+        raise ValueError(
+            f"`lengths` must be {batch} whole numbers from 1 to {steps}, not {lengths}"
+        )
     ends = ends.to(data.device, torch.long).unsqueeze(-1)
     time = torch.arange(steps, device=data.device)
     active = time < ends
     if u is not None:
         u = u.gather(1, time.minimum(ends - 1).unsqueeze(-1).expand_as(u))
-    return Sequences(data.masked_fill(~active.unsqueeze(-1), torch.nan), u, active, tuple(given.shape))
+    return Sequences(
+        data.masked_fill(~active.unsqueeze(-1), torch.nan), u, active, tuple(given.shape)
+    )
 
 
 def one_step(value: Tensor, batch: int | None, name: str, shared: bool = False) -> Tensor:
@@ -65,7 +73,9 @@ def one_step(value: Tensor, batch: int | None, name: str, shared: bool = False) 
     if value.ndim <= 1 and (shared or rows == 1):
         return value.reshape(1, -1).expand(rows, -1)
     wanted = "(n,)" if batch is None else f"({batch}, n)"
-    raise ValueError(f"`{name}` must have shape {wanted} to match the state, not {tuple(value.shape)}")
+    raise ValueError(
+        f"`{name}` must have shape {wanted} to match the state, not {tuple(value.shape)}"
+    )
 
 
 @contextmanager
@@ -74,7 +84,9 @@ def running(like: Tensor, generator: Generator | None, z_shape: tuple[int, ...])
     if generator is not None and not isinstance(generator, Generator):
         raise TypeError(f"`generator` must be a torch.Generator, not {type(generator).__name__}")
     if generator is not None and generator.device.type != like.device.type and not like.is_meta:
-        raise ValueError(f"`generator` is on {generator.device}, but the filter is on {like.device}")
+        raise ValueError(
+            f"`generator` is on {generator.device}, but the filter is on {like.device}"
+        )
     if torch.compiler.is_compiling():
         with torch.autocast(like.device.type, enabled=False):
             yield

@@ -1,5 +1,6 @@
 """What all filters share: a step on an immutable state, and a scan over it."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -9,13 +10,13 @@ from torch import Generator, Tensor, nn
 from ..models.faults import Faults
 from ..models.state_space import StateSpaceModel
 from ..models.values import ArrayLike, as_tensor, positive_int
-from ..numerics.chunks import chunk_size
+from ..numerics.chunks import chunk_size, require_memory
 from ..numerics.linalg import select
 from . import arguments, diagnostics, start
 from .arguments import Sequences
 from .context import Prediction, Step, Update
 from .forecast import forecast
-from .fusion import run_fused
+from .fusion import Fusion
 from .history import History
 from .results import FilterResult, Forecast
 from .state import FilterState, batched, combine, concatenate, unbatched
@@ -32,6 +33,7 @@ class Filter(nn.Module):
             raise TypeError(f"`model` must be a StateSpaceModel, not {type(model).__name__}")
         self.model = model
         self.fused = fused
+        self._fusion = Fusion()
 
     def _advance(self, state: FilterState, step: Step) -> Update:
         """The filter's own arithmetic for one step. It must not read a tensor on the host."""
@@ -73,7 +75,9 @@ class Filter(nn.Module):
         given = arguments.observations(self.model, z, state.mean.dtype)
         z = arguments.one_step(given, batch, "z")
         if inputs is not None:
-            inputs = arguments.one_step(as_tensor(inputs, "inputs").to(z), batch, "inputs", shared=True)
+            inputs = arguments.one_step(
+                as_tensor(inputs, "inputs").to(z), batch, "inputs", shared=True
+            )
         self.model.check_call(len(z), z.dtype, inputs is not None)
         with arguments.running(z, generator, tuple(given.shape)):
             old = batched(state if state.mean.dtype == z.dtype else state.to(z.dtype))
@@ -106,6 +110,7 @@ class Filter(nn.Module):
         """
         data = arguments.sequences(self.model, z, inputs, lengths)
         with arguments.running(data.z, generator, data.given_shape):
+            self._check_memory(data, keep_cov)
             history = History(data, keep_cov)
             for belief, _ in self._scan(data, state, generator, progress):
                 history.append(belief)
@@ -126,7 +131,11 @@ class Filter(nn.Module):
         return forecast(self.model, self._scan, state, num_steps, inputs, generator)
 
     def _scan(
-        self, data: Sequences, state: FilterState | None, generator: Generator | None, progress: bool
+        self,
+        data: Sequences,
+        state: FilterState | None,
+        generator: Generator | None,
+        progress: bool,
     ) -> Iterator[tuple[FilterState, Prediction | None]]:
         """Step through ``data``, and read the record of failures once, at the end."""
         batch, steps, _ = data.z.shape
@@ -143,7 +152,9 @@ class Filter(nn.Module):
         eager = not (self.fused or data.z.is_meta or torch.compiler.is_compiling())
         complete = eager and not bool(data.z.isnan().any())
         # Slices of one tensor would each send a gradient of its whole size back.
-        rows = [[None] * steps if v is None else v.unbind(1) for v in (data.z, data.inputs, data.active)]
+        rows = [
+            [None] * steps if v is None else v.unbind(1) for v in (data.z, data.inputs, data.active)
+        ]
         for t in _progress(steps) if progress else range(steps):
             z = rows[0][t]
             assert z is not None
@@ -152,9 +163,30 @@ class Filter(nn.Module):
         if not torch.compiler.is_compiling():
             diagnostics.report(state._record, since)
 
+    def _check_memory(self, data: Sequences, keep_cov: bool, copies: int = 1) -> None:
+        """Refuse a job that cannot fit. The estimate leaves the autograd graph out."""
+        batch, steps, sensors = data.z.shape
+        size = self.model.state_size
+        carried = sum(math.prod(shape) for shape in self._carry_shapes().values())
+        working = 8 * self._numbers_per_sequence(sensors) + 4 * batch * (carried + size**2)
+        kept = 2 * batch * steps * (2 * size + 2 + keep_cov * copies * size**2)
+        if kept > working:
+            advice = "pass fewer steps or sequences at once" + ", or keep_cov=False" * (
+                keep_cov and copies == 1
+            )
+        else:
+            advice = (
+                "lower `num_particles`"
+                if self.num_particles > size
+                else "pass fewer sequences at once"
+            )
+        require_memory((working + kept) * data.z.element_size(), data.z.device, advice)
+
     def _check_state(self, state: FilterState) -> None:
         if not isinstance(state, FilterState):
-            raise TypeError(f"`state` must come from initial_state or step, not be a {type(state).__name__}")
+            raise TypeError(
+                f"`state` must come from initial_state or step, not be a {type(state).__name__}"
+            )
         lead = state.mean.ndim - 1
         found = {key: tuple(value.shape[lead:]) for key, value in state._carry.items()}
         if state.mean.shape[-1] != self.model.state_size or found != self._carry_shapes():
@@ -163,7 +195,9 @@ class Filter(nn.Module):
                 f"coordinates and holds {found}, not {self.model.state_size} and {self._carry_shapes()}"
             )
         if state.mean.device != self.model.device:
-            raise ValueError(f"`state` is on {state.mean.device}, but the filter is on {self.model.device}")
+            raise ValueError(
+                f"`state` is on {state.mean.device}, but the filter is on {self.model.device}"
+            )
 
     def _step(
         self,
@@ -189,7 +223,9 @@ class Filter(nn.Module):
             piece = combine(lambda value, part=part: value[part], state)
             results.append(self._dispatch(piece, z[part], rest[0], rest[1], generator, complete))
         predictions = [prediction for _, prediction in results if prediction is not None]
-        joined = Prediction(*map(torch.cat, zip(*predictions, strict=True))) if predictions else None
+        joined = (
+            Prediction(*map(torch.cat, zip(*predictions, strict=True))) if predictions else None
+        )
         return concatenate([state for state, _ in results]), joined
 
     def _dispatch(
@@ -203,7 +239,7 @@ class Filter(nn.Module):
     ) -> tuple[FilterState, Prediction | None]:
         if self.fused and not z.is_meta and not torch.compiler.is_compiling():
             args = (self, combine(_fresh, state), z, inputs, None, False)
-            (new, prediction), self.fused = run_fused(_whole_step, generator, *args)
+            new, prediction = self._fusion.run(_whole_step, generator, *args)
         else:
             new, prediction = _whole_step(self, state, z, inputs, generator, complete)
         if active is not None:
@@ -230,14 +266,28 @@ def _whole_step(
     update = owner._advance(state, Step(owner.model, z, inputs, generator, faults, complete))
     count = (~z.isnan()).sum(-1)
     log_likelihood = torch.where(count > 0, update.log_likelihood, 0.0)
-    faults.require("overflow", (update.mean.sum(-1) + update.cov.sum((1, 2)) + log_likelihood).isfinite())
-    ess = torch.full_like(log_likelihood, owner.num_particles) if update.ess is None else update.ess.detach()
+    faults.require(
+        "overflow", (update.mean.sum(-1) + update.cov.sum((1, 2)) + log_likelihood).isfinite()
+    )
+    ess = (
+        torch.full_like(log_likelihood, owner.num_particles)
+        if update.ess is None
+        else update.ess.detach()
+    )
     collapsed = ess < min(1.5, 0.1 * owner.num_particles)
     warning = diagnostics.alarm(collapsed, update.surprise, count) * (count > 0)
     record = diagnostics.updated(state._record, state.num_steps, faults.code, warning)
     total = state.log_likelihood + log_likelihood
     new = FilterState(
-        update.mean, update.cov, total, log_likelihood, ess, state.num_steps + 1, record, update.carry, True
+        update.mean,
+        update.cov,
+        total,
+        log_likelihood,
+        ess,
+        state.num_steps + 1,
+        record,
+        update.carry,
+        True,
     )
     return new, update.prediction
 

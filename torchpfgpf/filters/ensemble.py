@@ -15,7 +15,9 @@ from .context import Step, Update
 from .state import FilterState
 
 
-def from_prior(model: StateSpaceModel, state: FilterState, count: int, generator: Generator | None) -> Tensor:
+def from_prior(
+    model: StateSpaceModel, state: FilterState, count: int, generator: Generator | None
+) -> Tensor:
     return model.prior(state.mean.new_empty(len(state.mean), count, 1)).sample(generator)
 
 
@@ -30,7 +32,9 @@ def propagate(step: Step, particles: Tensor) -> tuple[Law, Tensor]:
     moved = law.sample(step.generator)
     if isinstance(law, GaussianLaw):
         step.faults.require_finite("transition", law.mean)
-    step.faults.require_finite("transition cov" if isinstance(law, GaussianLaw) else "transition", moved)
+    step.faults.require_finite(
+        "transition cov" if isinstance(law, GaussianLaw) else "transition", moved
+    )
     return law, moved
 
 
@@ -41,6 +45,7 @@ def migrate(
     particles: Tensor,
     anchors: Tensor,
     until: int | None = None,
+    volumes: bool = True,
 ) -> tuple[Tensor, Tensor]:
     """Flow ``particles`` under the predictive ``frame``. Returns them and ``log |det|`` [B, N].
 
@@ -54,9 +59,11 @@ def migrate(
         offsets = (before - starts).unsqueeze(2)
     else:
         starts, offsets = torch.zeros_like(before[:, :1]), before.unsqueeze(1)
-    moved = flow.transport(target, starts, offsets, until=until)
+    moved = flow.transport(target, starts, offsets, until=until, volumes=volumes)
     after = (moved.anchors.unsqueeze(2) + moved.offsets).flatten(1, 2)
-    return torch.baddbmm(particles, after - before, frame.basis.mT), moved.log_det.expand(before.shape[:2])
+    return torch.baddbmm(particles, after - before, frame.basis.mT), moved.log_det.expand(
+        before.shape[:2]
+    )
 
 
 def noiseless(law: Law) -> Tensor:

@@ -44,6 +44,8 @@ class FlowFilter(GaussianFilter):
         drawn = ensemble.redraw(state.mean, state.cov, self.num_particles, step.generator)
         _, before = ensemble.propagate(step, drawn)
         companion, frame = kalman_step(self.kalman, step, state.mean, state.cov)
-        after, _ = ensemble.migrate(self.flow, step.likelihood(), frame, before, before)
+        after, _ = ensemble.migrate(
+            self.flow, step.likelihood(), frame, before, before, volumes=False
+        )
         step.faults.require_finite("observation", after)
         return replace(companion, mean=after.mean(1))

@@ -35,7 +35,11 @@ def forecast(
         size = law.size if isinstance(law, TorchLaw) else law.mean.shape[-1]
         data = arguments.sequences(model, x.new_full((len(x), num_steps, size), torch.nan), u, None)
         rows = [
-            (belief.mean, belief.cov, *_observe(model, belief, None if u is None else u[:, t], generator))
+            (
+                belief.mean,
+                belief.cov,
+                *_observe(model, belief, None if u is None else u[:, t], generator),
+            )
             for t, (belief, _) in enumerate(scan(data, state, generator, False))
         ]
     columns = [torch.stack(column, 1) for column in zip(*rows, strict=True)]

@@ -6,7 +6,16 @@ import torch
 from torch import Generator, Tensor
 
 from ..models.values import ArrayLike
-from ..numerics.linalg import diagonal, matvec, outer, psd_factor, safe_sqrt, select, symmetric, whiten
+from ..numerics.linalg import (
+    diagonal,
+    matvec,
+    outer,
+    psd_factor,
+    safe_sqrt,
+    select,
+    symmetric,
+    whiten,
+)
 from . import arguments
 from .base import Filter
 from .context import Prediction
@@ -32,6 +41,7 @@ class GaussianFilter(Filter):
         """
         data = arguments.sequences(self.model, z, inputs, lengths)
         with arguments.running(data.z, generator, data.given_shape):
+            self._check_memory(data, keep_cov=True, copies=3)
             history = History(data, keep_cov=False)
             steps = []
             for state, prediction in self._scan(data, None, generator, progress):

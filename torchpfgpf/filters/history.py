@@ -44,4 +44,6 @@ class History:
         mean, variance, terms, ess, *rest = columns
         cov = rest[0] if rest else None
         components = Components(*rest[1:]) if rest[1:] else None
-        return FilterResult(mean, safe_sqrt(variance), cov, terms.sum(-1), terms, ess, state, components)
+        return FilterResult(
+            mean, safe_sqrt(variance), cov, terms.sum(-1), terms, ess, state, components
+        )

@@ -81,8 +81,12 @@ def _flow_moments(mixture: Mixture, weights: Tensor) -> tuple[Tensor, Tensor]:
     # The predictive is so wide that one lucky particle from it must not let it in.
     shares = torch.cat([shares[..., :-1], shares[..., -1:] * (shares[..., -1:] > 0.5)], -1)
     means = torch.cat([mixture.means, weights.new_zeros(batch, 1, size)], 1)
-    covs = torch.cat([mixture.roots.mT @ mixture.roots, eye(size, weights).expand(batch, 1, -1, -1)], 1)
-    return mixture_moments(means.unsqueeze(1), covs.unsqueeze(1), shares / shares.sum(-1, keepdim=True))
+    covs = torch.cat(
+        [mixture.roots.mT @ mixture.roots, eye(size, weights).expand(batch, 1, -1, -1)], 1
+    )
+    return mixture_moments(
+        means.unsqueeze(1), covs.unsqueeze(1), shares / shares.sum(-1, keepdim=True)
+    )
 
 
 def weighted_sample(
@@ -99,7 +103,9 @@ def weighted_sample(
     with proposing(gradient):
         mixture = None
         if flow is None:
-            points = mirrored_normal(len(frame.mean), particles, frame.size, frame.mean, step.generator)
+            points = mirrored_normal(
+                len(frame.mean), particles, frame.size, frame.mean, step.generator
+            )
         else:
             target = LocalLikelihood(likelihood, frame)
             mixture = flow_mixture(flow, target, anchors, particles, step.generator)
@@ -135,7 +141,9 @@ def _log_density(mixture: Mixture | None, points: Tensor) -> Tensor:
 class _Learned:
     """A `Proposal` with its context, acting on standardised points."""
 
-    def __init__(self, proposal: Proposal, likelihood: Likelihood, frame: Frame, mixture: Mixture | None) -> None:
+    def __init__(
+        self, proposal: Proposal, likelihood: Likelihood, frame: Frame, mixture: Mixture | None
+    ) -> None:
         self.proposal = proposal
         size = frame.size
         shift = frame.mean.new_zeros(len(frame.mean), size)
@@ -147,7 +155,9 @@ class _Learned:
         present = likelihood.present
         values = (
             likelihood.z[:, 0],
-            torch.ones_like(likelihood.z[:, 0], dtype=torch.bool) if present is None else present[:, 0],
+            torch.ones_like(likelihood.z[:, 0], dtype=torch.bool)
+            if present is None
+            else present[:, 0],
             likelihood.inputs,
             frame.seen(frame.mean),
             torch.linalg.vector_norm(frame.block, dim=-1),
@@ -160,7 +170,9 @@ class _Learned:
     def move(self, points: Tensor, inverse: bool) -> tuple[Tensor, Tensor]:
         shift = self.context.shift.unsqueeze(1)
         standard = whiten(self.factor, points - shift)
-        moved, log_det = (self.proposal.inverse if inverse else self.proposal)(standard, self.context)
+        moved, log_det = (self.proposal.inverse if inverse else self.proposal)(
+            standard, self.context
+        )
         if moved.shape != points.shape or log_det.shape != points.shape[:2]:
             raise ValueError(
                 f"`proposal` must return shapes {tuple(points.shape)} and {tuple(points.shape[:2])}, "

@@ -43,7 +43,9 @@ def unscented(step: Step, likelihood: Likelihood, frame: Frame) -> Update:
 
 def _condition(step: Step, frame: Frame, system: System, y: Tensor, whitener: Whitener) -> Update:
     step.faults.require("observation cov", whitener.is_valid())
-    step.faults.require_finite("observation", y.detach() + system.matrix.detach().sum((-1, -2), keepdim=True))
+    step.faults.require_finite(
+        "observation", y.detach() + system.matrix.detach().sum((-1, -2), keepdim=True)
+    )
     one = y.new_ones(())
     factor = system.factorise(one)
     shift = system.mean(factor, one, y)

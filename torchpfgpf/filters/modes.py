@@ -67,5 +67,7 @@ def cluster(sample: WeightedSample, log_weights: Tensor, count: int) -> Tensor:
         distance = distance.minimum(squares[:, : members * anchors])
         fits.append(-0.5 * squares[:, members * anchors :] - log_volume(factor))
     # Soft shares keep the groups of one mode overlapping, so that their sum stays smooth.
-    membership = torch.stack(fits, 1).nan_to_num(-1e30, -1e30, -1e30).log_softmax(1).clamp(min=NEGLIGIBLE)
+    membership = (
+        torch.stack(fits, 1).nan_to_num(-1e30, -1e30, -1e30).log_softmax(1).clamp(min=NEGLIGIBLE)
+    )
     return membership.unflatten(-1, (members, particles)).transpose(1, 2)

@@ -62,10 +62,14 @@ class BootstrapFilter(Filter):
         score = law.score(particles)
         return self._weigh(state, step, particles, 0.0 if score is None else score)
 
-    def _weigh(self, state: FilterState, step: Step, particles: Tensor, log_ratio: Tensor | float) -> Update:
+    def _weigh(
+        self, state: FilterState, step: Step, particles: Tensor, log_ratio: Tensor | float
+    ) -> Update:
         """Weigh by the likelihood and ``log_ratio``, of transition to proposal, and resample."""
         likelihood, count = step.likelihood(), self.num_particles
-        log_weights = state._carry["log_weights"] + log_ratio + likelihood.log_prob(particles, step.faults)
+        log_weights = (
+            state._carry["log_weights"] + log_ratio + likelihood.log_prob(particles, step.faults)
+        )
         update = ensemble.summary(likelihood, particles, log_weights)
         assert update.ess is not None
         log_weights = log_weights.log_softmax(-1)
@@ -75,7 +79,9 @@ class BootstrapFilter(Filter):
         kept = take(log_weights, index)
         # Equal in value, the new weights keep the gradient of the chance of being drawn.
         log_weights = select(due, kept - kept.detach() - math.log(count), log_weights)
-        return replace(update, carry={"particles": take(particles, index), "log_weights": log_weights})
+        return replace(
+            update, carry={"particles": take(particles, index), "log_weights": log_weights}
+        )
 
 
 class PFPF(BootstrapFilter):
@@ -117,7 +123,9 @@ class PFPF(BootstrapFilter):
         law, before = ensemble.propagate(step, state._carry["particles"])
         with proposing(self.gradient):
             companion, frame = kalman_step(self.kalman, step, state.mean, state._carry["flow_cov"])
-            after, log_det = ensemble.migrate(self.flow, step.likelihood(), frame, before, ensemble.noiseless(law))
+            after, log_det = ensemble.migrate(
+                self.flow, step.likelihood(), frame, before, ensemble.noiseless(law)
+            )
             log_proposal = _log_transition(step, law, before) - log_det
         update = self._weigh(state, step, after, _log_transition(step, law, after) - log_proposal)
         return replace(update, carry={**update.carry, "flow_cov": companion.cov})
@@ -129,5 +137,7 @@ def _log_transition(step: Step, law: Law, x: Tensor) -> Tensor:
         step.faults.require("transition density", whitener.is_valid())
         return whitener.log_prob(x - law.mean)
     if not isinstance(law, TorchLaw) or not law.has_density():
-        raise TypeError("PFPF needs the transition density, but `transition` has no log_prob; use PFGPF")
+        raise TypeError(
+            "PFPF needs the transition density, but `transition` has no log_prob; use PFGPF"
+        )
     return law.log_prob(x, None)

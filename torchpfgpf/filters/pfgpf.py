@@ -54,7 +54,9 @@ class GPF(GaussianFilter):
         return self._scheme.first_carry(self.model, state, self.num_particles, generator)
 
     def _advance(self, state: FilterState, step: Step) -> Update:
-        return self._scheme.advance(state, step, self.num_particles, self.gradient, self.flow, self.proposal)
+        return self._scheme.advance(
+            state, step, self.num_particles, self.gradient, self.flow, self.proposal
+        )
 
 
 class PFGPF(GPF):
@@ -68,8 +70,8 @@ class PFGPF(GPF):
         model: the state-space model.
         num_particles: particles for each sequence.
         flow: ``LEDH()``, the default, or ``EDH()``.
-        num_anchors: how many flows `LEDH` runs; by default 64, and fewer where more than 16
-            coordinates are observed or there are too few particles to share out.
+        num_anchors: how many flows `LEDH` runs; by default 64, rising to 256 with the particles,
+            and fewer where more than 16 coordinates are observed or particles are scarce.
         proposal: a learned map that moves the particles after the flow.
         gradient: ``"importance"`` holds the particles still under autograd, which is cheap and
             stable. ``"pathwise"`` differentiates through the flow, for smooth problems.

@@ -74,7 +74,11 @@ class PFGSPF(Filter):
         return self.num_components**2 * super()._numbers_per_sequence(observation_size)
 
     def _advance(self, state: FilterState, step: Step) -> Update:
-        prior, count, particles = state._carry["log_weights"], self.num_components, self.num_particles
+        prior, count, particles = (
+            state._carry["log_weights"],
+            self.num_components,
+            self.num_particles,
+        )
         bank = prior.shape
 
         def repeated(value: Tensor) -> Tensor:
@@ -86,7 +90,9 @@ class PFGSPF(Filter):
         prediction = predict.sampled(inner, means, covs, particles)
         predicted_cov, likelihood = prediction.cov, inner.likelihood()
         frame = Frame.of(prediction.mean, predicted_cov, self.model.observation.observed)
-        sample = weighted_sample(inner, likelihood, frame, particles, self.gradient, self.flow, self.num_anchors)
+        sample = weighted_sample(
+            inner, likelihood, frame, particles, self.gradient, self.flow, self.num_anchors
+        )
         step.faults.absorb(inner.faults)
 
         # A member may rule the observation out altogether, as long as another does not.
@@ -94,7 +100,9 @@ class PFGSPF(Filter):
         pooled = own + prior.unsqueeze(-1) - math.log(particles)
         log_likelihood = pooled.flatten(1).logsumexp(-1)
         grouped = pooled.unsqueeze(2) + cluster(sample, pooled, count)
-        means, covs = (v.unflatten(0, bank).transpose(1, 2) for v in sample.moments(grouped.flatten(0, 1)))
+        means, covs = (
+            v.unflatten(0, bank).transpose(1, 2) for v in sample.moments(grouped.flatten(0, 1))
+        )
         masses = grouped.logsumexp(-1).transpose(1, 2)
         means, covs = mixture_moments(means, covs, masses.softmax(-1))
 

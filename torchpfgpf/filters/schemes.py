@@ -30,7 +30,11 @@ class MomentScheme:
         return {}
 
     def first_carry(
-        self, model: StateSpaceModel, state: FilterState, particles: int, generator: Generator | None
+        self,
+        model: StateSpaceModel,
+        state: FilterState,
+        particles: int,
+        generator: Generator | None,
     ) -> dict[str, Tensor]:
         return {}
 
@@ -53,7 +57,9 @@ class MomentScheme:
             # particles' moments would only be noisy copies of the flow's own.
             return replace(kalman_update.linearised(step, likelihood, frame), prediction=prediction)
         anchors = 1 if linear else self.anchors
-        sample = weighted_sample(step, likelihood, frame, particles, gradient, flow, anchors, proposal)
+        sample = weighted_sample(
+            step, likelihood, frame, particles, gradient, flow, anchors, proposal
+        )
         mean, spread = sample.moments((sample.log_weights + resolved_modes(sample)).unsqueeze(1))
         seen = likelihood.count > 0
         return Update(
@@ -76,9 +82,16 @@ class PublishedScheme:
         return {"particles": (particles, size), "flow_cov": (size, size)}
 
     def first_carry(
-        self, model: StateSpaceModel, state: FilterState, particles: int, generator: Generator | None
+        self,
+        model: StateSpaceModel,
+        state: FilterState,
+        particles: int,
+        generator: Generator | None,
     ) -> dict[str, Tensor]:
-        return {"particles": ensemble.from_prior(model, state, particles, generator), "flow_cov": state.cov}
+        return {
+            "particles": ensemble.from_prior(model, state, particles, generator),
+            "flow_cov": state.cov,
+        }
 
     def advance(
         self,
@@ -101,7 +114,9 @@ class PublishedScheme:
         companion, frame = kalman_step(self.kalman, step, state.mean, state._carry["flow_cov"])
         likelihood = step.likelihood()
         with proposing(gradient):
-            after, log_det = ensemble.migrate(flow, likelihood, frame, before, ensemble.noiseless(law))
+            after, log_det = ensemble.migrate(
+                flow, likelihood, frame, before, ensemble.noiseless(law)
+            )
             log_proposal = log_predictive(before) - log_det
         log_weights = log_predictive(after) + likelihood.log_prob(after, step.faults) - log_proposal
         update = ensemble.summary(likelihood, after, log_weights - math.log(particles))

@@ -43,7 +43,9 @@ def prior_state(
     )
 
 
-def checked(model: StateSpaceModel, state: FilterState, z: Tensor, inputs: Tensor | None) -> FilterState:
+def checked(
+    model: StateSpaceModel, state: FilterState, z: Tensor, inputs: Tensor | None
+) -> FilterState:
     """Record what can be seen to be wrong with the model before the first step."""
     faults = Faults(z)
     with torch.no_grad():
@@ -55,7 +57,11 @@ def checked(model: StateSpaceModel, state: FilterState, z: Tensor, inputs: Tenso
             uneven = torch.arange(x.shape[-1], dtype=x.dtype, device=x.device).sin() + 1.5
             nudge = (uneven * (0.1 * x.abs() + 0.5)).index_fill(-1, observed, 0.0)
             likelihood = Likelihood(model.observation, z.nan_to_num(1.0, 1.0, 1.0), inputs, True)
-            here, there = (likelihood.log_prob(point.unsqueeze(1))[:, 0] for point in (x, x + nudge))
+            here, there = (
+                likelihood.log_prob(point.unsqueeze(1))[:, 0] for point in (x, x + nudge)
+            )
             faults.require("observed", ~((here - there).abs() > 1e-5 * (1 + here.abs())))
-    record = diagnostics.updated(state._record, state.num_steps, faults.code, torch.zeros_like(faults.code))
+    record = diagnostics.updated(
+        state._record, state.num_steps, faults.code, torch.zeros_like(faults.code)
+    )
     return replace(state, _record=record)

@@ -54,7 +54,9 @@ class FilterState:
         """The mixture that a `PFGSPF` believes in; None for other filters."""
         if "means" not in self._carry:
             return None
-        return Components(self._carry["log_weights"].exp(), self._carry["means"], self._carry["covs"])
+        return Components(
+            self._carry["log_weights"].exp(), self._carry["means"], self._carry["covs"]
+        )
 
     def check(self) -> None:
         """Raise `FilterError` if a step has failed, and warn if one was in trouble.

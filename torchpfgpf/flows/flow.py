@@ -19,6 +19,7 @@ from torch import Tensor
 from ..models.likelihood import LocalLikelihood
 from ..models.values import positive_int
 from ..numerics.chunks import chunk_size
+from ..numerics.loops import is_compiling_loop, repeat
 
 _EULER_GROWTH = 1.2
 _FIRST_PSEUDO_TIME = 3e-3
@@ -75,6 +76,7 @@ class Flow:
         centres: Tensor | None = None,
         variances: Tensor | None = None,
         until: int | None = None,
+        volumes: bool = True,
     ) -> Transport:
         """Move K anchors, and n offsets from each.
 
@@ -85,6 +87,7 @@ class Flow:
             centres, variances: anchor k flows under the prior N(centres[k], variances[k] I);
                 [B, K, d] and [B, K]. By default that is N(0, I).
             until: stop after this many pseudo-time steps.
+            volumes: false skips the log-determinants, and returns zeros for them.
         """
         batch, count, size = starts.shape
         centres = torch.zeros_like(starts) if centres is None else centres
@@ -96,7 +99,7 @@ class Flow:
         each = batch * size * max(target.likelihood.size, offsets.shape[2])
         step = chunk_size(count, each, starts.device)
         parts = zip(*(v.split(step, 1) for v in (starts, offsets, centres, variances)), strict=True)
-        moved = [integrate(target, times, *part) for part in parts]
+        moved = [integrate(target, times, volumes, *part) for part in parts]
         return Transport(*(torch.cat(values, 1) for values in zip(*moved, strict=True)))
 
 
@@ -121,6 +124,7 @@ def checked_flow(flow: Flow | None) -> Flow:
 def _exact(
     target: LocalLikelihood,
     times: Tensor,
+    volumes: bool,
     starts: Tensor,
     offsets: Tensor,
     centres: Tensor,
@@ -129,10 +133,12 @@ def _exact(
     """Under a fixed linearisation the flow up to lambda is ``xi -> mean + T xi``, where
     ``mean`` and ``T T'`` are the moments of the tempered posterior."""
 
-    def solve(time: Tensor, anchors: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Callable[[], Tensor]]:
+    def solve(
+        time: Tensor, anchors: Tensor, rows: Tensor
+    ) -> tuple[Tensor, Tensor, Callable[[], Tensor]]:
         # A narrower prior is the same as a likelihood that is tempered more.
         weight = time * variances
-        system, residual, _ = target.linearise(centres + anchors)
+        system, residual, _ = target.linearise(centres + anchors, _worth_unrolling(target, rows))
         factor = system.factorise(weight)
         mean = system.mean(factor, weight, residual + system.apply(anchors.unsqueeze(2)))
         rows = system.contract(factor, weight, rows)
@@ -144,14 +150,19 @@ def _exact(
         radius = _TRUST_RADIUS + 0.5 * anchors.abs().amax(-1, keepdim=True)
         return (anchors + move * (radius / move.abs().amax(-1, keepdim=True).maximum(radius)),)
 
-    (anchors,) = _repeat(relinearise, times[:-1], (starts,))
-    anchors, offsets, log_det = solve(times[-1], anchors, torch.cat([starts.unsqueeze(2), offsets], 2))
-    return Transport(centres + anchors, offsets, -0.5 * log_det())
+    (anchors,) = repeat(relinearise, times[:-1], (starts,))
+    anchors, offsets, log_det = solve(
+        times[-1], anchors, torch.cat([starts.unsqueeze(2), offsets], 2)
+    )
+    return Transport(
+        centres + anchors, offsets, -0.5 * log_det() if volumes else torch.zeros_like(variances)
+    )
 
 
 def _euler(
     target: LocalLikelihood,
     times: Tensor,
+    volumes: bool,
     starts: Tensor,
     offsets: Tensor,
     centres: Tensor,
@@ -160,43 +171,30 @@ def _euler(
     """Euler steps, with A and b taken at the step's end, and
     ``det(I + step A) = det(I + (lambda - step / 2) G) / det(I + lambda G)``."""
 
-    def advance(row: Tensor, anchors: Tensor, offsets: Tensor, log_det: Tensor) -> tuple[Tensor, ...]:
+    def advance(
+        row: Tensor, anchors: Tensor, offsets: Tensor, log_det: Tensor
+    ) -> tuple[Tensor, ...]:
         weight, half = row[0] * variances, 0.5 * row[1] * variances
-        system, residual, _ = target.linearise(centres + anchors)
+        system, residual, _ = target.linearise(centres + anchors, _worth_unrolling(target, offsets))
         factor = system.factorise(weight)
         pulled = system.pull(torch.cat([anchors.unsqueeze(2), offsets], 2))
         pushed = system.enter(residual)
         drive = pushed + factor.solve(pushed + pulled[:, :, :1])
         move = system.leave(factor.solve(torch.cat([drive, -pulled[:, :, 1:]], 2)))
         move = half[..., None, None] * move
-        log_det = log_det + system.log_det(weight - half) - factor.log_det()
+        if volumes:
+            log_det = log_det + system.log_det(weight - half) - factor.log_det()
         return anchors + move[:, :, 0], offsets + move[:, :, 1:], log_det
 
     table = torch.stack([times, times.diff(prepend=times.new_zeros(1))], -1)
-    anchors, offsets, log_det = _repeat(advance, table, (starts, offsets, torch.zeros_like(variances)))
+    anchors, offsets, log_det = repeat(
+        advance, table, (starts, offsets, torch.zeros_like(variances))
+    )
     return Transport(centres + anchors, offsets, log_det)
 
 
-def _repeat(
-    body: Callable[..., tuple[Tensor, ...]], table: Tensor, carry: tuple[Tensor, ...]
-) -> tuple[Tensor, ...]:
-    """``carry = body(row, *carry)`` for each row of ``table``."""
-    if not torch.compiler.is_compiling() or torch.is_grad_enabled() or len(table) < 2:
-        for row in table.unbind(0):
-            carry = body(row, *carry)
-        return carry
-
-    # A loop that the compiler can see is compiled once, not once for each row.
-    def is_running(count: Tensor, rows: Tensor, *carry: Tensor) -> Tensor:
-        return count < len(table)
-
-    def step(count: Tensor, rows: Tensor, *carry: Tensor) -> tuple[Tensor, ...]:
-        return count + 1, rows.roll(-1, 0), *map(_dense, body(rows[0], *carry))
-
-    # The counter lives on the host, so that the loop's test never waits for the device.
-    count = torch.zeros((), dtype=torch.long, device="cpu")
-    return torch.while_loop(is_running, step, (count, _dense(table), *map(_dense, carry)))[2:]
-
-
-def _dense(value: Tensor) -> Tensor:
-    return value.clone(memory_format=torch.contiguous_format)
+def _worth_unrolling(target: LocalLikelihood, rows: Tensor) -> bool:
+    """Whether the compiler has many small systems before it, each with one row to move."""
+    _, count, moved, size = rows.shape
+    small = min(size, target.likelihood.size) <= 10
+    return is_compiling_loop() and small and count >= 8 and moved == 1

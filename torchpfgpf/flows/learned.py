@@ -91,7 +91,14 @@ class SplineProposal(Proposal):
                 f"{self.sizes}, but the filter has {sizes}"
             )
         spreads = torch.cat([context.predicted_std, context.scale], -1).clamp(min=1e-12).log()
-        values = [context.z, context.present, context.predicted_mean, context.shift, spreads, *inputs]
+        values = [
+            context.z,
+            context.present,
+            context.predicted_mean,
+            context.shift,
+            spreads,
+            *inputs,
+        ]
         # asinh keeps features of any magnitude within a network's reach.
         code = self.encoder(torch.cat(values, -1).asinh().to(self.affine.weight.dtype)).unsqueeze(1)
         shift, log_scale = self.affine(code).to(context.shift.dtype).chunk(2, -1)

@@ -67,7 +67,8 @@ def anchor_count(model: StateSpaceModel, flow: Flow, wanted: int | None, particl
         observed = model.observation.observed
         size = model.state_size if observed is None else len(observed)
         # In many dimensions each anchor costs more, and tiles less.
-        return max(1, min(64, 64 * 16**2 // size**2, most)) if flow.is_local else 1
+        count = min(max(64, particles // 64), 256)
+        return max(1, min(count, count * 16**2 // size**2, most)) if flow.is_local else 1
     if positive_int(wanted, "num_anchors") > 1 and not flow.is_local:
         raise ValueError("`num_anchors` is for the LEDH flow; EDH has one anchor")
     if wanted > most:
@@ -90,7 +91,10 @@ def flow_mixture(
         moved = flow.transport(target, torch.zeros_like(centres), prior_roots, centres, variances)
         # A flow that left the model's domain is dropped; its Gaussian stays where it was.
         good = (moved.log_det + moved.anchors.sum(-1) + moved.offsets.sum((-1, -2))).isfinite()
-        means, roots = select(good, moved.anchors, centres), select(good, moved.offsets, prior_roots)
+        means, roots = (
+            select(good, moved.anchors, centres),
+            select(good, moved.offsets, prior_roots),
+        )
         log_dets = prior_log_dets + torch.where(good, moved.log_det, 0.0)
 
     pairs = guided // (2 * anchors)
@@ -101,18 +105,28 @@ def flow_mixture(
         with torch.no_grad():
             # Laplace's estimate of the probability of z under each anchor's own prior.
             evidence = target.likelihood.log_prob(target.frame.points(means)) + log_dets
-            evidence = evidence - prior_log_dets - 0.5 * (means - centres).square().sum(-1) / variances
+            evidence = (
+                evidence - prior_log_dets - 0.5 * (means - centres).square().sum(-1) / variances
+            )
             evidence[:, 0] += math.log(_WHOLE_PREDICTIVE_ODDS * anchors)
             evidence = evidence.nan_to_num(-1e30, -1e30, -1e30).softmax(-1)
-            chosen = systematic((1 - _EVEN_SHARE) * evidence + _EVEN_SHARE / anchors, slots, generator)
+            chosen = systematic(
+                (1 - _EVEN_SHARE) * evidence + _EVEN_SHARE / anchors, slots, generator
+            )
 
     draws = _paired(batch, slots, pairs, size, like, generator)
     points = (take(means, chosen).unsqueeze(2) + draws @ take(roots, chosen)).flatten(1, 2)
     spare = particles - points.shape[1]
     sources = torch.cat(
-        [chosen.unsqueeze(-1).expand(-1, -1, 2 * pairs).flatten(1), chosen.new_full((batch, spare), anchors)], 1
+        [
+            chosen.unsqueeze(-1).expand(-1, -1, 2 * pairs).flatten(1),
+            chosen.new_full((batch, spare), anchors),
+        ],
+        1,
     )
-    shares = like.new_zeros(batch, anchors + 1).scatter_add(1, sources, like.new_ones(sources.shape))
+    shares = like.new_zeros(batch, anchors + 1).scatter_add(
+        1, sources, like.new_ones(sources.shape)
+    )
     points = torch.cat([points, mirrored_normal(batch, spare, size, like, generator)], 1)
     inverses = torch.linalg.inv_ex(roots)[0]
     return Mixture(means, roots, inverses, log_dets, shares / particles, points, sources)
@@ -123,8 +137,10 @@ def _anchors(
 ) -> tuple[Tensor, Tensor]:
     """The centres [B, K, d] and variances [B, K] of the anchors' priors."""
     # K Gaussians can tile a volume of only about K times their own, which limits rho.
-    variance = max(0.5, count ** (-0.85 / size))
-    spread = math.sqrt(1 - variance) * mirrored_normal(batch, count - 1, size, like, generator)
+    variance = max(0.3, count ** (-0.85 / size))
+    # In few dimensions it pays to spread them a little wider, so that the tails get some.
+    rho = math.sqrt(1 - variance) * (1 + 0.4 / max(size, 2))
+    spread = rho * mirrored_normal(batch, count - 1, size, like, generator)
     return (
         torch.cat([like.new_zeros(batch, 1, size), spread], 1),
         torch.cat([like.new_ones(batch, 1), like.new_full((batch, count - 1), variance)], 1),

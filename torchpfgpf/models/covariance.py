@@ -80,7 +80,9 @@ class LearnableCovariance(nn.Module):
             raise ValueError(f"`initial` must be one matrix; got shape {tuple(given.shape)}")
         self.structure = structure or ("scalar", "diagonal", "full")[given.ndim]
         if self.structure not in ("scalar", "diagonal", "full"):
-            raise ValueError(f"`structure` must be 'scalar', 'diagonal' or 'full', not {structure!r}")
+            raise ValueError(
+                f"`structure` must be 'scalar', 'diagonal' or 'full', not {structure!r}"
+            )
         if given.ndim == 0 and self.structure != "scalar":
             raise ValueError(f"a {structure} covariance needs a vector or a matrix as `initial`")
         cov, factor, _ = _checked(given, "initial", definite=True)
@@ -93,8 +95,14 @@ class LearnableCovariance(nn.Module):
         own = isinstance(initial, Tensor) and initial.is_floating_point()
         zero = given.new_zeros((), dtype=given.dtype if own else torch.get_default_dtype())
         self.register_buffer("initial_factor", factor.contiguous())
-        self.log_scale = nn.Parameter(zero.new_zeros(() if self.structure == "scalar" else len(cov)))
-        self.shear = nn.Parameter(zero.new_zeros(cov.shape[0], cov.shape[0])) if self.structure == "full" else None
+        self.log_scale = nn.Parameter(
+            zero.new_zeros(() if self.structure == "scalar" else len(cov))
+        )
+        self.shear = (
+            nn.Parameter(zero.new_zeros(cov.shape[0], cov.shape[0]))
+            if self.structure == "full"
+            else None
+        )
 
     def factor(self, dtype: torch.dtype) -> Tensor:
         """Standard deviations, or the Cholesky factor."""
@@ -158,7 +166,9 @@ class Covariance(nn.Module):
             return self._computed(x, inputs, size)
         if self.fixed_cov is None or self.fixed_factor is None or self.array.value.requires_grad:
             value = self.array(x)
-            return _noise(0.5 * (value + value.mT) if value.ndim >= 2 else value, None, size, self.name)
+            return _noise(
+                0.5 * (value + value.mT) if value.ndim >= 2 else value, None, size, self.name
+            )
         return _noise(self.fixed_cov.to(x.dtype), self.fixed_factor.to(x.dtype), size, self.name)
 
     def _computed(self, x: Tensor, inputs: Tensor | None, size: int) -> Noise:

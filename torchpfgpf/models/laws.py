@@ -105,7 +105,9 @@ class TorchLaw(Law):
         return value.expand(*self.like.shape[:2], self.size)
 
     def _property(self, name: str) -> Tensor | None:
-        if getattr(type(self.distribution), name, None) is getattr(Distribution, name, NotImplemented):
+        if getattr(type(self.distribution), name, None) is getattr(
+            Distribution, name, NotImplemented
+        ):
             return None
         try:
             return getattr(self.distribution, name, None)
@@ -138,7 +140,9 @@ class TorchLaw(Law):
         if isinstance(self.distribution, torch.distributions.StudentT | torch.distributions.Cauchy):
             # Heavy tails may leave no moments, but the bulk still has a place and a width.
             mean = self._rows(self.distribution.loc)
-            variance = torch.where(variance.isfinite(), variance, 4 * self._rows(self.distribution.scale) ** 2)
+            variance = torch.where(
+                variance.isfinite(), variance, 4 * self._rows(self.distribution.scale) ** 2
+            )
         return mean, Noise(variance)
 
     def sample(self, generator: Generator | None) -> Tensor:
@@ -165,12 +169,18 @@ class TorchLaw(Law):
         elif self.is_scalar:
             value, present = value[..., 0], None if present is None else present[..., 0]
         support = getattr(self.distribution, "support", None) if self._has_support() else None
-        inside = torch.ones_like(value[..., :1], dtype=torch.bool) if support is None else support.check(value)
+        inside = (
+            torch.ones_like(value[..., :1], dtype=torch.bool)
+            if support is None
+            else support.check(value)
+        )
         if self.has_event and inside.ndim == 3:
             inside = inside.all(-1)
         used = inside if present is None else inside & present
         # Unused values become harmless ones first: a masked NaN would still poison the gradient.
-        value = torch.where(used.unsqueeze(-1) if self.has_event else used, value, self._harmless(support))
+        value = torch.where(
+            used.unsqueeze(-1) if self.has_event else used, value, self._harmless(support)
+        )
         with unvalidated():
             log_prob = self.distribution.log_prob(value).to(self.like.dtype)
         log_prob = log_prob.masked_fill(~inside & ~log_prob.isnan(), -math.inf)
@@ -180,7 +190,7 @@ class TorchLaw(Law):
 
     def _has_support(self) -> bool:
         own = type(self.distribution).support is not Distribution.support
-        return own and not constraints.is_dependent(self.distribution.support)
+        return own and not isinstance(self.distribution.support, type(constraints.dependent))
 
     def _harmless(self, support: constraints.Constraint | None) -> Tensor | float:
         """A value inside ``support``."""

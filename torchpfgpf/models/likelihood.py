@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..numerics import derivatives
 from ..numerics.frame import Frame
-from ..numerics.linalg import outer, times
+from ..numerics.linalg import outer
 from ..numerics.noise import Noise, Whitener
 from ..numerics.systems import ElementwiseSystem, System, smallest_system
 from .faults import Faults
@@ -86,7 +86,9 @@ class Likelihood:
             best = log_prob.amax(-1)  # NaN if any is.
             faults.require("observation", best < math.inf)
             if isinstance(law, GaussianLaw):
-                faults.require("observation", (best > -math.inf) | law.mean[:, 0].isfinite().all(-1))
+                faults.require(
+                    "observation", (best > -math.inf) | law.mean[:, 0].isfinite().all(-1)
+                )
             faults.require("impossible", best > -math.inf)
         return log_prob
 
@@ -116,7 +118,9 @@ class Likelihood:
             assert observation.jacobian is not None
             slope = observation.jacobian(x, self.inputs).to(x.dtype)
         rows = () if observation.elementwise else (self.size,)
-        columns = [(*rows, width)] if observation.elementwise else [(*rows, width), (*rows, x.shape[-1])]
+        columns = (
+            [(*rows, width)] if observation.elementwise else [(*rows, width), (*rows, x.shape[-1])]
+        )
         if slope.shape in columns:
             slope = slope[None, None]
         elif slope.shape[:2] != x.shape[:2] or slope.shape[2:] not in columns:
@@ -150,10 +154,17 @@ class LocalLikelihood:
             self.likelihood.guide(self.frame.mean.unsqueeze(1)) is not None
         )
 
-    def linearise(self, xi: Tensor) -> tuple[System, Tensor, Whitener]:
-        """At ``xi`` [B, K, d]: the system, the whitened residual [B, K, 1, M] and the whitener."""
-        likelihood = self.likelihood
-        x = self.frame.points(xi)
+    def linearise(self, xi: Tensor, unrolled: bool = False) -> tuple[System, Tensor, Whitener]:
+        """At ``xi`` [B, K, d]: the system, the whitened residual [B, K, 1, M] and the whitener.
+
+        ``unrolled`` keeps K innermost in memory, and factorises entry by entry.
+        """
+        likelihood, frame = self.likelihood, self.frame
+        x = (
+            torch.baddbmm(frame.mean.unsqueeze(-1), frame.basis, xi.mT).mT
+            if unrolled
+            else frame.points(xi)
+        )
         guide = likelihood.guide(x)
         assert guide is not None
         whitener = likelihood.whitener(guide[1])
@@ -163,5 +174,4 @@ class LocalLikelihood:
             if whitener.is_diagonal:
                 return ElementwiseSystem(whitener(slope), self.block, self.cov), residual, whitener
             slope = torch.diag_embed(slope)
-        transposed = times(slope, self.block.unsqueeze(1)).mT
-        return smallest_system(whitener.rows(transposed)), residual, whitener
+        return smallest_system(whitener.rows(slope.mT), self.block, unrolled), residual, whitener

@@ -38,7 +38,10 @@ class NeuralFunction(nn.Module):
         super().__init__()
         if not (input_scale > 0 and output_scale > 0):
             raise ValueError("`input_scale` and `output_scale` must be positive")
-        self.sizes = (positive_int(state_size, "state_size"), positive_int(input_size, "input_size", 0))
+        self.sizes = (
+            positive_int(state_size, "state_size"),
+            positive_int(input_size, "input_size", 0),
+        )
         self.input_scale, self.output_scale = input_scale, output_scale
         self.base = None if base is None else Map(base, "base")
         layers: list[nn.Module] = []
@@ -46,22 +49,30 @@ class NeuralFunction(nn.Module):
         for hidden in hidden_sizes:
             layers += [nn.Linear(width, positive_int(hidden, "hidden_sizes")), nn.SiLU()]
             width = hidden
-        last = nn.Linear(width, positive_int(state_size if output_size is None else output_size, "output_size"))
+        last = nn.Linear(
+            width, positive_int(state_size if output_size is None else output_size, "output_size")
+        )
         self.network = nn.Sequential(*layers, last if base is None else zeroed(last))
 
     def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
         sizes = (x.shape[-1], 0 if u is None else u.shape[-1])
         if sizes != self.sizes:
-            raise ValueError(f"the network was built for (state_size, input_size) = {self.sizes}, but got {sizes}")
+            raise ValueError(
+                f"the network was built for (state_size, input_size) = {self.sizes}, but got {sizes}"
+            )
         scaled = x / self.input_scale
-        value = self.output_scale * self.network(scaled if u is None else torch.cat([scaled, u], -1))
+        value = self.output_scale * self.network(
+            scaled if u is None else torch.cat([scaled, u], -1)
+        )
         if self.base is None:
             return value
         # Each state is a sequence of its own to the base, so that it has its own row of u.
         rows = x.reshape(-1, 1, x.shape[-1])
         base = self.base(rows, None if u is None else u.reshape(len(rows), -1))
         if base.shape[-1] != value.shape[-1]:
-            raise ValueError(f"`base` gives {base.shape[-1]} values, but `output_size` is {value.shape[-1]}")
+            raise ValueError(
+                f"`base` gives {base.shape[-1]} values, but `output_size` is {value.shape[-1]}"
+            )
         return value + base.reshape(value.shape)
 
 

@@ -46,7 +46,9 @@ class BaseObservation(nn.Module):
             raise ValueError("`observed` must name at least one state coordinate")
         self.last_observed = max(observed or [0])
         self.last_angle = max(angles or [0])
-        self.register_buffer("observed", torch.tensor(observed) if observed else None, persistent=False)
+        self.register_buffer(
+            "observed", torch.tensor(observed) if observed else None, persistent=False
+        )
         self.register_buffer("angles", torch.tensor(angles) if angles else None, persistent=False)
 
     def matrix(self, like: Tensor) -> Tensor | None:

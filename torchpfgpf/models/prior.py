@@ -25,7 +25,9 @@ class Gaussian(nn.Module):
         self.mean = Array(mean, "mean")
         self.cov = Covariance(cov, "cov", batched=True)
         if self.cov.function is not None:
-            raise TypeError("the prior's `cov` cannot be a callable: there is no state to call it on")
+            raise TypeError(
+                "the prior's `cov` cannot be a callable: there is no state to call it on"
+            )
         shape = self.mean.value.shape
         if len(shape) > 2 or 0 in shape:
             raise ValueError(f"`mean` must have shape [D] or [B, D], not {tuple(shape)}")

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
+from ..numerics.chunks import require_memory
 from .observation import BaseObservation
 from .prior import DistributionPrior, Gaussian
 from .transition import BaseTransition
@@ -25,13 +26,21 @@ class StateSpaceModel(nn.Module):
     template: Tensor
 
     def __init__(
-        self, prior: Gaussian | Distribution, transition: BaseTransition, observation: BaseObservation
+        self,
+        prior: Gaussian | Distribution,
+        transition: BaseTransition,
+        observation: BaseObservation,
     ) -> None:
         super().__init__()
         for name, part, kind, wanted in (
             ("prior", prior, Gaussian | Distribution, "a Gaussian or a torch distribution"),
             ("transition", transition, BaseTransition, "a GaussianTransition or a Transition"),
-            ("observation", observation, BaseObservation, "a GaussianObservation or an Observation"),
+            (
+                "observation",
+                observation,
+                BaseObservation,
+                "a GaussianObservation or an Observation",
+            ),
         ):
             if not isinstance(part, kind):  # type: ignore[arg-type]
                 raise TypeError(f"`{name}` must be {wanted}, not {type(part).__name__}")
@@ -45,7 +54,9 @@ class StateSpaceModel(nn.Module):
             )
         arrays = [m.value for m in self.modules() if isinstance(m, Array) and m.sets_dtype]
         if isinstance(prior, Distribution):
-            arrays += [v for v in vars(prior).values() if isinstance(v, Tensor) and v.is_floating_point()]
+            arrays += [
+                v for v in vars(prior).values() if isinstance(v, Tensor) and v.is_floating_point()
+            ]
         dtypes = [value.dtype for value in self._network_weights() or arrays]
         dtype = reduce(torch.promote_types, dtypes) if dtypes else torch.get_default_dtype()
         devices = [t.device for t in chain(arrays, self.parameters()) if t.device.type != "cpu"]
@@ -113,6 +124,8 @@ class StateSpaceModel(nn.Module):
         like = torch.empty(batch, 1, 1, dtype=self.dtype, device=self.device)
         self.check_call(batch, like.dtype, u is not None)
         u = None if u is None else batch_inputs(u, batch, num_steps, like)
+        needed = 4 * batch * num_steps * self.state_size * like.element_size()
+        require_memory(needed, like.device, "lower `num_steps` or the number of sequences")
         x = self._draw_states(like, num_steps, u, generator)
         _check_draws(x, "transition")
         z = self.observation(x.flatten(0, 1).unsqueeze(1), None if u is None else u.flatten(0, 1))

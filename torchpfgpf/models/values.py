@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-ArrayLike = Tensor | np.ndarray | Sequence[Any] | float
+Rows = Sequence[Sequence[float]]
+ArrayLike = float | Sequence[float] | Rows | Sequence[Rows] | Tensor | np.ndarray
 
 
 def as_tensor(value: ArrayLike, name: str) -> Tensor:

@@ -4,18 +4,12 @@
 entry, each entry a tensor over all matrices, which ``torch.compile`` turns into a vector loop.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from .linalg import diagonal, jitter
-
-_MOST_UNROLLED = 10
-_FEWEST_MATRICES = 8
-
-
-def worth_unrolling(matrices: int, size: int) -> bool:
-    """Whether to treat ``matrices`` matrices a sequence, of ``size`` rows, entry by entry."""
-    return torch.compiler.is_compiling() and size <= _MOST_UNROLLED and matrices >= _FEWEST_MATRICES
 
 
 def _shifted(matrix: Tensor, weight: Tensor) -> Tensor:
@@ -57,19 +51,19 @@ class Cholesky:
 
 
 class UnrolledCholesky(Cholesky):
-    """The same, with every entry of ``L`` a tensor [B, K, 1] of its own."""
+    """The same, with every entry of ``L`` a tensor [B, K] of its own."""
 
     def __init__(self, matrix: Tensor, weight: Tensor) -> None:
         size = matrix.shape[-1]
-        scaled = matrix * weight[..., None, None]
+        inflated = weight * (1 + jitter(matrix.dtype, size))
         self.entries: list[list[Tensor]] = []
         self.inverses: list[Tensor] = []
         for i in range(size):
             row: list[Tensor] = []
             for j in range(i):
-                rest = _minus_dot(scaled[..., i, j, None], row, self.entries[j][:j])
+                rest = _minus_dot(weight * matrix[..., i, j], row, self.entries[j][:j])
                 row.append(rest * self.inverses[j])
-            top = scaled[..., i, i, None] * (1 + jitter(matrix.dtype, size)) + 1
+            top = inflated * matrix[..., i, i] + 1
             # In exact arithmetic no pivot of I + S is below one.
             pivot = _minus_dot(top, row, row).clamp(min=1).sqrt()
             self.entries.append([*row, pivot])
@@ -85,7 +79,7 @@ class UnrolledCholesky(Cholesky):
         total = pivots.pop().log() if len(pivots) % 2 else torch.zeros_like(pivots[0])
         for first, second in zip(pivots[::2], pivots[1::2], strict=True):
             total = total + (first * second).log()
-        return 2 * total.squeeze(-1)
+        return 2 * total
 
     def _lower(self, values: list[Tensor], shift: float = 0.0) -> list[Tensor]:
         solved: list[Tensor] = []
@@ -102,13 +96,19 @@ class UnrolledCholesky(Cholesky):
         return solved
 
     def lower(self, rows: Tensor, shift: float = 0.0) -> Tensor:
-        return torch.stack(self._lower(list(rows.unbind(-1)), shift), -1)
+        return _each(lambda row: self._lower(row, shift), rows)
 
     def upper(self, rows: Tensor) -> Tensor:
-        return torch.stack(self._upper(list(rows.unbind(-1))), -1)
+        return _each(self._upper, rows)
 
     def solve(self, rows: Tensor) -> Tensor:
-        return torch.stack(self._upper(self._lower(list(rows.unbind(-1)))), -1)
+        return _each(lambda row: self._upper(self._lower(row)), rows)
+
+
+def _each(solve: Callable[[list[Tensor]], list[Tensor]], rows: Tensor) -> Tensor:
+    """Apply ``solve`` to the entries of each of ``rows`` [B, K, n, s]. K stays last in memory."""
+    entries = [entry for row in rows.unbind(2) for entry in solve(list(row.unbind(-1)))]
+    return torch.stack(entries, 1).unflatten(1, rows.shape[2:]).movedim(-1, 1)
 
 
 def _minus_dot(start: Tensor, left: list[Tensor], right: list[Tensor]) -> Tensor:

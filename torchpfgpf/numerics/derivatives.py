@@ -23,7 +23,7 @@ def jacobian(fn: Function, x: Tensor, size: int, columns: Tensor | None = None) 
     if size == 1:
         rows = pull(torch.ones_like(value))[0].unsqueeze(-2)
     else:
-        rows = torch.func.vmap(lambda e: pull(e.expand_as(value))[0], out_dims=-2)(eye(size, x))
+        rows = torch.func.vmap(lambda e: pull(e.expand_as(value))[0])(eye(size, x)).movedim(0, -2)
     return rows if columns is None else rows.index_select(-1, columns)
 
 
@@ -34,7 +34,7 @@ def _forward(fn: Function, x: Tensor, columns: Tensor | None) -> Tensor:
     def push(direction: Tensor) -> Tensor:
         return torch.func.jvp(fn, (x,), (direction.expand_as(x),))[1]
 
-    return torch.func.vmap(push, out_dims=-1)(basis if columns is None else basis[columns])
+    return torch.func.vmap(push)(basis if columns is None else basis[columns]).movedim(0, -1)
 
 
 def slopes(fn: Function, x: Tensor, columns: Tensor | None = None) -> Tensor:

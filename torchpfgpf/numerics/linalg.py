@@ -47,11 +47,12 @@ def all_finite(value: Tensor) -> Tensor:
     return (value.detach() * 0).reshape(value.shape[0], -1).sum(-1) == 0
 
 
-def psd_factor(cov: Tensor) -> Tensor:
+def psd_factor(cov: Tensor, lenient: bool = True) -> Tensor:
     """A lower-triangular ``L`` with ``L L' = cov``, for singular ``cov`` too.
 
     The correlation matrix is factorised, so that the jitter is relative to each coordinate's
     own scale, and the variances are kept. The result is NaN where ``cov`` is indefinite.
+    A long sum can round worse than the jitter; ``lenient`` then uses a hundred times as much.
     """
     size = cov.shape[-1]
     variance = diagonal(cov)
@@ -61,7 +62,13 @@ def psd_factor(cov: Tensor) -> Tensor:
     identity = eye(size, cov)
     inverse = 1 / scale.masked_fill(scale == 0, 1.0)
     correlation = cov * inverse.unsqueeze(-1) * inverse.unsqueeze(-2)
-    off_diagonal = (1 - identity) / (1 + jitter(cov.dtype, size))
+    small = jitter(cov.dtype, size)
+    off_diagonal = (1 - identity) / (1 + small)
+    if lenient:
+        failed = torch.linalg.cholesky_ex(correlation.detach() * off_diagonal + identity)[1] != 0
+        off_diagonal = torch.where(
+            failed[..., None, None], off_diagonal / (1 + 100 * small), off_diagonal
+        )
     factor, info = torch.linalg.cholesky_ex(correlation * off_diagonal + identity)
     return factor * scale.masked_fill(info.unsqueeze(-1) != 0, math.nan).unsqueeze(-1)
 
@@ -93,7 +100,9 @@ def take(values: Tensor, index: Tensor) -> Tensor:
 
 def select(condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
     """``torch.where`` with ``condition`` aligned to the leading axes."""
-    return torch.where(condition.reshape(*condition.shape, *[1] * (yes.ndim - condition.ndim)), yes, no)
+    return torch.where(
+        condition.reshape(*condition.shape, *[1] * (yes.ndim - condition.ndim)), yes, no
+    )
 
 
 def wrap(angle: Tensor) -> Tensor:

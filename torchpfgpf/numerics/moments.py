@@ -55,11 +55,15 @@ def unscented_rule(batch: int, size: int, like: Tensor) -> Rule:
     spread = max(size, 3)
     axes = math.sqrt(spread) * eye(size, like)
     points = torch.cat([like.new_zeros(1, size), axes, -axes])
-    weights = torch.cat([like.new_full((1,), 1 - size / spread), like.new_full((2 * size,), 0.5 / spread)])
+    weights = torch.cat(
+        [like.new_full((1,), 1 - size / spread), like.new_full((2 * size,), 0.5 / spread)]
+    )
     return Rule(points.expand(batch, -1, -1), weights.expand(batch, -1))
 
 
-def random_rule(batch: int, size: int, count: int, like: Tensor, generator: Generator | None) -> Rule:
+def random_rule(
+    batch: int, size: int, count: int, like: Tensor, generator: Generator | None
+) -> Rule:
     """About ``count`` balanced normal draws, and never fewer than ``2 * size``."""
     pairs = max(count // 2, size)
     half = balanced_normal(batch, pairs, size, like, generator)

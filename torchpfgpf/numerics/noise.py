@@ -21,7 +21,7 @@ class Noise:
         self.known_factor = factor
         self.is_diagonal = cov.ndim == 3
 
-    def factor(self) -> Tensor:
+    def factor(self, lenient: bool = True) -> Tensor:
         """Standard deviations or a lower-triangular factor; NaN if ``cov`` is no covariance."""
         if self.known_factor is not None:
             return self.known_factor
@@ -30,7 +30,7 @@ class Noise:
         scale = diagonal(self.cov).abs().sqrt()
         bound = scale.unsqueeze(-1) * scale.unsqueeze(-2)
         invalid = ((self.cov - self.cov.mT).abs() > 1e-4 * bound) | (self.cov.abs() > 2 * bound)
-        return psd_factor(self.cov.masked_fill(invalid, math.nan))
+        return psd_factor(self.cov.masked_fill(invalid, math.nan), lenient)
 
     def average(self, weights: Tensor | None = None) -> "Noise":
         """The mean covariance under ``weights`` [B, K], with K = 1."""
@@ -53,12 +53,12 @@ class Noise:
     def whitener(self, present: Tensor | None = None) -> "Whitener":
         """The whitener of the marginal over the components ``present`` [B, 1, n]."""
         if present is None:
-            return Whitener(self.factor(), None)
+            return Whitener(self.factor(lenient=False), None)
         if self.is_diagonal:
             return Whitener(torch.where(present, self.factor(), 1.0), present)
         both = present.unsqueeze(-1) & present.unsqueeze(-2)
         marginal = torch.where(both, self.cov, eye(self.cov.shape[-1], self.cov))
-        return Whitener(Noise(marginal).factor(), present)
+        return Whitener(Noise(marginal).factor(lenient=False), present)
 
 
 class Whitener:
@@ -74,7 +74,8 @@ class Whitener:
         if self.is_diagonal:
             good = (self.factor > 0) & self.factor.isfinite()
         else:
-            good = free_pivots(self.factor, 4 * jitter(self.factor.dtype, self.factor.shape[-1]))
+            rounding = jitter(self.factor.dtype, self.factor.shape[-1])
+            good = free_pivots(self.factor, max(4 * rounding, 1e-11))
         return good.flatten(1).all(-1)
 
     def rows(self, rows: Tensor) -> Tensor:

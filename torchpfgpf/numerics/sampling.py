@@ -34,7 +34,9 @@ def balanced_normal(
 def systematic(weights: Tensor, count: int, generator: Generator | None) -> Tensor:
     """``count`` indices [B, count] by systematic resampling of ``weights`` [B, K]."""
     total = weights.detach().cumsum(-1)
-    start = torch.rand((len(total), 1), dtype=torch.float32, device=total.device, generator=generator)
+    start = torch.rand(
+        (len(total), 1), dtype=torch.float32, device=total.device, generator=generator
+    )
     grid = torch.arange(1, count + 1, dtype=total.dtype, device=total.device) - start
     index = torch.searchsorted(total, grid / count * total[:, -1:])
     return index.clamp(max=weights.shape[-1] - 1)

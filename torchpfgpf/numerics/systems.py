@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from .cholesky import Cholesky, UnrolledCholesky, worth_unrolling
+from .cholesky import Cholesky, UnrolledCholesky
 from .linalg import times
 
 
@@ -17,6 +17,17 @@ class System(ABC):
     """Holds ``J`` and the small ``matrix``, which is ``J'J`` or ``J J'``."""
 
     matrix: Tensor
+    unrolled = False
+
+    def _product(self, rows: Tensor, matrix: Tensor) -> Tensor:
+        if not self.unrolled:
+            return rows @ matrix
+        # With K innermost, the compiler makes one vector lane of each small product.
+        return (
+            (rows.movedim(1, -1).unsqueeze(3) * matrix.movedim(1, -1).unsqueeze(1))
+            .sum(2)
+            .movedim(-1, 1)
+        )
 
     @abstractmethod
     def apply(self, rows: Tensor) -> Tensor:
@@ -39,8 +50,7 @@ class System(ABC):
         """``T v``, where ``T T'`` is the posterior covariance at ``lambda = weight``."""
 
     def _kind(self) -> type[Cholesky]:
-        unroll = worth_unrolling(self.matrix.shape[1], self.matrix.shape[-1])
-        return UnrolledCholesky if unroll else Cholesky
+        return UnrolledCholesky if self.unrolled else Cholesky
 
     def factorise(self, weight: Tensor) -> Cholesky:
         return self._kind()(self.matrix, weight)
@@ -55,18 +65,18 @@ class System(ABC):
 
 
 class StateSystem(System):
-    def __init__(self, transposed: Tensor) -> None:
-        self.transposed = transposed
-        self.matrix = transposed @ transposed.mT
+    def __init__(self, transposed: Tensor, unrolled: bool) -> None:
+        self.transposed, self.unrolled = transposed, unrolled
+        self.matrix = self._product(transposed, transposed.mT)
 
     def apply(self, rows: Tensor) -> Tensor:
-        return rows @ self.transposed
+        return self._product(rows, self.transposed)
 
     def enter(self, rows: Tensor) -> Tensor:
-        return rows @ self.transposed.mT
+        return self._product(rows, self.transposed.mT)
 
     def pull(self, rows: Tensor) -> Tensor:
-        return rows @ self.matrix
+        return self._product(rows, self.matrix)
 
     def leave(self, rows: Tensor) -> Tensor:
         return rows
@@ -75,13 +85,40 @@ class StateSystem(System):
         return factor.upper(rows)
 
 
-class MeasurementSystem(System):
-    def __init__(self, transposed: Tensor) -> None:
-        self.transposed = transposed
-        self.matrix = transposed.mT @ transposed
+class LaneSystem(StateSystem):
+    """An unrolled `StateSystem` for ``J = H @ block``, given ``H'`` [B, K, d, M].
+
+    It forms ``block' (H'H) block`` and never ``J``, so the largest array is passed over once.
+    """
+
+    def __init__(self, transposed: Tensor, block: Tensor) -> None:
+        super().__init__(_stored_with_k_last(transposed), unrolled=True)
+        self.block = block
+        half = (self.block.mT @ self.matrix.movedim(1, -1).flatten(2)).unflatten(
+            2, (block.shape[-1], -1)
+        )
+        self.matrix = (self.block.mT.unsqueeze(1) @ half).movedim(-1, 1)
 
     def apply(self, rows: Tensor) -> Tensor:
-        return rows @ self.transposed
+        return super().apply(self._product(rows, self.block.mT.unsqueeze(1)))
+
+    def enter(self, rows: Tensor) -> Tensor:
+        return self._product(super().enter(_stored_with_k_last(rows)), self.block.unsqueeze(1))
+
+
+def _stored_with_k_last(value: Tensor) -> Tensor:
+    # The compiler ignores contiguous() on an intermediate, but must honour explicit strides.
+    value = value.movedim(1, -1).contiguous()
+    return value.as_strided(value.shape, value.stride()).movedim(-1, 1)
+
+
+class MeasurementSystem(System):
+    def __init__(self, transposed: Tensor, unrolled: bool) -> None:
+        self.transposed, self.unrolled = transposed, unrolled
+        self.matrix = self._product(transposed.mT, transposed)
+
+    def apply(self, rows: Tensor) -> Tensor:
+        return self._product(rows, self.transposed)
 
     def enter(self, rows: Tensor) -> Tensor:
         return rows
@@ -90,7 +127,7 @@ class MeasurementSystem(System):
         return self.apply(rows)
 
     def leave(self, rows: Tensor) -> Tensor:
-        return rows @ self.transposed.mT
+        return self._product(rows, self.transposed.mT)
 
     def contract(self, factor: Cholesky, weight: Tensor, rows: Tensor) -> Tensor:
         # Andrews' square root: T = I - lambda J' L'^-1 (L + I)^-1 J, with det T = 1 / det L.
@@ -113,7 +150,21 @@ class ElementwiseSystem(MeasurementSystem):
         return times(rows * self.slopes, self.block)
 
 
-def smallest_system(transposed: Tensor) -> System:
-    """The cheaper system for ``J'`` [B, K, d, M]."""
+def smallest_system(
+    transposed: Tensor, block: Tensor | None = None, unrolled: bool = False
+) -> System:
+    """The cheaper system for ``J = H @ block``, given ``H'`` [B, K, d, M] and ``block`` [B, d, d].
+
+    ``unrolled`` is for the compiler: it keeps K innermost, and factorises entry by entry.
+    """
     states, measurements = transposed.shape[-2:]
-    return StateSystem(transposed) if states <= measurements else MeasurementSystem(transposed)
+    if block is not None:
+        if unrolled and states <= measurements:
+            return LaneSystem(transposed, block)
+        # Large products are faster as one; small ones as a batch, which needs no transpose.
+        transposed = (
+            times(transposed.mT, block.unsqueeze(1)).mT
+            if states > 32
+            else block.mT.unsqueeze(1) @ transposed
+        )
+    return (StateSystem if states <= measurements else MeasurementSystem)(transposed, unrolled)

@@ -4,7 +4,8 @@ Each sensor reports the sum over the targets of ``amplitude / (distance + offset
 (x, y, vx, vy) for each target in turn. The defaults are those of the PFGPF paper.
 """
 
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 import torch
@@ -18,7 +19,12 @@ from ..transition import GaussianTransition
 from ..values import Array, ArrayLike, as_tensor, positive_int
 from ...numerics.sampling import normal
 
-_STARTS = [[12, 6, 0.001, 0.001], [32, 32, -0.001, -0.005], [20, 13, -0.1, 0.01], [15, 35, 0.002, 0.002]]
+_STARTS = [
+    [12, 6, 0.001, 0.001],
+    [32, 32, -0.001, -0.005],
+    [20, 13, -0.1, 0.01],
+    [15, 35, 0.002, 0.002],
+]
 _MOTION = np.kron([[1.0, 1.0], [0.0, 1.0]], np.eye(2))
 _TRUE_COV = np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2)) / 20
 _ASSUMED_COV = np.kron([[3, 0.1], [0.1, 0.03]], np.eye(2))
@@ -44,7 +50,11 @@ class _Loudness(nn.Module):
 
     def jacobian(self, x: Tensor) -> Tensor:
         apart, distance = self.geometry(x)
-        return (apart * (-self.amplitude / ((distance + self.offset).square() * distance))).flatten(-3, -2).mT
+        return (
+            (apart * (-self.amplitude / ((distance + self.offset).square() * distance)))
+            .flatten(-3, -2)
+            .mT
+        )
 
 
 class Acoustic(StateSpaceModel):
@@ -68,22 +78,24 @@ class Acoustic(StateSpaceModel):
 
     def __init__(
         self,
-        starts: Any = None,
-        sensors: Any = None,
+        starts: ArrayLike | None = None,
+        sensors: ArrayLike | None = None,
         *,
         area: float = 40.0,
         amplitude: float = 10.0,
         offset: float = 0.1,
         noise_variance: float = 0.01,
-        true_cov: Any = None,
-        assumed_cov: Any = None,
-        prior_mean: Any = None,
+        true_cov: ArrayLike | None = None,
+        assumed_cov: ArrayLike | None = None,
+        prior_mean: ArrayLike | None = None,
         prior_std: tuple[float, float] = (10.0, 1.0),
         learn: Literal["scalar", "full"] | None = None,
     ) -> None:
         grid = torch.linspace(0, area, 5, dtype=torch.float64)
         first = _table(_STARTS if starts is None else starts, "starts", 4)
-        places = _table(torch.cartesian_prod(grid, grid) if sensors is None else sensors, "sensors", 2)
+        places = _table(
+            torch.cartesian_prod(grid, grid) if sensors is None else sensors, "sensors", 2
+        )
         count = len(first)
         assumed = _table(_ASSUMED_COV if assumed_cov is None else assumed_cov, "assumed_cov", 4, 4)
         truth = _table(_TRUE_COV if true_cov is None else true_cov, "true_cov", 4, 4)
@@ -91,9 +103,13 @@ class Acoustic(StateSpaceModel):
         std = [prior_std[0]] * 2 + [prior_std[1]] * 2
         loudness = _Loudness(places, amplitude, offset)
         super().__init__(
-            Gaussian(first.flatten().tolist() if prior_mean is None else prior_mean, [s**2 for s in std] * count),
+            Gaussian(
+                first.flatten().tolist() if prior_mean is None else prior_mean,
+                [s**2 for s in std] * count,
+            ),
             GaussianTransition(
-                np.kron(np.eye(count), _MOTION).tolist(), cov if learn is None else LearnableCovariance(cov, learn)
+                np.kron(np.eye(count), _MOTION).tolist(),
+                cov if learn is None else LearnableCovariance(cov, learn),
             ),
             GaussianObservation(
                 loudness,
@@ -117,12 +133,16 @@ class Acoustic(StateSpaceModel):
         starts = self.starts.value.to(self.dtype)
 
         def draw(rows: Tensor) -> Tensor:
-            return (rows + normal(rows.shape, rows, generator) * rows.new_tensor(self.prior_std)).unsqueeze(1)
+            return (
+                rows + normal(rows.shape, rows, generator) * rows.new_tensor(self.prior_std)
+            ).unsqueeze(1)
 
         rows = starts.repeat(positive_int(batch_size, "batch_size"), 1)
         return self._inside(draw, rows, 0.0).reshape(batch_size, -1)
 
-    def _draw_states(self, like: Tensor, steps: int, inputs: Tensor | None, generator: Generator | None) -> Tensor:
+    def _draw_states(
+        self, like: Tensor, steps: int, inputs: Tensor | None, generator: Generator | None
+    ) -> Tensor:
         def draw(rows: Tensor) -> Tensor:
             track = [rows.unsqueeze(1)]
             for _ in range(steps):
@@ -132,7 +152,7 @@ class Acoustic(StateSpaceModel):
         tracks = self._inside(draw, self.starts(like).repeat(len(like), 1), _MARGIN * self.area)
         return tracks.unflatten(0, (len(like), -1)).transpose(1, 2).flatten(2)
 
-    def _inside(self, draw: Any, rows: Tensor, margin: float) -> Tensor:
+    def _inside(self, draw: Callable[[Tensor], Tensor], rows: Tensor, margin: float) -> Tensor:
         """Draw a track [n, T, 4] from each of ``rows`` [n, 4], again and again until it is inside."""
         tracks = draw(rows)
         for _ in range(_MOST_TRIES):
@@ -149,6 +169,13 @@ class Acoustic(StateSpaceModel):
 
 def _table(value: ArrayLike, name: str, columns: int, rows: int | None = None) -> Tensor:
     table = as_tensor(value, name).detach().double()
-    if table.ndim != 2 or table.shape[1] != columns or rows not in (None, len(table)) or not len(table):
-        raise ValueError(f"`{name}` must have shape ({rows or 'n'}, {columns}), not {tuple(table.shape)}")
+    if (
+        table.ndim != 2
+        or table.shape[1] != columns
+        or rows not in (None, len(table))
+        or not len(table)
+    ):
+        raise ValueError(
+            f"`{name}` must have shape ({rows or 'n'}, {columns}), not {tuple(table.shape)}"
+        )
     return table

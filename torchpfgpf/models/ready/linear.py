@@ -8,9 +8,16 @@ from ..observation import GaussianObservation
 from ..prior import Gaussian
 from ..state_space import StateSpaceModel
 from ..transition import GaussianTransition
-from ..values import as_tensor, parameter
+from ..values import ArrayLike, as_tensor, parameter
 
-Part = Literal["transition_matrix", "transition_cov", "observation_matrix", "observation_cov", "prior_mean", "prior_cov"]
+Part = Literal[
+    "transition_matrix",
+    "transition_cov",
+    "observation_matrix",
+    "observation_cov",
+    "prior_mean",
+    "prior_cov",
+]
 
 
 class LinearGaussian(StateSpaceModel):
@@ -28,18 +35,18 @@ class LinearGaussian(StateSpaceModel):
 
     def __init__(
         self,
-        transition_matrix: Any,
-        transition_cov: Any,
-        observation_matrix: Any,
-        observation_cov: Any,
-        prior_mean: Any = None,
-        prior_cov: Any = 1.0,
+        transition_matrix: ArrayLike,
+        transition_cov: ArrayLike,
+        observation_matrix: ArrayLike,
+        observation_cov: ArrayLike,
+        prior_mean: ArrayLike | None = None,
+        prior_cov: ArrayLike = 1.0,
         learn: Sequence[Part] = (),
     ) -> None:
         if prior_mean is None:
             shape = as_tensor(transition_matrix, "transition_matrix").shape
             prior_mean = [0.0] * (shape[-1] if shape else 1)
-        parts = {
+        parts: dict[str, Any] = {
             "transition_matrix": transition_matrix,
             "transition_cov": transition_cov,
             "observation_matrix": observation_matrix,
@@ -50,6 +57,10 @@ class LinearGaussian(StateSpaceModel):
         for name in learn:
             if name not in parts:
                 raise ValueError(f"`learn` names {name!r}, which is not one of {list(parts)}")
-            parts[name] = LearnableCovariance(parts[name]) if name.endswith("cov") else parameter(parts[name], name)
+            parts[name] = (
+                LearnableCovariance(parts[name])
+                if name.endswith("cov")
+                else parameter(parts[name], name)
+            )
         f, q, h, r, mean, cov = parts.values()
         super().__init__(Gaussian(mean, cov), GaussianTransition(f, q), GaussianObservation(h, r))

@@ -58,12 +58,18 @@ class _Range(nn.Module):
         super().__init__()
         # Each further Gaussian starts rarer, wider and longer, as a blocked signal would be.
         self.biases = _setting([bias + std * k for k in range(count)], "range_bias", learn)
-        self.log_stds = _setting(_logs([std * (1 + k / 2) for k in range(count)], "`range_std`"), "range_std", learn)
-        self.logits = _setting([-1.5 * k for k in range(count)], "logits", learn) if count > 1 else None
+        self.log_stds = _setting(
+            _logs([std * (1 + k / 2) for k in range(count)], "`range_std`"), "range_std", learn
+        )
+        self.logits = (
+            _setting([-1.5 * k for k in range(count)], "logits", learn) if count > 1 else None
+        )
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor | MixtureSameFamily:
         _check(u)
-        means = torch.linalg.vector_norm(x[..., :2] - u[..., 3:], dim=-1, keepdim=True) + self.biases(x)
+        means = torch.linalg.vector_norm(
+            x[..., :2] - u[..., 3:], dim=-1, keepdim=True
+        ) + self.biases(x)
         if self.logits is None:
             return means
         weights = Categorical(logits=self.logits(x).expand_as(means))
@@ -108,7 +114,9 @@ class RangeOnly(StateSpaceModel):
         learn: bool = False,
     ) -> None:
         motion = _Unicycle((speed_gain, turn_gain), (position_std, heading_std), learn)
-        ranges = _Range(range_bias, range_std, positive_int(range_components, "range_components"), learn)
+        ranges = _Range(
+            range_bias, range_std, positive_int(range_components, "range_components"), learn
+        )
         prior = Gaussian(prior_mean, prior_variances)
         if prior.size != 3:
             raise ValueError(f"`prior_mean` must be (x, y, heading), but has {prior.size} values")

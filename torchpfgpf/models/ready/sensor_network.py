@@ -22,7 +22,9 @@ class _Field(nn.Module):
         self.decay, self.df, self.skew = decay, df, skew
 
     def forward(self, x: Tensor) -> SkewedT:
-        return SkewedT(self.decay * x, self.scale_tril(x), self.df, x.new_full(x.shape[-1:], self.skew))
+        return SkewedT(
+            self.decay * x, self.scale_tril(x), self.df, x.new_full(x.shape[-1:], self.skew)
+        )
 
 
 class _Counts(nn.Module):
@@ -69,7 +71,9 @@ class SensorNetwork(StateSpaceModel):
             raise ValueError("`df`, `variance`, `reach`, `nugget` and `rate` must be positive")
         side = torch.arange(positive_int(grid_size, "grid_size"), dtype=torch.float64)
         along = (-(side.unsqueeze(-1) - side).square() / reach).exp()
-        scale = variance * torch.kron(along, along) + nugget * torch.eye(grid_size**2, dtype=torch.float64)
+        scale = variance * torch.kron(along, along) + nugget * torch.eye(
+            grid_size**2, dtype=torch.float64
+        )
         counts = _Counts(rate, gain)
         super().__init__(
             Gaussian([0.0] * grid_size**2, 0.0),

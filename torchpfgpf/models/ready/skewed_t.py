@@ -55,7 +55,9 @@ class SkewedT(Distribution):
         super().__init__(loc.shape[:-1], loc.shape[-1:], validate_args=validate_args)
 
     def expand(self, batch_shape: torch.Size, _instance: None = None) -> "SkewedT":  # type: ignore[override]
-        return SkewedT(self.loc.expand(*batch_shape, -1), self.scale_tril, self.df, self.skew, False)
+        return SkewedT(
+            self.loc.expand(*batch_shape, -1), self.scale_tril, self.df, self.skew, False
+        )
 
     @property
     def mean(self) -> Tensor:
@@ -89,8 +91,15 @@ class SkewedT(Distribution):
         white = torch.linalg.solve_triangular(self.scale_tril.mT, rows, upper=True, left=False)
         skew, white = white[0], white[1:].reshape(centred.shape)
         half = self.df / 2
-        constant = half * half.log() - half.lgamma() - 0.5 * size * LOG_2PI - diagonal(self.scale_tril).log().sum()
-        integral = _log_integral(half + size / 2, self.df + white.square().sum(-1), skew.square().sum())
+        constant = (
+            half * half.log()
+            - half.lgamma()
+            - 0.5 * size * LOG_2PI
+            - diagonal(self.scale_tril).log().sum()
+        )
+        integral = _log_integral(
+            half + size / 2, self.df + white.square().sum(-1), skew.square().sum()
+        )
         return constant + white @ skew + integral
 
 

@@ -1,0 +1,195 @@
+"""From a table to padded tensors that a filter takes."""
+
+import warnings
+from dataclasses import dataclass
+from decimal import Decimal
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from ..files import PathLike
+from .arrays import SUFFIXES, read_arrays
+from .cells import CellReader
+from .columns import Columns, key
+from .table import Table
+from .text import read_text
+
+_DERIVED = ("dt", "elapsed")
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Sequences from a file, padded with NaN to one length.
+
+    Attributes:
+        z: [B, T, M].
+        inputs: [B, T, U], or None.
+        lengths: [B].
+        states: the true states [B, T, D], NaN where unknown; None if the file has none.
+        observation_names: the M columns that z came from.
+        labels: each sequence's name, or None without a sequence column.
+        times: each sequence's times as exact text, or None without a time column.
+        elapsed: the time [B, T] since each sequence's first row, in float64; or None.
+    """
+
+    z: Tensor
+    inputs: Tensor | None
+    lengths: Tensor
+    states: Tensor | None
+    observation_names: list[str]
+    labels: list[str] | None
+    times: list[list[str]] | None
+    elapsed: Tensor | None
+
+
+def read(
+    path: PathLike, columns: Columns | None = None, dtype: torch.dtype | None = None
+) -> Recording:
+    """Read a CSV, TSV, .npy, .npz or .mat file. ``dtype`` is torch's default unless given."""
+    return _read(Path(path), columns or Columns(), dtype or torch.get_default_dtype(), True)
+
+
+def read_inputs(path: PathLike, columns: Columns, dtype: torch.dtype) -> Recording:
+    """Read a file that needs no observations."""
+    return _read(Path(path), columns, dtype, False)
+
+
+def _read(path: Path, columns: Columns, dtype: torch.dtype, observed: bool) -> Recording:
+    wanted = [*(columns.observations or []), *(columns.inputs or [])]
+    if path.suffix.lower() in SUFFIXES:
+        table = read_arrays(path, wanted if columns.observations else [])
+    else:
+        table = read_text(
+            path,
+            [*wanted, columns.time or "time", columns.sequence or "sequence"],
+            columns.encoding,
+        )
+    time = table.require(columns.time)[0] if columns.time else table.find("time")
+    sequence = table.require(columns.sequence)[0] if columns.sequence else table.find("sequence")
+    if table.blank_lines and time is None and sequence is None:
+        raise ValueError(
+            f"{path}, line {table.blank_lines[0]}: an empty row could be a step with nothing observed, "
+            "or no step; write NaN in it, delete it, or add a time column"
+        )
+    inputs: list[int | str] = []
+    for name in columns.inputs or []:
+        derived = key(name) in _DERIVED and time is not None and table.find(name) is None
+        inputs += [key(name)] if derived else table.require(name)
+    truth = _truth(table, columns)
+    others = {index for index in (time, sequence, *inputs, *truth) if isinstance(index, int)}
+    z = _observations(table, columns, others) if observed else []
+
+    cells = CellReader(table, sorted({*z, *others} - {sequence}), columns.decimal)
+    labels, groups = _sequences(table, sequence)
+    derived_values: dict[str, np.ndarray] = {}
+    spelled = None
+    if time is not None:
+        exact, spelled = cells.times(time, columns.date_format)
+        derived_values = _intervals(table, time, exact, spelled, groups)
+        if time in inputs and dtype != torch.float64:
+            _check_precision(table, time, exact, derived_values["dt"])
+
+    def padded(values: list[np.ndarray], dtype: torch.dtype = dtype) -> Tensor:
+        matrix = torch.tensor(
+            np.array(values).reshape(len(values), len(table.lines)).T, dtype=dtype
+        )
+        return pad_sequence(
+            [matrix[rows] for rows in groups], batch_first=True, padding_value=np.nan
+        )
+
+    unknown = np.full(len(table.lines), np.nan)
+    u = [
+        derived_values[i] if isinstance(i, str) else cells.numbers(i, required=True) for i in inputs
+    ]
+    known = any(index is not None for index in truth)
+    return Recording(
+        padded([cells.numbers(index) for index in z]),
+        padded(u) if u else None,
+        torch.tensor([len(rows) for rows in groups]),
+        padded([unknown if index is None else cells.numbers(index) for index in truth])
+        if known
+        else None,
+        [table.names[index] for index in z],
+        labels,
+        None if spelled is None else [[spelled[row] for row in rows] for rows in groups],
+        None if time is None else padded([derived_values["elapsed"]], torch.float64)[..., 0],
+    )
+
+
+def _is_truth(name: str) -> bool:
+    return name.lower().startswith(("true_", "true ", "true-"))
+
+
+def _truth(table: Table, columns: Columns) -> list[int | None]:
+    if columns.states is None:
+        return [index for index, name in enumerate(table.names) if _is_truth(name)]
+    return [table.find(f"true_{name}") for name in columns.states]
+
+
+def _observations(table: Table, columns: Columns, others: set[int]) -> list[int]:
+    rest = [
+        i for i, name in enumerate(table.names) if name and i not in others and not _is_truth(name)
+    ]
+    names = columns.observations
+    if names is None or (
+        not table.has_header and len(rest) == len(names) and table.find(names[0]) is None
+    ):
+        if not rest:
+            raise ValueError(f"{table.path} has no column left for the observations")
+        return rest
+    return [index for name in names for index in table.require(name)]
+
+
+def _sequences(table: Table, column: int | None) -> tuple[list[str] | None, list[list[int]]]:
+    """The sequences' names, and the rows of each, in their order of first appearance."""
+    if column is None:
+        return None, [list(range(len(table.lines)))]
+    groups: dict[str, list[int]] = {}
+    for row, cell in enumerate(table.cells[column]):
+        label = cell if isinstance(cell, str) else str(cell).removesuffix(".0")
+        if label in ("", "nan"):
+            raise table.error(row, column, "the name of the sequence is missing")
+        groups.setdefault(label, []).append(row)
+    if table.guessed_encoding and not all(label.isascii() for label in groups):
+        warnings.warn(
+            f"{table.path} is not UTF-8, so the names of its sequences were read as Windows-1252; "
+            "set `encoding` if they come out garbled",
+            stacklevel=4,
+        )
+    return list(groups), list(groups.values())
+
+
+def _intervals(
+    table: Table, column: int, exact: list[Decimal], spelled: list[str], groups: list[list[int]]
+) -> dict[str, np.ndarray]:
+    """Differences are taken exactly, before any rounding to a float."""
+    dt, elapsed = np.zeros(len(exact)), np.zeros(len(exact))
+    for rows in groups:
+        for before, row in pairwise(rows):
+            if exact[row] < exact[before]:
+                raise table.error(
+                    row,
+                    column,
+                    f"time runs backwards, from {spelled[before]} to {spelled[row]}; sort the rows, "
+                    "or name the column that tells the sequences apart as `sequence`",
+                )
+            dt[row], elapsed[row] = (
+                float(exact[row] - exact[before]),
+                float(exact[row] - exact[rows[0]]),
+            )
+    return {"dt": dt, "elapsed": elapsed}
+
+
+def _check_precision(table: Table, column: int, exact: list[Decimal], dt: np.ndarray) -> None:
+    times = np.array([float(value) for value in exact])
+    lost = np.abs(times.astype(np.float32) - times)
+    if lost.max() > 0.01 * dt[dt > 0].min(initial=np.inf):
+        raise table.error(
+            int(lost.argmax()),
+            column,
+            "float32 cannot hold this time as an input; use the input `dt` or `elapsed`, or float64",
+        )

@@ -1,0 +1,43 @@
+"""The paths that particles take through pseudo-time, for looking at."""
+
+import torch
+from torch import Generator, Tensor
+
+from ..flows.flow import LEDH, Flow, checked_flow
+from ..models.faults import Faults
+from ..models.state_space import StateSpaceModel
+from ..models.values import ArrayLike, as_tensor, positive_int
+from . import arguments, ensemble
+from .context import Step
+from .kalman import EKF, kalman_step
+
+
+def flow_paths(
+    model: StateSpaceModel,
+    z: ArrayLike,
+    inputs: ArrayLike | None,
+    generator: Generator | None,
+    flow: Flow | None,
+    count: int,
+) -> tuple[Tensor, Tensor]:
+    """The pseudo-times [S + 1] of the first step's flow, and the particles [S + 1, N, D] at each."""
+    flow = checked_flow(flow or LEDH(integrator="euler"))
+    ekf = EKF(model)
+    state = ekf.initial_state(1)
+    ekf.step(state, z, inputs)  # It raises if anything is wrong with the arguments.
+    z = arguments.one_step(as_tensor(z, "z").to(state.mean), 1, "z")
+    u = (
+        None
+        if inputs is None
+        else arguments.one_step(as_tensor(inputs, "inputs").to(z), 1, "inputs")
+    )
+    step = Step(model, z, u, generator, Faults(z))
+    _, frame = kalman_step("ekf", step, state.mean, state.cov)
+    _, before = ensemble.propagate(
+        step, ensemble.from_prior(model, state, positive_int(count, "num_particles"), generator)
+    )
+    moved = [
+        ensemble.migrate(flow, step.likelihood(), frame, before, before, until, volumes=False)[0]
+        for until in range(1, flow.num_steps + 1)
+    ]
+    return torch.cat([z.new_zeros(1), flow.pseudo_times(z)]), torch.cat([before, *moved])

@@ -1,0 +1,181 @@
+"""Plots of one sequence's results. Each function returns its matplotlib figure."""
+
+import math
+from collections.abc import Sequence
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
+from torch import Generator, Tensor
+
+from .filters.paths import flow_paths
+from .filters.results import Estimate, FilterResult
+from .flows.flow import Flow
+from .models.state_space import StateSpaceModel
+from .models.values import ArrayLike, as_tensor
+
+__all__ = ["ess", "flow", "states", "tracks"]
+
+_MOST_PANELS = 8
+
+
+def _one(value: ArrayLike, ndim: int, sequence: int) -> np.ndarray:
+    array = as_tensor(value, "truth").detach().cpu().double().numpy()
+    return array[sequence] if array.ndim > ndim else array
+
+
+def _axes(ax: Axes | None, size: tuple[float, float]) -> tuple[Figure, Axes]:
+    if ax is None:
+        return plt.subplots(figsize=size, layout="constrained")
+    figure = ax.get_figure(root=True)
+    assert figure is not None
+    return figure, ax
+
+
+def _check(coordinates: Sequence[int], size: int) -> None:
+    if not all(0 <= index < size for index in coordinates):
+        raise ValueError(f"`coordinates` must be from 0 to {size - 1}, not {list(coordinates)}")
+
+
+def tracks(
+    estimate: Estimate,
+    truth: ArrayLike | None = None,
+    *,
+    coordinates: Sequence[tuple[int, int]] = ((0, 1),),
+    level: float = 0.95,
+    num_ellipses: int = 10,
+    sequence: int = 0,
+    ax: Axes | None = None,
+) -> Figure:
+    """Tracks in the plane with covariance ellipses, one for each pair of ``coordinates``."""
+    if estimate.cov is None or not 0 < level < 1:
+        raise ValueError("ellipses need a result with keep_cov=True, and a `level` between 0 and 1")
+    mean, cov = _one(estimate.mean, 2, sequence), _one(estimate.cov, 3, sequence)
+    _check([index for pair in coordinates for index in pair], mean.shape[-1])
+    figure, ax = _axes(ax, (6, 6))
+    radius = math.sqrt(-2 * math.log(1 - level))
+    for number, (i, j) in enumerate(coordinates):
+        colour, hidden = f"C{number}", "_" * (number > 0)
+        if truth is not None:
+            ax.plot(
+                *_one(truth, 2, sequence)[:, [i, j]].T,
+                color="0.15",
+                lw=1,
+                ls="--",
+                zorder=3,
+                label=f"{hidden}true",
+            )
+        ax.plot(mean[:, i], mean[:, j], color=colour, lw=1.5, label=f"{hidden}estimate")
+        for count, t in enumerate(
+            np.unique(np.linspace(0, len(mean) - 1, num_ellipses).astype(int))
+        ):
+            values, vectors = np.linalg.eigh(cov[t][np.ix_([i, j], [i, j])])
+            width, height = 2 * radius * np.sqrt(values.clip(min=0))
+            angle = math.degrees(math.atan2(vectors[1, 0], vectors[0, 0]))
+            label = f"{'_' * (number + count > 0)}{level:.0%} region"
+            ax.add_patch(
+                Ellipse(
+                    (mean[t, i], mean[t, j]),
+                    width,
+                    height,
+                    angle=angle,
+                    color=colour,
+                    alpha=0.18,
+                    lw=0,
+                    label=label,
+                )
+            )
+    ax.set(xlabel="x", ylabel="y")
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.legend()
+    return figure
+
+
+def states(
+    estimate: Estimate,
+    truth: ArrayLike | None = None,
+    *,
+    coordinates: Sequence[int] | None = None,
+    names: Sequence[str] | None = None,
+    times: ArrayLike | None = None,
+    level: float = 0.95,
+    sequence: int = 0,
+) -> Figure:
+    """Coordinates over time with their intervals; by default the first eight."""
+    mean, low, high = (
+        _one(value, 2, sequence) for value in (estimate.mean, *estimate.interval(level))
+    )
+    coordinates = range(min(mean.shape[-1], _MOST_PANELS)) if coordinates is None else coordinates
+    _check(coordinates, mean.shape[-1])
+    time = np.arange(len(mean)) if times is None else _one(times, 1, sequence)
+    size = (8, 1 + 1.5 * len(coordinates))
+    figure, axes = plt.subplots(
+        len(coordinates), figsize=size, sharex=True, squeeze=False, layout="constrained"
+    )
+    for ax, index in zip(axes[:, 0], coordinates, strict=True):
+        ax.fill_between(
+            time, low[:, index], high[:, index], alpha=0.25, lw=0, label=f"{level:.0%} interval"
+        )
+        ax.plot(time, mean[:, index], lw=1.2, label="estimate")
+        if truth is not None:
+            ax.plot(
+                time,
+                _one(truth, 2, sequence)[:, index],
+                color="0.15",
+                lw=0.9,
+                ls="--",
+                label="true",
+            )
+        ax.set_ylabel(f"x{index}" if names is None else names[index], parse_math=False)
+    axes[-1, 0].set_xlabel("step" if times is None else "time")
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
+    return figure
+
+
+def ess(result: FilterResult, *, sequence: int = 0, ax: Axes | None = None) -> Figure:
+    """The effective sample size at each step."""
+    figure, ax = _axes(ax, (8, 2.8))
+    ax.plot(_one(result.ess, 1, sequence), marker="." if result.ess.shape[-1] < 100 else "")
+    ax.set(xlabel="step", ylabel="effective sample size", ylim=(0, None))
+    return figure
+
+
+@torch.no_grad()
+def flow(
+    model: StateSpaceModel,
+    z: ArrayLike,
+    inputs: ArrayLike | None = None,
+    generator: Generator | None = None,
+    *,
+    flow: Flow | None = None,
+    num_particles: int = 100,
+    coordinates: tuple[int, int] = (0, 1),
+    ax: Axes | None = None,
+) -> Figure:
+    """Particles moving from the first predictive to the posterior, given the observation ``z`` [M].
+
+    A scalar state is drawn against pseudo-time. The default flow is the paper's.
+    """
+    times, paths = flow_paths(model, z, inputs, generator, flow, num_particles)
+    if model.state_size == 1:
+        paths = torch.cat([times[:, None, None].expand_as(paths), paths], -1)
+        labels = ["pseudo-time", "x0"]
+    else:
+        _check(coordinates, model.state_size)
+        paths, labels = paths[..., list(coordinates)], [f"x{index}" for index in coordinates]
+    figure, ax = _axes(ax, (6, 6))
+    _draw_paths(ax, paths.cpu())
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    return figure
+
+
+def _draw_paths(ax: Axes, paths: Tensor) -> None:
+    ax.plot(paths[..., 0], paths[..., 1], color="0.6", lw=0.5, zorder=1)
+    ax.scatter(*paths[0].T, s=10, label="before the flow")
+    ax.scatter(*paths[-1].T, s=10, label="after the flow")
+    ax.legend()
