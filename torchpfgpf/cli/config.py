@@ -19,7 +19,7 @@ from ..models.state_space import StateSpaceModel
 
 FORMAT_VERSION = 1
 SHARED_SECTIONS = ("model", "filter", "columns", "dtype")
-FIT_SECTIONS = ("data", "training", "trainer", "optimizer", "lr_scheduler")
+FIT_SECTIONS = ("data", "training", "trainer")
 
 
 @dataclass

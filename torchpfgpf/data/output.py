@@ -21,7 +21,12 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
-def check_writable(path: PathLike) -> None:
+def check_writable(path: PathLike, *sources: PathLike | None) -> None:
+    """Fail before the work is done, if the table cannot or must not go to ``path``."""
+    if Path(path).is_dir() or any(Path(path).resolve() == Path(s).resolve() for s in sources if s):
+        raise ValueError(
+            f"{path} is a folder, or a file that this command reads; choose another output"
+        )
     if Path(path).suffix.lower() in (*SUFFIXES, ".xlsx", ".xls", ".json", ".parquet"):
         raise ValueError(f"{path}: tables are written as text; use the ending .csv or .tsv")
 

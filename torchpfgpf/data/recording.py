@@ -3,7 +3,6 @@
 import warnings
 from dataclasses import dataclass
 from decimal import Decimal
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +43,7 @@ class Recording:
     labels: list[str] | None
     times: list[list[str]] | None
     elapsed: Tensor | None
+    _spans: list[tuple[Decimal, Decimal]] | None  # Each sequence's first and last time.
 
 
 def read(
@@ -53,12 +53,16 @@ def read(
     return _read(Path(path), columns or Columns(), dtype or torch.get_default_dtype(), True)
 
 
-def read_inputs(path: PathLike, columns: Columns, dtype: torch.dtype) -> Recording:
-    """Read a file that needs no observations."""
-    return _read(Path(path), columns, dtype, False)
+def read_inputs(
+    path: PathLike, columns: Columns, dtype: torch.dtype, after: Recording | None = None
+) -> Recording:
+    """Read a file that needs no observations. Its sequences may go on ``after`` others."""
+    return _read(Path(path), columns, dtype, False, after)
 
 
-def _read(path: Path, columns: Columns, dtype: torch.dtype, observed: bool) -> Recording:
+def _read(
+    path: Path, columns: Columns, dtype: torch.dtype, observed: bool, after: Recording | None = None
+) -> Recording:
     wanted = [*(columns.observations or []), *(columns.inputs or [])]
     if path.suffix.lower() in SUFFIXES:
         table = read_arrays(path, wanted if columns.observations else [])
@@ -85,11 +89,14 @@ def _read(path: Path, columns: Columns, dtype: torch.dtype, observed: bool) -> R
 
     cells = CellReader(table, sorted({*z, *others} - {sequence}), columns.decimal)
     labels, groups = _sequences(table, sequence)
+    if after is not None and labels != after.labels:
+        raise ValueError(f"{path} must have the same sequences, in the same order: {after.labels}")
     derived_values: dict[str, np.ndarray] = {}
-    spelled = None
+    spelled, spans = None, None
     if time is not None:
         exact, spelled = cells.times(time, columns.date_format)
-        derived_values = _intervals(table, time, exact, spelled, groups)
+        derived_values = _intervals(table, time, exact, spelled, groups, after)
+        spans = [(exact[rows[0]], exact[rows[-1]]) for rows in groups]
         if time in inputs and dtype != torch.float64:
             _check_precision(table, time, exact, derived_values["dt"])
 
@@ -117,6 +124,7 @@ def _read(path: Path, columns: Columns, dtype: torch.dtype, observed: bool) -> R
         labels,
         None if spelled is None else [[spelled[row] for row in rows] for rows in groups],
         None if time is None else padded([derived_values["elapsed"]], torch.float64)[..., 0],
+        spans,
     )
 
 
@@ -164,22 +172,29 @@ def _sequences(table: Table, column: int | None) -> tuple[list[str] | None, list
 
 
 def _intervals(
-    table: Table, column: int, exact: list[Decimal], spelled: list[str], groups: list[list[int]]
+    table: Table,
+    column: int,
+    exact: list[Decimal],
+    spelled: list[str],
+    groups: list[list[int]],
+    after: Recording | None,
 ) -> dict[str, np.ndarray]:
     """Differences are taken exactly, before any rounding to a float."""
     dt, elapsed = np.zeros(len(exact)), np.zeros(len(exact))
-    for rows in groups:
-        for before, row in pairwise(rows):
-            if exact[row] < exact[before]:
+    for index, rows in enumerate(groups):
+        first, before = after._spans[index] if after and after._spans else (exact[rows[0]],) * 2
+        for row in rows:
+            if exact[row] < before:
                 raise table.error(
                     row,
                     column,
-                    f"time runs backwards, from {spelled[before]} to {spelled[row]}; sort the rows, "
-                    "or name the column that tells the sequences apart as `sequence`",
+                    f"time runs backwards, to {spelled[row]}; sort the rows, or name the column "
+                    "that tells the sequences apart as `sequence`",
                 )
-            dt[row], elapsed[row] = (
-                float(exact[row] - exact[before]),
-                float(exact[row] - exact[rows[0]]),
+            dt[row], elapsed[row], before = (
+                float(exact[row] - before),
+                float(exact[row] - first),
+                exact[row],
             )
     return {"dt": dt, "elapsed": elapsed}
 

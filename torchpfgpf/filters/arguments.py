@@ -55,10 +55,16 @@ def sequences(
     time = torch.arange(steps, device=data.device)
     active = time < ends
     if u is not None:
-        u = u.gather(1, time.minimum(ends - 1).unsqueeze(-1).expand_as(u))
+        u = repeat_last(u, ends[:, 0])
     return Sequences(
         data.masked_fill(~active.unsqueeze(-1), torch.nan), u, active, tuple(given.shape)
     )
+
+
+def repeat_last(inputs: Tensor, lengths: Tensor) -> Tensor:
+    """Fill the padding of ``inputs`` [B, T, U] with each sequence's last row, which is valid."""
+    time = torch.arange(inputs.shape[1], device=inputs.device)
+    return inputs.gather(1, time.minimum(lengths.unsqueeze(-1) - 1).unsqueeze(-1).expand_as(inputs))
 
 
 def one_step(value: Tensor, batch: int | None, name: str, shared: bool = False) -> Tensor:

@@ -1,0 +1,195 @@
+"""``torchpfgpf filter``, ``smooth`` and ``forecast``: from a table to a table."""
+
+import json
+import time
+from typing import Any
+
+import torch
+from jsonargparse import ArgumentParser, Namespace
+from torch import Generator, Tensor
+
+from ..data.columns import Columns
+from ..data.output import check_writable, write_table
+from ..data.recording import Recording, read, read_inputs
+from ..filters.arguments import repeat_last
+from ..filters.base import Filter
+from ..filters.gaussian import GaussianFilter
+from ..filters.results import Estimate, FilterResult
+from . import config
+from .tables import Column, estimate_columns, index_columns, unpadded
+
+
+def _parser(command: str, summary: str) -> ArgumentParser:
+    parser = config.config_parser(command, summary)
+    parser.add_argument("table", type=str, help="observations: CSV, TSV, .npy, .npz or .mat")
+    default = "forecast.csv" if command == "forecast" else "estimates.csv"
+    parser.add_argument("-o", "--output", type=str, default=default, help="a .csv or .tsv file")
+    parser.add_argument(
+        "--plot", type=str | None, help="also plot the first sequence, into this file"
+    )
+    parser.add_argument(
+        "--checkpoint", type=str | None, help="weights from `fit`; without --config, its config too"
+    )
+    if command == "forecast":
+        parser.add_argument(
+            "--steps", type=int | None, help="how far ahead, for a model without inputs"
+        )
+        parser.add_argument("--future", type=str | None, help="a table of the future steps' inputs")
+        parser.add_argument(
+            "--level", type=float, default=0.95, help="the probability of the intervals"
+        )
+    return parser
+
+
+def _stored_config(argv: list[str]) -> list[str]:
+    path = config.option(argv, "--checkpoint")
+    if path is None or config.option(argv, "--config") or "-c" in argv:
+        return []
+    from ..training.checkpoint import own_section, read_checkpoint
+
+    stored = own_section(read_checkpoint(path)).get("config")
+    if stored is None:
+        raise ValueError(
+            f"{path} was not written by `torchpfgpf fit`, so it holds no config; pass --config"
+        )
+    return ["--config", json.dumps(stored)]
+
+
+@torch.no_grad()
+def run(command: str, summary: str, argv: list[str]) -> None:
+    parser = _parser(command, summary)
+    settings = parser.parse_args([*_stored_config(argv), *config.inline_configs(argv)])
+    check_writable(settings.output, settings.table, settings.get("future"), settings.checkpoint)
+    if settings.plot:
+        from .figures import check_plot_name
+
+        check_plot_name(settings.plot)
+    device, dtype = config.placement(settings)
+    parts = config.instantiate(parser, settings)
+    filt = config.build_filter(parts.filter, parts.model).to(device, dtype)
+    if settings.checkpoint:
+        from ..training.checkpoint import load_weights
+
+        load_weights(filt, settings.checkpoint)
+    columns = config.named(parts.columns, filt.model)
+    data = read(settings.table, columns, dtype)
+    future = _future(settings, columns, data, dtype) if command == "forecast" else None
+    generator = Generator(device).manual_seed(settings.seed)
+    start = time.perf_counter()
+    result = _estimate(filt.eval(), data, generator, command == "smooth")
+    seconds = time.perf_counter() - start
+    names = columns.states or []
+    if command == "forecast":
+        shown, table = _forecast(filt, result, data, future, columns, settings, generator)
+    else:
+        shown = result
+        table = index_columns(columns, data.labels, data.times, data.lengths)
+        table += estimate_columns(names, result, data.lengths)
+        extras = torch.stack([result.step_log_likelihood, result.ess], -1)
+        table += unpadded(["log_likelihood", "ess"], extras, data.lengths)
+    write_table(settings.output, table)
+    _summarise(result, data, names, seconds)
+    print(f"Saved {settings.output}")
+    if settings.plot:
+        _plot(shown, future if command == "forecast" else data, names, settings.plot)
+
+
+def _estimate(filt: Filter, data: Recording, generator: Generator, smooth: bool) -> FilterResult:
+    ragged = bool((data.lengths != data.z.shape[1]).any())
+    given = (data.z.to(filt.model.device), data.inputs, data.lengths if ragged else None, generator)
+    if smooth and not isinstance(filt, GaussianFilter):
+        raise ValueError(
+            f"{type(filt).__name__} cannot smooth; choose PFGPF, GPF, FlowFilter, EKF or UKF"
+        )
+    try:
+        if isinstance(filt, GaussianFilter) and smooth:
+            return filt.smooth(*given, progress=True)
+        return filt(*given, keep_cov=False, progress=True)
+    except ValueError as error:
+        if not str(error).startswith("`z` has shape"):
+            raise
+        used = ", ".join(data.observation_names[:12]) + ", ..." * (len(data.observation_names) > 12)
+        raise ValueError(
+            f"{error}. It was read from the columns {used}; see `columns.observations`"
+        ) from None
+
+
+def _future(
+    settings: Namespace, columns: Columns, data: Recording, dtype: torch.dtype
+) -> Recording | None:
+    if not columns.inputs:
+        if settings.steps is None or settings.future is not None:
+            raise ValueError("the model has no inputs, so pass --steps and no --future")
+        return None
+    if settings.future is None or settings.steps is not None:
+        raise ValueError(
+            "the model has inputs, so pass their future values with --future, and no --steps"
+        )
+    return read_inputs(settings.future, columns, dtype, after=data)
+
+
+def _forecast(
+    filt: Filter,
+    result: FilterResult,
+    data: Recording,
+    future: Recording | None,
+    columns: Columns,
+    settings: Namespace,
+    generator: Generator,
+) -> tuple[Estimate, list[Column]]:
+    if future is None or future.inputs is None:
+        forecast = filt.forecast(result.state, settings.steps, None, generator)
+        lengths, times = torch.full_like(data.lengths, settings.steps), None
+    else:
+        lengths, times = future.lengths, future.times
+        forecast = filt.forecast(
+            result.state, int(lengths.max()), repeat_last(future.inputs, lengths), generator
+        )
+    table = index_columns(columns, data.labels, times, lengths, "steps_ahead")
+    table += estimate_columns(columns.states or [], forecast.states, lengths, settings.level)
+    sensors = [f"z{name}" if name.isdigit() else name for name in data.observation_names]
+    sensors = [f"observed_{name}" if name in (columns.states or []) else name for name in sensors]
+    return forecast.states, table + estimate_columns(
+        sensors, forecast.observations, lengths, settings.level
+    )
+
+
+def _summarise(result: FilterResult, data: Recording, names: list[str], seconds: float) -> None:
+    speed = ""
+    if data.elapsed is not None:
+        span = float(data.elapsed.nan_to_num().amax(-1).sum())
+        speed = f" ({span / seconds:.3g} times real time, if time is in seconds)"
+    print(f"{int(data.lengths.sum())} steps in {seconds:.3g} s{speed}")
+    print(f"Log-likelihood: {float(result.log_likelihood.sum()):.2f}")
+    if data.states is None:
+        return
+    squares = (result.mean.cpu() - data.states).square()
+    late = torch.arange(squares.shape[1]) >= data.lengths.unsqueeze(-1) // 2
+    known = [
+        name
+        for name, column in zip(names, squares.unbind(-1), strict=True)
+        if not column.isnan().all()
+    ]
+
+    def rmse(rows: Tensor) -> float:
+        return float(rows.nanmean(0).nansum().sqrt())
+
+    over = ", ".join(known) if len(known) <= 6 else f"{len(known)} states"
+    print(
+        f"RMS distance to the truth, in {over}: {rmse(squares.flatten(0, 1)):.4g}; in the second half {rmse(squares[late]):.4g}"
+    )
+
+
+def _plot(estimate: Estimate, data: Recording | None, names: list[str], path: str) -> None:
+    from .. import plots
+    from .figures import save
+
+    steps = None if data is None else int(data.lengths[0])
+
+    def first(values: Any) -> Any:
+        return None if values is None else values[0, :steps]
+
+    truth, times = (None, None) if data is None else (first(data.states), first(data.elapsed))
+    shown = Estimate(first(estimate.mean), first(estimate.std), None)
+    save(plots.states(shown, truth, names=names, times=times), path)
+    print(f"Saved {path}")

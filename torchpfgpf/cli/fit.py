@@ -1,0 +1,182 @@
+"""``torchpfgpf fit``: LightningCLI, over the same config sections as the other commands."""
+
+import json
+import logging
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import CSVLogger
+
+from ..data import read
+from ..training import FilterModule, SequenceData
+from ..training.checkpoint import SECTION, read_checkpoint
+from . import config
+
+
+@dataclass
+class Data:
+    """What to fit to. Without a file, the `simulation` section supplies the data.
+
+    Args:
+        file: a table of observations.
+        split: by whole sequences, or by cutting each in time.
+        fractions: the shares of training, validation and testing.
+        batch_size: sequences in a batch.
+    """
+
+    file: str | None = None
+    split: Literal["sequence", "time"] | None = None
+    fractions: tuple[float, float, float] = (0.8, 0.2, 0.0)
+    batch_size: int = 32
+
+
+class _KeepConfig(Callback):
+    """Puts the sections that `filter` needs into each checkpoint."""
+
+    def __init__(self, sections: dict[str, Any]) -> None:
+        self.sections = sections
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        checkpoint.setdefault(SECTION, {})["config"] = self.sections
+
+
+class _FitCLI(LightningCLI):
+    def add_default_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        config.add_run_arguments(parser)
+        parser.add_argument(
+            "-o",
+            "--output",
+            type=str,
+            default="runs/fit",
+            help="the folder for last.ckpt and the log",
+        )
+        parser.add_argument(
+            "--resume", action="store_true", help="go on from the folder's last.ckpt"
+        )
+
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        config.add_model_arguments(parser)
+        parser.add_argument("--data", type=Data, default=Data())
+        parser.add_class_arguments(
+            FilterModule, "training", skip={"filter", "seed"}, instantiate=False
+        )
+        parser.add_lightning_class_args(Trainer, "trainer")
+        parser.set_defaults(
+            {
+                "trainer.num_sanity_val_steps": 0,
+                "trainer.log_every_n_steps": 1,
+                "trainer.enable_model_summary": False,
+            }
+        )
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        self.config = parser.parse_args(args)
+
+    def _set_seed(self) -> None:
+        """The seed is set where the classes are built."""
+
+    def instantiate_classes(self) -> None:
+        settings, folder = self.config, Path(self.config.output)
+        self.last = folder / "last.ckpt"
+        if settings.resume:
+            read_checkpoint(self.last)
+        elif self.last.exists() and not _is_worker():
+            raise FileExistsError(
+                f"{self.last} exists; pass --resume to go on from it, or another --output"
+            )
+        device, dtype = config.placement(settings)
+        parts = self.config_init = config.instantiate(self.parser, settings)
+        filt = config.build_filter(parts.filter, parts.model).to(dtype)
+        self.model = FilterModule(filt, seed=settings.seed, **vars(parts.training))
+        self.datamodule = _data(parts, dtype)
+        dumped = json.loads(self.parser.dump(settings, format="json", skip_unset=False))
+        trainer = parts.trainer
+        trainer.callbacks = [
+            *_listed(trainer.callbacks),
+            _KeepConfig({name: dumped[name] for name in config.SHARED_SECTIONS}),
+        ]
+        trainer.callbacks.append(
+            ModelCheckpoint(
+                folder, "last", enable_version_counter=False, save_on_train_epoch_end=True
+            )
+        )
+        if trainer.logger is None:
+            trainer.logger = CSVLogger(folder, "log")
+        if trainer.max_epochs is None and trainer.max_steps == -1 and trainer.max_time is None:
+            trainer.max_epochs = 20
+        if trainer.accelerator == "auto":
+            trainer.accelerator = device.type
+        if device.index is not None:
+            trainer.devices = [device.index]
+        self.trainer = self.instantiate_trainer()
+
+
+def _is_worker() -> bool:
+    from lightning.pytorch.utilities import rank_zero_only
+
+    return bool(rank_zero_only.rank)
+
+
+def _listed(callbacks: Any) -> list[Callback]:
+    return callbacks if isinstance(callbacks, list) else [callbacks] * (callbacks is not None)
+
+
+def _data(parts: Any, dtype: torch.dtype) -> SequenceData:
+    data, simulation = parts.data, parts.simulation
+    options = {
+        "split": data.split,
+        "fractions": data.fractions,
+        "batch_size": data.batch_size,
+        "seed": parts.seed,
+    }
+    if data.file is not None:
+        found = read(data.file, config.named(parts.columns, parts.model), dtype)
+        return SequenceData(found.z, found.inputs, found.lengths, found.states, **options)
+    if simulation.num_steps is None or parts.columns.inputs:
+        raise ValueError(
+            "there are no data to fit to; pass --data.file, or for a model without inputs set `simulation.num_steps`"
+        )
+    truth = (simulation.model or parts.model).to(dtype)
+    return SequenceData.from_model(truth, simulation.num_steps, simulation.num_sequences, **options)
+
+
+def run(command: str, summary: str, argv: list[str]) -> None:
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+    # The sequences are in memory already, and the output folder is meant to be used again.
+    warnings.filterwarnings(
+        "ignore", ".*(does not have many workers|exists and is not empty|LeafSpec)"
+    )
+    cli = _FitCLI(
+        args=config.inline_configs(argv, skip=()),
+        run=False,
+        save_config_callback=None,
+        auto_configure_optimizers=False,
+        load_from_checkpoint_support=False,
+        parser_kwargs={
+            "prog": f"torchpfgpf {command}",
+            "description": summary,
+            "exit_on_error": False,
+        },
+    )
+    trainer, data = cli.trainer, cli.datamodule
+    trainer.fit(
+        cli.model,
+        datamodule=data,
+        ckpt_path=cli.last if cli.config.resume else None,
+        weights_only=True,
+    )
+    trainer.save_checkpoint(cli.last, weights_only=False)
+    logged = dict(trainer.callback_metrics)
+    if data.parts[2]:
+        logged |= trainer.test(cli.model, datamodule=data, verbose=False)[0]
+    if trainer.is_global_zero:
+        print("\n".join(f"{name}: {float(value):.4g}" for name, value in sorted(logged.items())))
+        print(f"Saved {cli.last}")

@@ -1,0 +1,179 @@
+"""Sequences for training: from tensors, a file or a simulation."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Generator, Tensor
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import DataLoader
+
+from ..data.columns import Columns
+from ..data.recording import read
+from ..files import PathLike
+from ..models.state_space import StateSpaceModel
+from ..models.values import ArrayLike, as_tensor, positive_int
+
+Item = dict[str, Tensor]
+Series = ArrayLike | Sequence[ArrayLike]
+
+
+def _sequences(value: Series, name: str) -> list[Tensor]:
+    """A list of [T, n] tensors."""
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "shape") and value[0].shape:
+        rows = [as_tensor(item, name) for item in value]
+    else:
+        tensor = as_tensor(value, name)  # type: ignore[arg-type]
+        rows = list(tensor) if tensor.ndim >= 3 else [tensor]
+    if not rows or any(not 1 <= row.ndim <= 2 or not row.numel() for row in rows):
+        raise ValueError(f"`{name}` must be [T], [T, n], [B, T, n], or a list of [T, n] arrays")
+    rows = [row.detach().reshape(len(row), -1) for row in rows]
+    if len({row.shape[1] for row in rows}) > 1:
+        raise ValueError(f"the sequences of `{name}` have different numbers of columns")
+    return [row if row.is_floating_point() else row.double() for row in rows]
+
+
+def _collate(items: list[Item]) -> Item:
+    batch = {"lengths": torch.tensor([len(item["z"]) for item in items])}
+    for name in items[0]:
+        values = [item[name] for item in items]
+        padded = values[0].ndim > 0
+        batch[name] = pad_sequence(values, True, torch.nan) if padded else torch.stack(values)
+    return batch
+
+
+class SequenceData(LightningDataModule):
+    """Observations, split for training, validation and testing. Prediction covers them all.
+
+    Args:
+        z: [B, T, M], one sequence [T, M], or a list of sequences of any lengths.
+        inputs: likewise, with U columns. One sequence serves all.
+        lengths: [B], if ``z`` is padded.
+        states: the true states, with NaN where they are unknown. They are logged against, and
+            trained on only under a supervised loss.
+        split: ``"sequence"`` shares whole sequences out at random. ``"time"`` cuts each
+            sequence; a later part is filtered from the start, and scored on its own steps.
+            By default it is by time for one sequence, and by sequence for more.
+        fractions: the shares of training, validation and testing.
+        batch_size: sequences in a batch, on each device.
+        seed: of the split.
+    """
+
+    def __init__(
+        self,
+        z: Series,
+        inputs: Series | None = None,
+        lengths: ArrayLike | None = None,
+        states: Series | None = None,
+        *,
+        split: Literal["sequence", "time"] | None = None,
+        fractions: Sequence[float] = (0.8, 0.2, 0.0),
+        batch_size: int = 32,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.batch_size = positive_int(batch_size, "batch_size")
+        if len(fractions) != 3 or min(fractions) < 0 or abs(sum(fractions) - 1) > 1e-6:
+            raise ValueError(f"`fractions` must be three shares that sum to 1, not {fractions}")
+        if split not in (None, "sequence", "time"):
+            raise ValueError(f"`split` must be 'sequence' or 'time', not {split!r}")
+        self.items = _items(z, inputs, lengths, states)
+        if split == "sequence" or (split is None and len(self.items) > 1):
+            order = torch.randperm(
+                len(self.items), generator=Generator().manual_seed(seed)
+            ).tolist()
+            cuts = _cuts(len(order), fractions, "sequences")
+            self.parts = [
+                [self.items[i] for i in sorted(order[first:last])] for first, last in cuts
+            ]
+        else:
+            self.parts = [[], [], []]
+            for item in self.items:
+                for part, (first, last) in zip(
+                    self.parts, _cuts(len(item["z"]), fractions, "steps"), strict=True
+                ):
+                    if last > first:
+                        part.append({**_head(item, last), "starts": torch.tensor(first)})
+
+    @classmethod
+    def from_file(
+        cls, path: PathLike, columns: Columns | None = None, **options: Any
+    ) -> "SequenceData":
+        """Read a table, as ``torchpfgpf.data.read`` does. ``options`` go to the constructor."""
+        recording = read(path, columns, torch.float64)
+        return cls(recording.z, recording.inputs, recording.lengths, recording.states, **options)
+
+    @classmethod
+    def from_model(
+        cls,
+        model: StateSpaceModel,
+        num_steps: int,
+        num_sequences: int,
+        inputs: ArrayLike | None = None,
+        *,
+        seed: int = 0,
+        **options: Any,
+    ) -> "SequenceData":
+        """Simulate the sequences. ``options`` go to the constructor."""
+        with torch.no_grad():
+            x, z = model.simulate(
+                num_steps, num_sequences, inputs, Generator(model.device).manual_seed(seed)
+            )
+        return cls(z.cpu(), inputs, states=x.cpu(), seed=seed, **options)
+
+    def _loader(self, items: list[Item], shuffle: bool = False) -> Any:
+        return DataLoader(items, self.batch_size, shuffle, collate_fn=_collate) if items else []  # type: ignore[arg-type]
+
+    def train_dataloader(self) -> Any:
+        return self._loader(self.parts[0], shuffle=True)
+
+    def val_dataloader(self) -> Any:
+        return self._loader(self.parts[1])
+
+    def test_dataloader(self) -> Any:
+        if not self.parts[2]:
+            raise ValueError("there is nothing to test on; give the last of `fractions` a share")
+        return self._loader(self.parts[2])
+
+    def predict_dataloader(self) -> Any:
+        return self._loader(self.items)
+
+
+def _head(item: Item, steps: int) -> Item:
+    return {name: value[:steps] if value.ndim else value for name, value in item.items()}
+
+
+def _items(
+    z: Series, inputs: Series | None, lengths: ArrayLike | None, states: Series | None
+) -> list[Item]:
+    items = [
+        {"z": rows, "index": torch.tensor(index)} for index, rows in enumerate(_sequences(z, "z"))
+    ]
+    for name, given in (("inputs", inputs), ("states", states)):
+        if given is not None:
+            rows = _sequences(given, name)
+            rows = rows * len(items) if name == "inputs" and len(rows) == 1 else rows
+            if [len(row) for row in rows] != [len(item["z"]) for item in items]:
+                raise ValueError(f"`{name}` must have as many sequences, and steps in each, as `z`")
+            items = [{**item, name: row} for item, row in zip(items, rows, strict=True)]
+    if lengths is None:
+        return items
+    ends = as_tensor(lengths, "lengths").reshape(-1).tolist()
+    if len(ends) != len(items) or not all(
+        end in range(1, len(item["z"]) + 1) for end, item in zip(ends, items, strict=True)
+    ):
+        raise ValueError(
+            "`lengths` must give each sequence a whole number from 1 to its padded length"
+        )
+    return [_head(item, int(end)) for item, end in zip(items, ends, strict=True)]
+
+
+def _cuts(count: int, fractions: Sequence[float], unit: str) -> list[tuple[int, int]]:
+    """The ranges of the three parts. A part with a share gets at least one."""
+    sizes = [max(1, round(share * count)) if share else 0 for share in fractions]
+    largest = sizes.index(max(sizes))
+    sizes[largest] += count - sum(sizes)
+    if sizes[largest] < 1:
+        raise ValueError(f"{count} {unit} are too few to split into {tuple(fractions)}")
+    return [(sum(sizes[:part]), sum(sizes[: part + 1])) for part in range(3)]
