@@ -10,7 +10,7 @@ model:
     learn_noise: true
     dynamics:
       class_path: torchpfgpf.NeuralFunction
-      init_args: {state_size: 10, base: 1.0, hidden_sizes: [128], input_scale: 5.0}
+      init_args: {state_size: 10, base: 1.0, input_scale: 5.0}
 filter:
   class_path: PFGPF
   init_args: {num_particles: 20}
@@ -24,5 +24,5 @@ training:
   window: 5
   max_grad_norm: 5.0
   optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.01}}
-  lr_scheduler: {class_path: torch.optim.lr_scheduler.CosineAnnealingLR, init_args: {T_max: 12}}
-trainer: {max_epochs: 12}
+  lr_scheduler: {class_path: torch.optim.lr_scheduler.CosineAnnealingLR, init_args: {T_max: 6}}
+trainer: {max_epochs: 6}

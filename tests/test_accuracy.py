@@ -187,7 +187,7 @@ def test_pfgspf_keeps_two_modes_with_the_right_weights():
     z = z.expand(16, -1, -1)
     bank, single = pf.PFGSPF(model)(z, generator=seed()), pf.PFGPF(model)(z, generator=seed())
     weights, means, covs = bank.components
-    assert 0.05 < min(positive) and max(positive) < 0.97
+    assert min(positive) > 0.05 and max(positive) < 0.97
     assert_unbiased((weights * (means[..., 0] > 0)).sum(-1), torch.stack(positive), 5e-3)
     assert (weights * covs[..., 0, 0]).sum(-1).max() < 0.02
     assert_unbiased(bank.log_likelihood, exact, 0.1)

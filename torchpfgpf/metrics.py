@@ -32,7 +32,8 @@ def omat(estimate: Tensor, truth: Tensor, p: float = 1.0) -> Tensor:
 
     if estimate.ndim < 2 or not _error(estimate, truth).isfinite().all() or not p >= 1:
         raise ValueError(
-            "`estimate` and `truth` must be finite, of shape [..., targets, coordinates], and p >= 1"
+            "`estimate` and `truth` must be finite, of shape [..., targets, "
+            "coordinates], and p >= 1"
         )
     costs = torch.linalg.vector_norm(estimate.unsqueeze(-2) - truth.unsqueeze(-3), dim=-1) ** p
     tables = costs.detach().cpu().reshape(-1, *costs.shape[-2:]).numpy()

@@ -176,6 +176,6 @@ def flow(
 
 def _draw_paths(ax: Axes, paths: Tensor) -> None:
     ax.plot(paths[..., 0], paths[..., 1], color="0.6", lw=0.5, zorder=1)
-    ax.scatter(*paths[0].T, s=10, label="before the flow")
-    ax.scatter(*paths[-1].T, s=10, label="after the flow")
+    ax.scatter(paths[0, :, 0], paths[0, :, 1], s=10, label="before the flow")
+    ax.scatter(paths[-1, :, 0], paths[-1, :, 1], s=10, label="after the flow")
     ax.legend()

@@ -76,7 +76,8 @@ def _check_unique_keys(node: yaml.Node | None, path: Path) -> None:
         for name, item in node.value:
             if name.value in seen:
                 raise ValueError(
-                    f"{path}, line {name.start_mark.line + 1}: the key {name.value!r} is given twice"
+                    f"{path}, line {name.start_mark.line + 1}: the key {name.value!r} "
+                    "is given twice"
                 )
             seen.append(name.value)
             _check_unique_keys(item, path)
@@ -102,16 +103,18 @@ def _separated(argv: list[str], flag: str) -> list[str]:
     ]
 
 
-def inline_configs(argv: list[str], skip: tuple[str, ...] = FIT_SECTIONS) -> list[str]:
-    """Put the content of each ``--config`` file, less the sections in ``skip``, for its name."""
+def inline_configs(argv: list[str], fitting: bool = False) -> list[str]:
+    """Put the content of each ``--config`` file in the place of its name."""
     _make_importable(Path.cwd())
     words = _separated(["--config" if word == "-c" else word for word in argv], "--config")
-    return [
-        json.dumps({k: v for k, v in load_config(word).items() if k not in skip}, default=str)
-        if flag == "--config"
-        else word
-        for flag, word in zip(["", *words], words, strict=False)
-    ]
+    for index in [index + 1 for index, word in enumerate(words[:-1]) if word == "--config"]:
+        content = load_config(words[index])
+        if not fitting and content.keys() & set(FIT_SECTIONS):
+            from .fit import check_sections
+
+            check_sections({name: content.pop(name) for name in FIT_SECTIONS if name in content})
+        words[index] = json.dumps(content, default=str)
+    return words
 
 
 def new_parser(command: str, summary: str) -> ArgumentParser:
@@ -190,6 +193,7 @@ def named(columns: Columns, model: StateSpaceModel) -> Columns:
     size = model.state_size
     if columns.states is not None and len(columns.states) != size:
         raise ValueError(
-            f"`columns.states` has {len(columns.states)} names, but the state has {size} coordinates"
+            f"`columns.states` has {len(columns.states)} names, but the state has "
+            f"{size} coordinates"
         )
     return replace(columns, states=columns.states or [f"x{index}" for index in range(size)])

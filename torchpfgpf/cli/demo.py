@@ -42,7 +42,9 @@ def run(command: str, summary: str, argv: list[str]) -> None:
     )
     grid = torch.linspace(0, model.area, 5)
     ax = figure.axes[0]
-    ax.scatter(*torch.cartesian_prod(grid, grid).T, marker="^", s=18, color="0.5", label="sensor")
+    ax.scatter(
+        grid.repeat(5), grid.repeat_interleave(5), marker="^", s=18, color="0.5", label="sensor"
+    )
     ax.set(title=f"PFGPF: mean OMAT error {ours:.2f} m", xlabel="x (m)", ylabel="y (m)")
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.09), ncols=4, frameon=False)
     save(figure, settings.output)

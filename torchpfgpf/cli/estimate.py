@@ -176,7 +176,8 @@ def _summarise(result: FilterResult, data: Recording, names: list[str], seconds:
 
     over = ", ".join(known) if len(known) <= 6 else f"{len(known)} states"
     print(
-        f"RMS distance to the truth, in {over}: {rmse(squares.flatten(0, 1)):.4g}; in the second half {rmse(squares[late]):.4g}"
+        f"RMS distance to the truth, in {over}: {rmse(squares.flatten(0, 1)):.4g}; in the second "
+        f"half {rmse(squares[late]):.4g}"
     )
 
 

@@ -12,6 +12,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.utilities import rank_zero_only
 
 from ..data import read
 from ..training import FilterModule, SequenceData
@@ -48,6 +49,19 @@ class _KeepConfig(Callback):
         checkpoint.setdefault(SECTION, {})["config"] = self.sections
 
 
+def _add_fit_sections(parser: LightningArgumentParser) -> None:
+    parser.add_argument("--data", type=Data, default=Data())
+    parser.add_class_arguments(FilterModule, "training", skip={"filter", "seed"}, instantiate=False)
+    parser.add_lightning_class_args(Trainer, "trainer")
+
+
+def check_sections(sections: dict[str, Any]) -> None:
+    """Reject a mistake in the sections for fitting, on behalf of the other commands."""
+    parser = LightningArgumentParser(exit_on_error=False)
+    _add_fit_sections(parser)
+    parser.parse_object(sections)
+
+
 class _FitCLI(LightningCLI):
     def add_default_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         config.add_run_arguments(parser)
@@ -64,11 +78,7 @@ class _FitCLI(LightningCLI):
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         config.add_model_arguments(parser)
-        parser.add_argument("--data", type=Data, default=Data())
-        parser.add_class_arguments(
-            FilterModule, "training", skip={"filter", "seed"}, instantiate=False
-        )
-        parser.add_lightning_class_args(Trainer, "trainer")
+        _add_fit_sections(parser)
         parser.set_defaults(
             {
                 "trainer.num_sanity_val_steps": 0,
@@ -120,9 +130,8 @@ class _FitCLI(LightningCLI):
 
 
 def _is_worker() -> bool:
-    from lightning.pytorch.utilities import rank_zero_only
-
-    return bool(rank_zero_only.rank)
+    """Whether this is a later rank of a distributed fit, whose first may have written already."""
+    return bool(getattr(rank_zero_only, "rank", 0))
 
 
 def _listed(callbacks: Any) -> list[Callback]:
@@ -142,7 +151,8 @@ def _data(parts: Any, dtype: torch.dtype) -> SequenceData:
         return SequenceData(found.z, found.inputs, found.lengths, found.states, **options)
     if simulation.num_steps is None or parts.columns.inputs:
         raise ValueError(
-            "there are no data to fit to; pass --data.file, or for a model without inputs set `simulation.num_steps`"
+            "there are no data to fit to; pass --data.file, or for a model without inputs set "
+            "`simulation.num_steps`"
         )
     truth = (simulation.model or parts.model).to(dtype)
     return SequenceData.from_model(truth, simulation.num_steps, simulation.num_sequences, **options)
@@ -152,10 +162,11 @@ def run(command: str, summary: str, argv: list[str]) -> None:
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     # The sequences are in memory already, and the output folder is meant to be used again.
     warnings.filterwarnings(
-        "ignore", ".*(does not have many workers|exists and is not empty|LeafSpec)"
+        "ignore",
+        ".*(does not have many workers|exists and is not empty|LeafSpec|across ranks is zero)",
     )
     cli = _FitCLI(
-        args=config.inline_configs(argv, skip=()),
+        args=config.inline_configs(argv, fitting=True),
         run=False,
         save_config_callback=None,
         auto_configure_optimizers=False,
@@ -174,7 +185,7 @@ def run(command: str, summary: str, argv: list[str]) -> None:
         weights_only=True,
     )
     trainer.save_checkpoint(cli.last, weights_only=False)
-    logged = dict(trainer.callback_metrics)
+    logged: dict[str, Any] = dict(trainer.callback_metrics)
     if data.parts[2]:
         logged |= trainer.test(cli.model, datamodule=data, verbose=False)[0]
     if trainer.is_global_zero:

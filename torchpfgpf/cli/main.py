@@ -26,7 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="torchpfgpf",
         description="Differentiable particle-flow filters.",
-        epilog="Each command has its own --help. Set TORCHPFGPF_TRACEBACK=1 to see where an error arose.",
+        epilog="Each command has its own --help. Set TORCHPFGPF_TRACEBACK=1 to see where an "
+        "error arose.",
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

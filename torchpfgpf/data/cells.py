@@ -179,7 +179,8 @@ class CellReader:
             raise self.table.error(
                 row,
                 column,
-                f"{cells[row]!r} could have the day or the month first; set `date_format`, as in '%d/%m/%Y'",
+                f"{cells[row]!r} could have the day or the month first; set `date_format`, as "
+                "in '%d/%m/%Y'",
             )
         zoned = bool(re.search(r":\d\d(\.\d+)? ?(Z|UTC|[+-]\d\d:?(\d\d)?)$", texts[0]))
         spelled = [(time if zoned else time.tz_localize(None)).isoformat() for time in whole[0]]

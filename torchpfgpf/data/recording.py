@@ -76,7 +76,8 @@ def _read(
     sequence = table.require(columns.sequence)[0] if columns.sequence else table.find("sequence")
     if table.blank_lines and time is None and sequence is None:
         raise ValueError(
-            f"{path}, line {table.blank_lines[0]}: an empty row could be a step with nothing observed, "
+            f"{path}, line {table.blank_lines[0]}: an empty row could be a step with "
+            "nothing observed, "
             "or no step; write NaN in it, delete it, or add a time column"
         )
     inputs: list[int | str] = []
@@ -206,5 +207,6 @@ def _check_precision(table: Table, column: int, exact: list[Decimal], dt: np.nda
         raise table.error(
             int(lost.argmax()),
             column,
-            "float32 cannot hold this time as an input; use the input `dt` or `elapsed`, or float64",
+            "float32 cannot hold this time as an input; use the input `dt` or "
+            "`elapsed`, or float64",
         )

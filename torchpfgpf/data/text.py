@@ -71,7 +71,8 @@ def read_text(path: Path, wanted: list[str], encoding: str | None) -> Table:
     for line, cells in filled:
         if len(cells) < len(names) or any(cells[len(names) :]):
             raise ValueError(
-                f"{path}, line {line}: {len(cells)} fields, where the table has {len(names)} columns; "
+                f"{path}, line {line}: {len(cells)} fields, where the table has "
+                f"{len(names)} columns; "
                 "check for a cut-off row, or for a delimiter inside a value"
             )
     # A row of empty fields has the table's shape; in a table of one column a blank line has too.

@@ -191,8 +191,10 @@ class Filter(nn.Module):
         found = {key: tuple(value.shape[lead:]) for key, value in state._carry.items()}
         if state.mean.shape[-1] != self.model.state_size or found != self._carry_shapes():
             raise ValueError(
-                f"`state` comes from another kind of filter or model: it has {state.mean.shape[-1]} "
-                f"coordinates and holds {found}, not {self.model.state_size} and {self._carry_shapes()}"
+                "`state` comes from another kind of filter or model: it has "
+                f"{state.mean.shape[-1]} "
+                f"coordinates and holds {found}, not {self.model.state_size} and "
+                f"{self._carry_shapes()}"
             )
         if state.mean.device != self.model.device:
             raise ValueError(

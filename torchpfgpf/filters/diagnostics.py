@@ -50,7 +50,7 @@ def updated(record: Tensor, step: Tensor, fault: Tensor, warning: Tensor) -> Ten
 
 
 def report(record: Tensor, since: int = 0) -> None:
-    """Raise the earliest fault; or else warn once, unless the earliest warning is before ``since``."""
+    """Raise the earliest fault; or give the earliest warning, unless it is before ``since``."""
     if record.is_meta:
         return
     rows = record.reshape(-1, 4).tolist()

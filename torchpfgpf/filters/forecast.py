@@ -60,7 +60,7 @@ def _observe(
     centre, factor = parts.mean.flatten(0, 1), psd_factor(parts.cov.flatten(0, 1))
     if inputs is not None:
         inputs = inputs.repeat_interleave(parts.weights.shape[1], 0)
-    rule = random_rule(*centre.shape, _POINTS, centre, generator)
+    rule = random_rule(len(centre), centre.shape[1], _POINTS, centre, generator)
     law = model.observation(torch.baddbmm(centre.unsqueeze(1), rule.points, factor.mT), inputs)
     values, noise = law.moments() or (law.sample(generator), None)
     origin = values[:, :1].detach()

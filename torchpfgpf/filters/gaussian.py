@@ -13,7 +13,6 @@ from ..numerics.linalg import (
     psd_factor,
     safe_sqrt,
     select,
-    symmetric,
     whiten,
 )
 from . import arguments
@@ -69,6 +68,6 @@ def _backward(
     white_cross = whiten(root, prediction.factor @ prediction.slope.mT)
     gain = white_cross @ whiten(root, torch.diag_embed(torch.ones_like(mean))).mT
     # Joseph's form: a sum of covariances, where the textbook has a difference.
-    spread = gain @ (prediction.noise + next_cov) @ gain.mT
-    cov = outer(prediction.factor - gain @ prediction.slope) + symmetric(spread)
+    spread = gain @ psd_factor(prediction.noise + next_cov)
+    cov = outer(prediction.factor - gain @ prediction.slope) + outer(spread)
     return mean + matvec(gain, next_mean - prediction.mean), cov

@@ -50,7 +50,7 @@ class WeightedSample:
         return self.log_weights.logsumexp(-1) - math.log(self.points.shape[1])
 
     def surprise(self, likelihood: Likelihood) -> Tensor:
-        """How far the heaviest particle is from the observation, and the mean from the predictive's."""
+        """How far the heaviest particle is from z, plus how far the mean has moved."""
         with torch.no_grad():
             best = take(self.points, self.log_weights.argmax(-1, keepdim=True))
             shift = self.log_weights.softmax(-1).unsqueeze(1) @ self.points
@@ -175,7 +175,8 @@ class _Learned:
         )
         if moved.shape != points.shape or log_det.shape != points.shape[:2]:
             raise ValueError(
-                f"`proposal` must return shapes {tuple(points.shape)} and {tuple(points.shape[:2])}, "
+                f"`proposal` must return shapes {tuple(points.shape)} and "
+                f"{tuple(points.shape[:2])}, "
                 f"not {tuple(moved.shape)} and {tuple(log_det.shape)}"
             )
         return torch.baddbmm(shift, moved, self.factor.mT), log_det

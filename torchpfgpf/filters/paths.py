@@ -20,7 +20,7 @@ def flow_paths(
     flow: Flow | None,
     count: int,
 ) -> tuple[Tensor, Tensor]:
-    """The pseudo-times [S + 1] of the first step's flow, and the particles [S + 1, N, D] at each."""
+    """The first step's pseudo-times [S + 1], and the particles [S + 1, N, D] at each."""
     flow = checked_flow(flow or LEDH(integrator="euler"))
     ekf = EKF(model)
     state = ekf.initial_state(1)

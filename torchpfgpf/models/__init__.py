@@ -6,5 +6,14 @@ from .ready.lorenz96 import Lorenz96
 from .ready.range_only import RangeOnly
 from .ready.sensor_network import SensorNetwork
 from .ready.skewed_t import SkewedT
+from .ready.volatility import StochasticVolatility
 
-__all__ = ["Acoustic", "LinearGaussian", "Lorenz96", "RangeOnly", "SensorNetwork", "SkewedT"]
+__all__ = [
+    "Acoustic",
+    "LinearGaussian",
+    "Lorenz96",
+    "RangeOnly",
+    "SensorNetwork",
+    "SkewedT",
+    "StochasticVolatility",
+]

@@ -138,7 +138,7 @@ class Covariance(nn.Module):
         self.name, self.definite = name, definite
         self.learned = cov if isinstance(cov, LearnableCovariance) else None
         self.function = UserFunction(cov, name) if callable(cov) and self.learned is None else None
-        self.array = None if callable(cov) else Array(cov, name)
+        self.array = None if callable(cov) or isinstance(cov, nn.Module) else Array(cov, name)
         self.full_rank = self.learned is not None
         self.register_buffer("fixed_cov", None, persistent=False)
         self.register_buffer("fixed_factor", None, persistent=False)

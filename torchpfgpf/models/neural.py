@@ -8,6 +8,14 @@ from torch import Tensor, nn
 from .values import ArrayLike, Map, positive_int
 
 
+class _Gate(nn.Module):
+    """A gated unit multiplies its inputs, as physics so often does, with a single layer."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        gate, value = x.chunk(2, -1)
+        return nn.functional.silu(gate) * value
+
+
 class NeuralFunction(nn.Module):
     """``base(x) + output_scale * network(x / input_scale)``, for use as ``f`` or ``h``.
 
@@ -19,7 +27,7 @@ class NeuralFunction(nn.Module):
         output_size: the size of the result; by default D, as a transition needs.
         base: a matrix, a number or a callable, like ``f``.
         input_size: U, if the model has inputs. The network reads them too.
-        hidden_sizes: the widths of the hidden layers.
+        hidden_sizes: the widths of the hidden layers, which are gated SiLU units.
         input_scale: the typical size of a state coordinate.
         output_scale: the typical size of what the network has to add.
     """
@@ -31,7 +39,7 @@ class NeuralFunction(nn.Module):
         *,
         base: ArrayLike | Callable[..., Tensor] | None = None,
         input_size: int = 0,
-        hidden_sizes: Sequence[int] = (64, 64),
+        hidden_sizes: Sequence[int] = (128,),
         input_scale: float = 1.0,
         output_scale: float = 1.0,
     ) -> None:
@@ -47,7 +55,7 @@ class NeuralFunction(nn.Module):
         layers: list[nn.Module] = []
         width = state_size + input_size
         for hidden in hidden_sizes:
-            layers += [nn.Linear(width, positive_int(hidden, "hidden_sizes")), nn.SiLU()]
+            layers += [nn.Linear(width, 2 * positive_int(hidden, "hidden_sizes")), _Gate()]
             width = hidden
         last = nn.Linear(
             width, positive_int(state_size if output_size is None else output_size, "output_size")
@@ -58,7 +66,8 @@ class NeuralFunction(nn.Module):
         sizes = (x.shape[-1], 0 if u is None else u.shape[-1])
         if sizes != self.sizes:
             raise ValueError(
-                f"the network was built for (state_size, input_size) = {self.sizes}, but got {sizes}"
+                f"the network was built for (state_size, input_size) = {self.sizes}, "
+                f"but got {sizes}"
             )
         scaled = x / self.input_scale
         value = self.output_scale * self.network(

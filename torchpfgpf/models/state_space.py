@@ -133,10 +133,13 @@ class StateSpaceModel(nn.Module):
         _check_draws(z, "observation")
         return (x[0], z[0]) if batch_size is None else (x, z)
 
+    def _draw_start(self, like: Tensor, generator: Generator | None) -> Tensor:
+        return self.prior(like).sample(generator)
+
     def _draw_states(
         self, like: Tensor, steps: int, inputs: Tensor | None, generator: Generator | None
     ) -> Tensor:
-        states = [self.prior(like).sample(generator)]
+        states = [self._draw_start(like, generator)]
         for t in range(steps):
             law = self.transition(states[-1], None if inputs is None else inputs[:, t], generator)
             states.append(law.sample(generator))
@@ -160,6 +163,7 @@ def batch_inputs(inputs: ArrayLike, batch: int, steps: int, like: Tensor) -> Ten
     u = u.unsqueeze(0) if u.ndim == 2 else u
     if u.ndim != 3 or len(u) not in (1, batch) or u.shape[1] != steps:
         raise ValueError(
-            f"`inputs` must have shape ({steps}, U) or ({batch}, {steps}, U), not {tuple(given.shape)}"
+            f"`inputs` must have shape ({steps}, U) or ({batch}, {steps}, U), not "
+            f"{tuple(given.shape)}"
         )
     return u.to(like).expand(batch, -1, -1)

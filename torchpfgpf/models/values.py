@@ -19,7 +19,7 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
             if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
                 value = torch.stack(list(value))
             else:
-                array = np.ma.asarray(value)
+                array: Any = np.ma.asarray(value)
                 if value is None or array.dtype.kind in "cSUMm":
                     raise TypeError(f"got {type(value).__name__} of {array.dtype}")
                 dtype = np.float32 if array.dtype == np.float32 else np.float64
@@ -126,7 +126,8 @@ class Map(nn.Module):
             return torch.diag_embed(matrix.expand(size))
         if matrix.shape[-1] != size:
             raise ValueError(
-                f"`{self.name}` has shape {tuple(matrix.shape)}, but the state has {size} coordinates"
+                f"`{self.name}` has shape {tuple(matrix.shape)}, but the state has "
+                f"{size} coordinates"
             )
         return matrix.reshape(-1, size)
 

@@ -39,7 +39,8 @@ def load_weights(filter: Filter, path: PathLike) -> Filter:
     for name in sorted({*saved, *own}):
         if shapes[0].get(name) != shapes[1].get(name):
             raise ValueError(
-                f"{path} does not fit this model: {name!r} is {shapes[0].get(name, 'absent')} in the "
+                f"{path} does not fit this model: {name!r} is "
+                f"{shapes[0].get(name, 'absent')} in the "
                 f"checkpoint, but {shapes[1].get(name, 'absent')} in the filter"
             )
     filter.load_state_dict(saved)

@@ -122,8 +122,10 @@ class SequenceData(LightningDataModule):
             )
         return cls(z.cpu(), inputs, states=x.cpu(), seed=seed, **options)
 
-    def _loader(self, items: list[Item], shuffle: bool = False) -> Any:
-        return DataLoader(items, self.batch_size, shuffle, collate_fn=_collate) if items else []  # type: ignore[arg-type]
+    def _loader(self, items: Any, shuffle: bool = False) -> Any:
+        if not items:
+            return []
+        return DataLoader(items, batch_size=self.batch_size, shuffle=shuffle, collate_fn=_collate)
 
     def train_dataloader(self) -> Any:
         return self._loader(self.parts[0], shuffle=True)

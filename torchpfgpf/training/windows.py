@@ -47,15 +47,16 @@ class Window(NamedTuple):
         states = batch.get("states")
         if states is not None and states.shape != (*time.shape, model.state_size):
             raise ValueError(
-                f"`states` must have shape {(*time.shape, model.state_size)}, with NaN where unknown, "
+                f"`states` must have shape {(*time.shape, model.state_size)}, with NaN "
+                "where unknown, "
                 f"not {tuple(states.shape)}; for a file, name every coordinate in `columns.states`"
             )
         return cls(data.z, data.inputs, active, scored, states)
 
     def cut(self, first: int, size: int) -> "Window":
-        return Window(
-            *(None if value is None else value[:, first : first + size] for value in self)
-        )  # type: ignore[arg-type]
+        return Window._make(
+            None if part is None else part[:, first : first + size] for part in self
+        )
 
     @property
     def lengths(self) -> Tensor:

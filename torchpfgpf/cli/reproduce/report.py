@@ -28,8 +28,7 @@ def _mean_and_error(runs: list[Run], horizon: int, tracks: int) -> tuple[float, 
 def _line(experiment: Experiment, outcome: Outcome, metric: str) -> dict[str, float]:
     row, runs, seconds = outcome
     done = [run for run in runs if run]
-    line = {"runs": len(runs), "failed": len(runs) - len(done)}
-    figures: dict[str, float] = {**line}
+    figures: dict[str, float] = {"runs": len(runs), "failed": len(runs) - len(done)}
     for index, horizon in enumerate(experiment.horizons):
         tag = f"@{horizon}" if len(experiment.horizons) > 1 else ""
         figures[f"{metric}{tag}"], figures[f"s.e.{tag}"] = _mean_and_error(
@@ -37,7 +36,7 @@ def _line(experiment: Experiment, outcome: Outcome, metric: str) -> dict[str, fl
         )
         figures[f"paper{tag}"] = row.paper_errors[index] if row.paper_errors else np.nan
     averages = {
-        name: np.array([np.mean(run[name]) for run in done] or [np.nan])
+        name: np.array([float(np.mean(run[name])) for run in done] or [np.nan])
         for name in ("error", "ess", "coverage")
     }
     if metric == "OMAT":
@@ -56,7 +55,7 @@ def report(experiment: Experiment, outcomes: list[Outcome], folder: Path) -> Non
     print(table.to_string(float_format=lambda value: f"{value:.3g}", na_rep="-"))
     write_table(
         folder / "table.csv",
-        [("filter", names), *((name, table[name].to_numpy()) for name in table)],
+        [("filter", names), *((name, table[name].to_numpy()) for name in map(str, table))],
     )
 
     figure, (bars, curves) = plt.subplots(

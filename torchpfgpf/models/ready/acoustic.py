@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Generator, Tensor, nn
 
+from ...numerics.sampling import normal
 from ..covariance import LearnableCovariance
 from ..observation import GaussianObservation
 from ..prior import Gaussian
 from ..state_space import StateSpaceModel
 from ..transition import GaussianTransition
 from ..values import Array, ArrayLike, as_tensor, positive_int
-from ...numerics.sampling import normal
 
 _STARTS = [
     [12, 6, 0.001, 0.001],
@@ -39,7 +39,7 @@ class _Loudness(nn.Module):
         self.amplitude, self.offset = amplitude, offset
 
     def geometry(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """From each sensor to each target [..., targets, 2, M], and how far [..., targets, 1, M]."""
+        """From sensors to targets [..., targets, 2, M], and how far [..., targets, 1, M]."""
         apart = x.unflatten(-1, (-1, 4))[..., :2, None] - self.sensors(x)
         east, north = apart.split(1, -2)
         # The floor keeps the derivative finite for a target right on a sensor.
@@ -153,7 +153,7 @@ class Acoustic(StateSpaceModel):
         return tracks.unflatten(0, (len(like), -1)).transpose(1, 2).flatten(2)
 
     def _inside(self, draw: Callable[[Tensor], Tensor], rows: Tensor, margin: float) -> Tensor:
-        """Draw a track [n, T, 4] from each of ``rows`` [n, 4], again and again until it is inside."""
+        """Draw a track [n, T, 4] from each of ``rows`` [n, 4], until it stays inside."""
         tracks = draw(rows)
         for _ in range(_MOST_TRIES):
             place = tracks[..., :2]

@@ -1,9 +1,12 @@
-"""Lorenz's 1996 ring of chaotic variables:  dx_i/dt = (x_{i+1} - x_{i-2}) x_{i-1} - x_i + forcing."""
+"""Lorenz's 1996 ring of chaotic variables:
+
+dx_i/dt = (x_{i+1} - x_{i-2}) x_{i-1} - x_i + forcing
+"""
 
 import math
 from collections.abc import Sequence
 
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
 from ..covariance import LearnableCovariance
 from ..observation import GaussianObservation
@@ -45,6 +48,7 @@ class Lorenz96(StateSpaceModel):
         process_std: the noise added to each variable in each step.
         observation_std: the noise of each observation.
         observed: the variables that are observed; by default all.
+        spin_up: time that `simulate` lets pass before x_0, so that it starts on the attractor.
         prior_mean: of each variable. The default is near the attractor's, at forcing 8.
         prior_std: likewise.
         dynamics: a module to use in the place of the equations, such as a `NeuralFunction`.
@@ -60,14 +64,17 @@ class Lorenz96(StateSpaceModel):
         process_std: float = 0.1,
         observation_std: float = 0.5,
         observed: Sequence[int] | None = None,
+        spin_up: float = 5.0,
         prior_mean: float = 2.3,
         prior_std: float = 3.6,
         dynamics: nn.Module | None = None,
         learn_noise: bool = False,
     ) -> None:
         positive_int(state_size, "state_size", 4)
-        if not dt > 0 or min(process_std, observation_std, prior_std) < 0:
-            raise ValueError("`dt` must be positive, and no standard deviation may be negative")
+        if not dt > 0 or min(process_std, observation_std, prior_std, spin_up) < 0:
+            raise ValueError(
+                "`dt` must be positive, and neither `spin_up` nor a deviation negative"
+            )
         seen = range(state_size) if observed is None else observed
         matrix = [[float(row == column) for column in range(state_size)] for row in seen]
         super().__init__(
@@ -78,3 +85,7 @@ class Lorenz96(StateSpaceModel):
             ),
             GaussianObservation(matrix, observation_std**2, observed=observed),
         )
+        self.spin_up = _RungeKutta(forcing, spin_up) if spin_up else nn.Identity()
+
+    def _draw_start(self, like: Tensor, generator: Generator | None) -> Tensor:
+        return self.spin_up(super()._draw_start(like, generator))

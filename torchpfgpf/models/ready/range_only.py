@@ -30,7 +30,8 @@ def _logs(values: Sequence[float], name: str) -> list[float]:
 def _check(u: Tensor) -> None:
     if u.shape[-1] != 5:
         raise ValueError(
-            f"`inputs` must have 5 columns (dt, speed, turn rate, anchor x, anchor y), not {u.shape[-1]}"
+            "`inputs` must have 5 columns (dt, speed, turn rate, anchor x, anchor y), not "
+            f"{u.shape[-1]}"
         )
 
 

@@ -40,7 +40,9 @@ class _Counts(nn.Module):
 
 
 class SensorNetwork(StateSpaceModel):
-    """``x_t ~ SkewedT(decay * x_{t-1})`` and ``z_t ~ Poisson(rate * exp(gain * x_t))``, from x_0 = 0.
+    """``x_t ~ SkewedT(decay * x_{t-1})`` and ``z_t ~ Poisson(rate * exp(gain * x_t))``.
+
+    It starts from x_0 = 0.
 
     Args:
         grid_size: sensors along each side; the state has its square as dimension.

@@ -1,0 +1,211 @@
+"""Time and memory, on any device:  python benchmarks/speed.py [SECTION ...] [--device cuda]"""
+
+from argparse import Namespace
+from pathlib import Path
+
+import torch
+from common import acoustic_runs, main, peak_megabytes, run_omat, seconds, seed, with_error
+from literal import literal_flow
+
+import torchpfgpf as pf
+
+STEPS = 10
+
+
+@torch.no_grad()
+def ratios(args: Namespace) -> None:
+    """one step on the acoustic model, against the literal baseline in the same dtype and batch"""
+    for dtype, batch in (
+        (torch.float64, 8),
+        (torch.float64, 1),
+        (torch.float32, 8),
+        (torch.float32, 1),
+    ):
+        model, x, z = acoustic_runs(batch, STEPS, 1, args.device)
+        model, x, z = model.to(dtype), x.to(dtype), z.to(dtype)
+        cloud = x[:, :1] + torch.randn(batch, 500, 16).to(x)
+        cov = 3 * torch.eye(16).to(x).expand(batch, -1, -1)
+        literal = seconds(literal_flow, cloud, cloud, x[:, 0], cov, z[:, 0], repeats=3)
+        print(f"{dtype}, batch of {batch}: literal baseline {1000 * literal:.0f} ms")
+        for name, make in (("as_published", pf.PFGPF.as_published), ("default", pf.PFGPF)):
+            means = []
+            for fused in (False, True):
+                filt = make(model, fused=fused)
+                first = seconds(filt, z[:, :2], repeats=1)
+                means.append(filt(z[:, :1], generator=seed(0, args.device)).mean)
+                step = seconds(filt, z, repeats=3) / STEPS
+                note = (
+                    f"; first call {first:.0f} s; "
+                    f"{(means[0] - means[-1]).abs().max():.0e} from eager" * fused
+                )
+                print(
+                    f"  {name:13}{'fused' if fused else 'eager'} {1000 * step:7.1f} ms "
+                    f"{literal / step:6.1f}x{note}",
+                    flush=True,
+                )
+
+
+def backward(args: Namespace) -> None:
+    """a forward and backward pass of the default, learning Q, over a forward pass"""
+    model, _, z = acoustic_runs(8, STEPS, 1, args.device, learn="full")
+    filt = pf.PFGPF(model)
+    calls = (torch.no_grad()(filt), filt, lambda z: filt(z).log_likelihood.sum().backward())
+    times = (
+        torch.tensor([[seconds(call, z, repeats=1) for call in calls] for _ in range(15)])
+        .median(0)
+        .values
+    )
+    print(
+        f"{times[2] / times[1]:.2f}; over a forward pass under no_grad: {times[2] / times[0]:.2f}"
+    )
+
+
+@torch.no_grad()
+def scaling(args: Namespace) -> None:
+    """the cost of ten times the work, from 10 steps, a batch of 8 and 512 particles"""
+    for name, make, steps in (
+        ("default", pf.PFGPF, STEPS),
+        ("as_published", pf.PFGPF.as_published, 1),
+    ):
+        costs = {}
+        for grown, (t, b, n) in {
+            "": (1, 1, 1),
+            "steps": (10, 1, 1),
+            "batch": (1, 10, 1),
+            "particles": (1, 1, 10),
+        }.items():
+            model, _, z = acoustic_runs(8 * b, STEPS, 1, args.device)
+            filt, z = make(model, 512 * n), z[:, :steps].repeat(1, t, 1)
+            costs[grown] = torch.tensor([seconds(filt, z, repeats=3), peak_megabytes(filt, z)])
+            if grown:
+                time, memory = costs[grown] / costs[""]
+                print(
+                    f"{name:13}10x the {grown:10}{time:5.1f}x the time {memory:5.1f}x the memory",
+                    flush=True,
+                )
+
+
+@torch.no_grad()
+def dimensions(args: Namespace) -> None:
+    """the sensor network: the default with 200 particles and 30 EDH steps, one run of 30 steps"""
+    for side in (12, 20, 32):
+        model = pf.models.SensorNetwork(side)
+        x, z = (value.to(args.device) for value in model.simulate(30, generator=seed(1)))
+        filt = pf.PFGPF(model, 200, flow=pf.EDH(30)).to(args.device)
+        result = filt(z, generator=seed(2, args.device), keep_cov=False)
+        time, memory = (
+            seconds(filt, z[:3], repeats=3) / 3,
+            peak_megabytes(filt, z[:3], keep_cov=False),
+        )
+        error, covered = (
+            pf.metrics.mse(result.mean, x),
+            pf.metrics.coverage(result.mean, result.std, x),
+        )
+        print(
+            f"{side**2:5} states: {1000 * time:6.0f} ms a step, {memory:4.0f} MB, MSE "
+            f"{error.mean():.3f}, "
+            f"ESS {result.ess.mean():.0f}, coverage {covered.mean():.3f}",
+            flush=True,
+        )
+
+
+@torch.no_grad()
+def precision(args: Namespace) -> None:
+    """the default's error in float32 and float64, on the same runs; a failed run would raise"""
+    model, x, z = acoustic_runs(200, 40, 2, args.device)
+    network = pf.models.SensorNetwork()
+    field, counts = (
+        value.to(args.device) for value in network.simulate(30, 100, generator=seed(2))
+    )
+    for dtype in (torch.float64, torch.float32):
+        omat = run_omat(
+            pf.PFGPF(model)(z.to(dtype), generator=seed(3, args.device), keep_cov=False).mean, x
+        )
+        filt = pf.PFGPF(network, 200, flow=pf.EDH(30)).to(args.device)
+        mse = pf.metrics.mse(
+            filt(counts.to(dtype), generator=seed(3, args.device), keep_cov=False).mean, field
+        )
+        print(
+            f"{dtype}: acoustic OMAT {with_error(omat)}, sensor-network MSE "
+            f"{with_error(mse.mean(-1))}",
+            flush=True,
+        )
+
+
+@torch.no_grad()
+def linear(args: Namespace) -> None:
+    """25 states, the first observed: squared distance to the Kalman mean, with 100 particles"""
+    index = torch.arange(25.0)
+    f, h = 0.38 ** ((index[:, None] - index).abs() + 1), torch.eye(25)[:1]
+    model = pf.models.LinearGaussian(f, 1.0, h, 1.0)
+    z = model.simulate(100, 20, generator=seed(1))[1]
+    mean, cov, means = torch.zeros(20, 25), torch.eye(25), []
+    for row in z.unbind(1):
+        mean, cov = mean @ f.T, f @ cov @ f.T + torch.eye(25)
+        gain = cov[0] / (cov[0, 0] + 1)
+        mean, cov = mean + (row - mean[:, :1]) * gain, cov - gain[:, None] * cov[0]
+        means.append(mean)
+    hidden = pf.StateSpaceModel(
+        model.prior,
+        model.transition,
+        pf.GaussianObservation(lambda x: x[..., :1], 1.0, observed=[0]),
+    )
+    for name, given in (("h as a matrix", model), ("h as a callable", hidden)):
+        found = (
+            pf.PFGPF(given, 100)
+            .to(args.device)(z.to(args.device), generator=seed(2, args.device))
+            .mean
+        )
+        print(f"{name}: {(found.cpu() - torch.stack(means, 1)).square().sum(-1).mean():.2g}")
+
+
+@torch.no_grad()
+def frontier(args: Namespace) -> None:
+    """OMAT against the time for one step of one run, eager, on 16 acoustic runs"""
+    import matplotlib.pyplot as plt
+
+    model, x, z = acoustic_runs(16, 40, 4, args.device)
+    edh, ledh = pf.EDH(integrator="euler"), pf.LEDH(integrator="euler")
+    families = {
+        "EKF": [pf.EKF(model)],
+        "UKF": [pf.UKF(model)],
+        "bootstrap (1,000 to 100,000)": [
+            pf.BootstrapFilter(model, n) for n in (1000, 10_000, 100_000)
+        ],
+        "GPF (1,000 and 10,000)": [pf.GPF(model, n) for n in (1000, 10_000)],
+        "EDH (500)": [pf.FlowFilter(model, 500, flow=edh)],
+        "LEDH (100)": [pf.FlowFilter(model, 100, flow=ledh)],
+        "PFPF, EDH (500)": [pf.PFPF(model, 500, flow=edh)],
+        "PFPF, LEDH (100 and 500)": [pf.PFPF(model, n, flow=ledh) for n in (100, 500)],
+        "PFGPF as published (100 and 500)": [pf.PFGPF.as_published(model, n) for n in (100, 500)],
+        "PFGPF (64, 128 and 512)": [pf.PFGPF(model, n) for n in (64, 128, 512)],
+        "PFGSPF (4 x 256; mixture mean)": [pf.PFGSPF(model, 256)],
+    }
+    figure, ax = plt.subplots(figsize=(9, 4.5), layout="constrained")
+    for (name, filters), marker in zip(families.items(), "osv^<>DPX*h", strict=True):
+        points = []
+        for filt in filters:
+            results: list[pf.FilterResult] = []
+            time = seconds(
+                lambda f=filt, r=results: r.append(
+                    f(z, generator=seed(5, args.device), keep_cov=False)
+                ),
+                repeats=1,
+            )
+            points.append(
+                (1000 * time / z[..., 0].numel(), float(run_omat(results[0].mean, x).mean()))
+            )
+        print(
+            f"{name}: " + "; ".join(f"{error:.2f} m in {time:.2f} ms" for time, error in points),
+            flush=True,
+        )
+        ax.loglog(*zip(*points, strict=True), marker=marker, label=name)
+    ax.set(xlabel="time for one step of one run (ms)", ylabel="mean OMAT (m)")
+    ax.set_yticks([0.5, 1, 2, 5, 10], ["0.5", "1", "2", "5", "10"])
+    figure.legend(loc="outside right center", frameon=False, title="filter (particles)")
+    Path(args.output).mkdir(parents=True, exist_ok=True)
+    figure.savefig(Path(args.output) / "frontier.png", dpi=100)
+
+
+if __name__ == "__main__":
+    main(__doc__, ratios, backward, scaling, dimensions, precision, linear, frontier)

@@ -1,0 +1,184 @@
+"""The command line, as a user runs it."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import yaml
+from support import kalman
+
+from torchpfgpf.cli.main import main
+
+CART = ([0, 0], np.eye(2), [[1, 0.1], [0, 1]], np.diag([0.001, 0.05]), [[1, 0]], [[0.25]])
+QUIET = "--trainer.enable_progress_bar=false"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, fails=False):
+        code = main(line.split())
+        printed = capsys.readouterr()
+        assert code == 2 * fails, printed.err
+        return printed.err if fails else printed.out
+
+    return run
+
+
+def test_demo(run):
+    assert float(re.search(r"OMAT error: ([\d.]+)", run("demo"))[1]) < 1
+    assert Path("demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_simulate_filter_smooth_and_forecast(run):
+    run("simulate --config linear --steps 12 --sequences 2 -o cart.tsv")
+    z = pd.read_csv("cart.tsv", sep="\t").query("sequence == 1")[["measured"]].to_numpy()
+    filtered, smoothed, _ = kalman(z, *CART)
+    ahead = [v[-3:] for v in kalman(np.vstack([z, np.full((3, 1), np.nan)]), *CART)[0]]
+    for command, (mean, cov) in (
+        ("filter", filtered),
+        ("smooth", smoothed),
+        ("forecast --steps 3", ahead),
+    ):
+        run(f"{command} --config linear cart.tsv -o out.csv --plot out.svg")
+        found = pd.read_csv("out.csv").query("sequence == 1")
+        np.testing.assert_allclose(found[["position", "velocity"]], mean, atol=1e-9)
+        np.testing.assert_allclose(found["velocity_std"], cov[:, 1, 1].sqrt())
+    assert "<svg" in Path("out.svg").read_text()
+
+
+def test_a_model_of_ones_own_with_inputs_from_time(run):
+    Path("my_walk.py").write_text(
+        "import torchpfgpf as pf\n"
+        "class Walk(pf.StateSpaceModel):\n"
+        "    def __init__(self, rate: float):\n"
+        "        super().__init__(pf.Gaussian(0, 1), pf.GaussianTransition(1, lambda x, u: "
+        "rate * u),\n"
+        "                         pf.GaussianObservation(1, 1))\n"
+    )
+    Path("walk.yaml").write_text(
+        "model: {class_path: my_walk.Walk, init_args: {rate: 2e0}}\ncolumns: {inputs: [dt]}",
+        "utf-16",
+    )
+    Path("past.csv").write_text("time,z\n1700000000.25,NA\n1700000000.75,NA\n")
+    Path("next.csv").write_text("time\n1700000001.75\n")
+    run("filter -c walk.yaml past.csv --dtype float32")
+    found = pd.read_csv("estimates.csv")
+    assert found["time"].tolist() == [1700000000.25, 1700000000.75]
+    np.testing.assert_allclose(found["x0_std"] ** 2, [1, 2], rtol=1e-5)
+    run("forecast -c walk.yaml past.csv --future next.csv")
+    assert pd.read_csv("forecast.csv")["z_std"].item() ** 2 == pytest.approx(5)
+    run("simulate -c walk.yaml --inputs past.csv")
+    assert "2 steps" in run(
+        "filter -c walk.yaml simulated.csv --filter torchpfgpf.PFGPF.as_published"
+    )
+
+
+def test_fit_resume_and_filter_with_the_checkpoint(run):
+    def log_likelihood(options):
+        return float(re.search(r"Log-likelihood: (\S+)", run(f"filter {options} simulated.csv"))[1])
+
+    run("simulate -c linear --steps 30")
+    wrong = "-c linear --model.observation_cov=5"
+    sgd = "--training.optimizer=SGD --training.optimizer.lr=0.3"
+    fit = f"fit {wrong} --data.file simulated.csv {sgd} {QUIET}"
+    run(f"{fit} --trainer.max_epochs=2")
+    early = log_likelihood("--checkpoint runs/fit/last.ckpt")
+    assert "--resume" in run(fit, fails=True)
+    run(f"{fit} --trainer.max_epochs=4 --resume")
+    assert torch.load("runs/fit/last.ckpt", weights_only=True)["global_step"] == 4
+    assert (
+        log_likelihood(wrong)
+        < early
+        < log_likelihood("-c linear --checkpoint runs/fit/last.ckpt --filter EKF")
+    )
+
+
+@pytest.mark.parametrize("name", ["acoustic", "lorenz96", "proposal"])
+def test_the_built_in_fits_start(run, name):
+    assert "train/loss" in run(
+        f"fit -c {name} --simulation.num_steps=2 --simulation.num_sequences=4 "
+        f"--trainer.max_epochs=1 {QUIET}"
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("filter -c linear absent.csv", "absent.csv"),
+        ("filter -c nothing in.csv", "built-in ones are"),
+        ("filter -c linear in.csv -o in.csv", "this command reads"),
+        ("filter -c linear in.csv --plot picture.docx", "ending"),
+        ("filter -c linear in.csv --device cuda:99", "cannot be used"),
+        ("filter -c linear in.csv --checkpoint in.csv", "not a checkpoint"),
+        ("filter -c acoustic in.csv", "columns measured"),
+        ("smooth -c linear in.csv --filter BootstrapFilter", "cannot smooth"),
+        ("filter -c linear in.csv --filter.num_particles=1000000000000", "GiB.*num_particles"),
+        ("simulate -c linear --steps 1000000000000", "GiB.*num_steps"),
+        ("forecast -c linear in.csv", "--steps"),
+        ("fit -c uwb", "--data.file"),
+    ],
+)
+def test_mistakes_write_nothing(run, line, message):
+    Path("in.csv").write_text("measured\n1\n")
+    assert re.search(message, run(line, fails=True))
+    assert [path.name for path in Path().iterdir()] == ["in.csv"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("sede: 1", "sede"),
+        ("filter: {init_args: {particles: 5}}", "particles"),
+        ("columns: {observation: [z]}", "observation"),
+        ("training: {windo: 5}", "windo"),
+        ("seed: 1\nseed: 2", "line 2.*twice"),
+        ("format_version: 2", "upgrade"),
+        ("a: [", "not valid YAML"),
+    ],
+)
+def test_a_bad_config(run, text, message):
+    Path("bad.yaml").write_text(text)
+    assert re.search(message, run("simulate -c linear -c bad.yaml", fails=True))
+
+
+@pytest.mark.parametrize(
+    ("name", "model"), [("acoustic", {}), ("sensor-network", {"grid_size": 2})]
+)
+def test_reproduce_resumes(run, name, model):
+    protocol = yaml.safe_load(
+        (Path(__file__).parents[1] / "configs" / f"reproduce-{name}.yaml").read_text()
+    )
+    protocol["experiment"]["model"]["init_args"] = model
+    protocol["experiment"]["horizons"] = list(range(1, len(protocol["experiment"]["horizons"]) + 1))
+    for row in protocol["rows"]:
+        row.update(quick_runs=2, batch_size=1)
+        row["filter"]["init_args"]["num_particles"] = 20
+    Path("small.yaml").write_text(yaml.safe_dump(protocol))
+    assert "PFGPF as published" in run(f"reproduce {name} --quick -c small.yaml")
+    folder = Path("runs") / f"{name}-quick"
+    first = pd.read_csv(folder / "table.csv")
+    lost, *kept = folder.glob("runs/*/*.json")
+    lost.unlink()
+    stamps = [path.stat().st_mtime_ns for path in kept]
+    run(f"reproduce {name} --quick -c small.yaml")
+    assert lost.exists() and stamps == [path.stat().st_mtime_ns for path in kept]
+    pd.testing.assert_frame_equal(
+        *(t.drop(columns="s/step") for t in (first, pd.read_csv(folder / "table.csv")))
+    )
+    assert (first["runs"] == 2).all() and not first["failed"].any()
+
+
+def test_the_real_robot(run, real_data):
+    table = real_data / "uwb_labyrinth" / "labyrinth.csv"
+    Path("labyrinth.csv").write_bytes(table.read_bytes())
+    run("filter --config uwb labyrinth.csv")
+    error = (
+        pd.read_csv("estimates.csv")[["x", "y"]].to_numpy()
+        - pd.read_csv(table)[["true_x", "true_y"]].to_numpy()
+    )
+    assert np.sqrt((error[len(error) // 2 :] ** 2).sum(-1).mean()) <= 0.15

@@ -1,0 +1,96 @@
+"""The compiled path gives the eager path's answers."""
+
+import pytest
+import torch
+from support import FILTERS, curved_model, every_filter, gaussian_model, seed
+from torch._dynamo.utils import counters
+from torch.testing import assert_close
+
+import torchpfgpf as pf
+from torchpfgpf.numerics.systems import smallest_system
+
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "error::RuntimeWarning")
+
+
+@pytest.fixture
+def traced_only(monkeypatch):
+    """Trace the whole step as one graph, and run that graph without the slow C++ compiler."""
+    monkeypatch.setattr(
+        "torchpfgpf.filters.fusion._compiled",
+        lambda fn: torch.compile(fn, fullgraph=True, dynamic=False, backend="eager"),
+    )
+
+
+def assert_same(make, z, u=None):
+    fused = make(fused=True)
+    found, expected = (filt(z, u, generator=seed()) for filt in (fused, make()))
+    assert_close(
+        (found.mean, found.cov, found.log_likelihood),
+        (expected.mean, expected.cov, expected.log_likelihood),
+    )
+    assert len(fused._fusion.ways) == 2, "it fell back on a slower way"
+    return fused, found, expected
+
+
+@every_filter
+@torch.no_grad()
+def test_a_step_is_one_graph(name, traced_only):
+    model, u = curved_model(), torch.randn(2, 2, 1)
+    z = model.simulate(2, 2, u, seed())[1]
+    z[0, 1, 0] = torch.nan
+    assert_same(lambda **options: FILTERS[name](model, 32, **options), z, u)
+
+
+def test_distributions_and_gradients_are_one_graph(traced_only):
+    model, u = pf.models.RangeOnly(range_components=2, learn=True), torch.rand(1, 1, 5)
+    z = model.simulate(1, 1, u, seed())[1].detach()
+    _, *results = assert_same(lambda **options: pf.PFGPF(model, 32, **options), z, u)
+    assert_close(
+        *(torch.autograd.grad(r.log_likelihood, list(model.parameters())) for r in results)
+    )
+
+
+@torch.no_grad()
+def test_compiled_for_real_and_only_once():
+    h = torch.randn(3, 2)
+    model = gaussian_model([0, 0], f=0.9, q=0.1, h=lambda x: (x @ h.T).tanh(), r=0.1)
+    z = model.simulate(5, 2, generator=seed())[1]
+    fused, *_ = assert_same(lambda **options: pf.PFGPF.as_published(model, 32, **options), z)
+    graphs = counters["stats"]["unique_graphs"]
+    fused(z[:, :3], lengths=[2, 3])
+    fused.step(fused.initial_state(2), z[:, 0])
+    assert counters["stats"]["unique_graphs"] == graphs
+
+
+def test_without_a_compiler_it_says_so_once_and_runs():
+    filt, z = pf.EKF(gaussian_model(q=0.123), fused=True), [1.0, 2.0, 3.0]
+    broken = {"cpp.cxx": ("/no/such/compiler",), "fx_graph_cache": False}
+    with (
+        torch._inductor.config.patch(broken),
+        pytest.warns(RuntimeWarning, match="running eagerly") as caught,
+    ):
+        result = filt(z)
+    assert sum(warning.category is RuntimeWarning for warning in caught) == 1
+    assert_close(result.mean, pf.EKF(filt.model)(z).mean)
+
+
+@pytest.mark.parametrize(("states", "sensors"), [(8, 25), (5, 3)])
+def test_unrolled_pivots_give_the_slogdet(states, sensors):
+    transposed, block = torch.randn(2, 9, states, sensors), torch.randn(2, states, states)
+    weight, y, rows = torch.rand(2, 9), torch.randn(2, 9, 1, sensors), torch.randn(2, 9, 2, states)
+    found = []
+    for unrolled in (True, False):
+        system = smallest_system(transposed, block, unrolled)
+        factor = system.factorise(weight)
+        found.append(
+            (
+                system.log_det(weight),
+                system.mean(factor, weight, y),
+                system.contract(factor, weight, rows),
+            )
+        )
+    assert_close(*found)
+    j = transposed.mT @ block.unsqueeze(1)
+    assert_close(
+        found[0][0], torch.linalg.slogdet(torch.eye(states) + weight[..., None, None] * j.mT @ j)[1]
+    )
