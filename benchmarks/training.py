@@ -189,7 +189,7 @@ def proposal(args: Namespace) -> None:
 
 def memory(args: Namespace) -> None:
     """peak tensor memory of one training batch of 4 acoustic sequences, in windows of 5 steps"""
-    for steps, flow_steps in ((10, 12), (10, 120), (100, 12)):
+    for steps, flow_steps in ((10, 16), (10, 160), (100, 16)):
         model = pf.models.Acoustic(learn="full")
         z = model.simulate(10, 4, generator=seed(1))[1]
         z = torch.cat([z, z.flip(1)] * 5, 1)[:, :steps]

@@ -16,8 +16,7 @@ filter:
   class_path: PFGPF
   init_args:
     num_particles: 256
-    flow: {class_path: LEDH, init_args: {num_steps: 4}}
-    num_anchors: 16
+    flow: {class_path: EDH, init_args: {num_steps: 2}}
 columns:
   observations: [range]
   inputs: [dt, speed, turn_rate, anchor_x, anchor_y]
@@ -28,6 +27,6 @@ data: {split: time, fractions: [0.5, 0.0, 0.5]}
 training:
   window: 100
   max_grad_norm: 5.0
-  optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.02}}
-  lr_scheduler: {class_path: torch.optim.lr_scheduler.ExponentialLR, init_args: {gamma: 0.6}}
-trainer: {max_epochs: 6}
+  optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.03}}
+  lr_scheduler: {class_path: torch.optim.lr_scheduler.ExponentialLR, init_args: {gamma: 0.55}}
+trainer: {max_epochs: 7}

@@ -56,6 +56,13 @@ def test_a_count_that_cannot_be(name):
         FILTERS[name](model, 32)(spoiled(-1.0))
 
 
+@pytest.mark.parametrize("law", [td.Poisson, td.Bernoulli])
+def test_a_parameter_out_of_range(law):
+    model = pf.StateSpaceModel(pf.Gaussian(0, 1), pf.GaussianTransition(1, 1), pf.Observation(law))
+    with pytest.raises(pf.FilterError, match=r"`observation` .* returned NaN"):
+        pf.PFGPF(model)([0])
+
+
 def plain(**options):
     return pf.PFGPF(gaussian_model([0, 0], **options))
 

@@ -94,6 +94,11 @@ def test_interleaved_sequences_and_true_states(tmp_path):
     assert found.states[..., 0].isnan().all() and found.states[0, :, 1].tolist() == [7, 9]
 
 
+def test_a_sequence_spelled_in_two_ways_gets_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="line 3.*'run a' and 'Run A'"):
+        assert read(saved(tmp_path, "sequence,z\nRun A,1\nrun a,2\n")).labels == ["Run A", "run a"]
+
+
 def test_epoch_times_keep_their_precision_in_float32(tmp_path):
     path = saved(tmp_path, "time,z\n1700000000.001,1\n1700000000.003,2\n")
     found = read(path, Columns(inputs=["dt"]), torch.float32)

@@ -167,6 +167,9 @@ def test_an_interrupted_fit_resumes_to_the_same_weights(tmp_path):
     )
     trainer(max_epochs=4).fit(resumed, data, ckpt_path=tmp_path / "last.ckpt", weights_only=True)
     assert_close(resumed.state_dict(), whole.state_dict())
+    elsewhere = gaussian_model(5.0, f=0.8, q=pf.LearnableCovariance(9.0), h=as_callable(1.0))
+    load_weights(pf.EKF(elsewhere), tmp_path / "last.ckpt")
+    assert elsewhere.prior.mean.value == 5 and elsewhere.transition.cov.learned() < 2
     with pytest.raises(ValueError, match="does not fit this model"):
         load_weights(pf.EKF(curved_model()), tmp_path / "last.ckpt")
 

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -35,6 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         commands.add_parser(name, help=summary)
     command = parser.parse_args(argv[:1] or ["--help"]).command
     os.environ.setdefault("MPLBACKEND", "Agg")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Names may be beyond the terminal.
     module, summary = _COMMANDS[command]
     try:
         with warnings.catch_warnings():
@@ -43,12 +46,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, MemoryError, argparse.ArgumentError) as error:
         if os.environ.get("TORCHPFGPF_TRACEBACK"):
             raise
-        print(f"torchpfgpf {command}: error: {error}", file=sys.stderr)
+        print(f"torchpfgpf {command}: error: {_one_line(error)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print(f"torchpfgpf {command}: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _one_line(error: Exception) -> str:
+    """The message, less the parser's account of every type that it tried."""
+    noise = (
+        "Does not validate",
+        "Subtypes:",
+        "Errors:",
+        "Given value",
+        "- Expected a <class 'None",
+    )
+    lines = [line.strip() for line in str(error).splitlines()]
+    return " ".join(line.removeprefix("- ") for line in lines if not line.startswith(noise))
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 import torch
@@ -159,14 +160,21 @@ def _sequences(table: Table, column: int | None) -> tuple[list[str] | None, list
         return None, [list(range(len(table.lines)))]
     groups: dict[str, list[int]] = {}
     for row, cell in enumerate(table.cells[column]):
-        label = cell if isinstance(cell, str) else str(cell).removesuffix(".0")
+        label = normalize("NFC", cell) if isinstance(cell, str) else str(cell).removesuffix(".0")
         if label in ("", "nan"):
             raise table.error(row, column, "the name of the sequence is missing")
         groups.setdefault(label, []).append(row)
+    spellings: dict[str, str] = {}
+    for label, rows in groups.items():
+        like = spellings.setdefault(normalize("NFKC", label).casefold().strip(". \0"), label)
+        if like != label:
+            doubt = f"{label!r} and {like!r} are taken as two sequences; if they are one, spell them alike"
+            warnings.warn(str(table.error(rows[0], column, doubt)), stacklevel=4)
+            break
     if table.guessed_encoding and not all(label.isascii() for label in groups):
         warnings.warn(
-            f"{table.path} is not UTF-8, so the names of its sequences were read as Windows-1252; "
-            "set `encoding` if they come out garbled",
+            f"{table.path} is not valid UTF-8, so its encoding was guessed; "
+            "set `encoding` if the names of its sequences come out garbled",
             stacklevel=4,
         )
     return list(groups), list(groups.values())

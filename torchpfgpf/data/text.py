@@ -42,8 +42,11 @@ def decode(path: Path, encoding: str | None = None) -> tuple[str, bool]:
         if encoding is not None:
             line = raw[: error.start].count(b"\n") + 1
             raise ValueError(f"{path}, line {line}: this is not {encoding} text") from None
+        # Text in a code page hardly ever holds valid UTF-8 sequences; damaged UTF-8 does.
+        damaged = sum(ord(c) > 127 for c in raw.decode("utf-8", errors="ignore"))
+        is_utf8 = damaged > raw.decode("utf-8", errors="replace").count("\ufffd")
         # Digits are the same in every Windows code page, so the guess can only affect names.
-        text, guessed = raw.decode("cp1252", errors="replace"), True
+        text, guessed = raw.decode("utf-8" if is_utf8 else "cp1252", errors="replace"), True
     return re.sub(r"\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a\x00"), guessed
 
 
@@ -65,7 +68,11 @@ def read_text(path: Path, wanted: list[str], encoding: str | None) -> Table:
     ]
     if not filled:
         raise ValueError(f"{path} has no rows of data")
-    names = [str(index) for index in range(len(filled[0][1]))] if start is None else rows[start][1]
+    names = (
+        [str(index) for index in range(len(filled[0][1]))]
+        if start is None
+        else _as_names(rows[start][1], len(filled[0][1]))
+    )
     while not names[-1]:
         names = names[:-1]
     for line, cells in filled:
@@ -123,8 +130,17 @@ def _merit(head: str, delimiter: str, wanted: set[str]) -> tuple[int, bool]:
     width, start = widths.most_common(1)[0][0], _header(rows, wanted)
     if start is None:
         return 0, width > 1
-    names = rows[start][1]
+    names = _as_names(rows[start][1], width)
     return len(wanted & set(map(key, names))), min(width, len(names)) > 1
+
+
+def _as_names(cells: list[str], width: int) -> list[str]:
+    """A row as a header, which NumPy writes as a comment."""
+    if not cells or not cells[0].startswith("#") or is_missing(cells[0]) or len(cells) < width:
+        return cells
+    return (
+        cells[1:] if cells[0] == "#" and len(cells) > width else [cells[0].lstrip("# "), *cells[1:]]
+    )
 
 
 def _header(rows: list[Row], wanted: set[str]) -> int | None:
@@ -134,11 +150,7 @@ def _header(rows: list[Row], wanted: set[str]) -> int | None:
     width = widths.most_common(1)[0][0] if widths else 0
     best, merit = None, (0, 0)
     for index, (_, cells) in enumerate(rows):
-        if cells and cells[0].startswith("#") and not is_missing(cells[0]) and len(cells) >= width:
-            cells[0] = cells[0].lstrip("# ")  # NumPy writes its header as a comment.
-            if not cells[0] and len(cells) > width:
-                del cells[0]
-        filled = [cell for cell in cells if not is_missing(cell)]
+        filled = [cell for cell in _as_names(cells, width) if not is_missing(cell)]
         numbers = sum(map(looks_numeric, filled))
         matches = len(wanted & {key(cell) for cell in filled if not looks_numeric(cell)})
         if numbers and not matches and len(cells) >= width and 2 * numbers > len(filled):

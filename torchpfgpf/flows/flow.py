@@ -36,7 +36,7 @@ class Flow:
     """What `EDH` and `LEDH` share.
 
     Args:
-        num_steps: pseudo-time steps; by default 12 exact ones, or the paper's 29 Euler steps.
+        num_steps: pseudo-time steps; by default 16 exact ones, or the paper's 29 Euler steps.
         integrator: ``"exact"`` solves the flow in closed form up to the end of each step, under
             the latest linearisation. ``"euler"`` is the paper's scheme, in which each step is
             1.2 times the last.
@@ -50,7 +50,7 @@ class Flow:
         if integrator not in ("exact", "euler"):
             raise ValueError(f"`integrator` must be 'exact' or 'euler', not {integrator!r}")
         if num_steps is None:
-            num_steps = 12 if integrator == "exact" else 29
+            num_steps = 16 if integrator == "exact" else 29
         self.num_steps = positive_int(num_steps, "num_steps")
         self.integrator = integrator
 

@@ -184,9 +184,20 @@ class TorchLaw(Law):
         with unvalidated():
             log_prob = self.distribution.log_prob(value).to(self.like.dtype)
         log_prob = log_prob.masked_fill(~inside & ~log_prob.isnan(), -math.inf)
+        log_prob = self._checked(log_prob)
         if present is not None:
             log_prob = log_prob.masked_fill(~present, 0.0)
         return log_prob.sum(-1) if log_prob.ndim == 3 else log_prob
+
+    def _checked(self, log_prob: Tensor) -> Tensor:
+        """NaN where a rate is negative or a probability out of range. With its own checks off,
+        torch would give those a density."""
+        kind, family = type(self.distribution), torch.distributions
+        if kind is family.Poisson:
+            return log_prob.masked_fill(self.distribution.mean < 0, math.nan)
+        if kind in (family.Bernoulli, family.Binomial):
+            return log_prob.masked_fill(self.distribution.variance < 0, math.nan)
+        return log_prob
 
     def _has_support(self) -> bool:
         own = type(self.distribution).support is not Distribution.support

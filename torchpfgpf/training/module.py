@@ -16,7 +16,7 @@ from ..filters.diagnostics import FilterError, FilterWarning
 from ..filters.results import FilterResult
 from ..filters.state import FilterState
 from ..models.values import positive_int
-from .checkpoint import FORMAT_VERSION, SECTION, own_section
+from .checkpoint import FORMAT_VERSION, SECTION, fixed_arrays, own_section
 from .windows import Window
 
 
@@ -258,6 +258,7 @@ class FilterModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.setdefault(SECTION, {}).update(
             format_version=FORMAT_VERSION,
+            fixed=fixed_arrays(self.filter),
             seed=self.seed,
             skipped_batches=self.skipped_batches,
             windows_seen=self._windows_seen,

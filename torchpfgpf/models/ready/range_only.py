@@ -43,8 +43,9 @@ class _Unicycle(nn.Module):
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
         _check(u)
-        distance, turn = (u[..., :1] * u[..., 1:3] * self.gains(x)).unbind(-1)
-        heading = x[..., 2] + turn / 2  # The chord of an arc points half-way round it.
+        gains = self.gains(x)
+        distance, turn = (u[..., :1] * u[..., 1:3] * gains[:2]).unbind(-1)
+        heading = x[..., 2] + gains[2] * turn
         return x + torch.stack([distance * heading.cos(), distance * heading.sin(), turn], -1)
 
     def variances(self, x: Tensor, u: Tensor) -> Tensor:
@@ -93,11 +94,13 @@ class RangeOnly(StateSpaceModel):
         heading_std: that of the heading.
         speed_gain: multiplies the odometry's speed.
         turn_gain: multiplies its turn rate.
+        turn_share: how much of a step's turn shows in its direction of travel. On an arc that
+            is a half; less means that the robot lags behind its odometry.
         range_bias: added to the true distance.
         range_std: the noise of a range.
         range_components: more than 1 makes the range error a mixture of Gaussians, which
             training can shape into a skewed or heavy-tailed one.
-        learn: train the noises, the gains and the bias.
+        learn: train the noises, the gains, the turn's share and the bias.
     """
 
     def __init__(
@@ -109,12 +112,13 @@ class RangeOnly(StateSpaceModel):
         heading_std: float = 0.05,
         speed_gain: float = 1.0,
         turn_gain: float = 1.0,
+        turn_share: float = 0.5,
         range_bias: float = 0.0,
         range_std: float = 0.1,
         range_components: int = 1,
         learn: bool = False,
     ) -> None:
-        motion = _Unicycle((speed_gain, turn_gain), (position_std, heading_std), learn)
+        motion = _Unicycle((speed_gain, turn_gain, turn_share), (position_std, heading_std), learn)
         ranges = _Range(
             range_bias, range_std, positive_int(range_components, "range_components"), learn
         )
