@@ -162,10 +162,8 @@ def proposal(args: Namespace) -> None:
             ("LEDH", {}),
             ("EDH + proposal", {"flow": pf.EDH(), "proposal": learned}),
         ):
-            print(
-                f"{name}: ESS "
-                f"{with_error(pf.PFGPF(model, **options)(z, generator=seed(12)).ess[:, 0], 1)} of 512"
-            )
+            ess = pf.PFGPF(model, **options)(z, generator=seed(12)).ess[:, 0]
+            print(f"{name}: ESS {with_error(ess, 1)} of 512")
         result = pf.PFGPF(model, 20_000, flow=pf.EDH(), proposal=learned)(
             z[:10], generator=seed(12)
         )

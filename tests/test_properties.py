@@ -43,7 +43,7 @@ def test_covariances_stay_valid(name, dtype, number):
     for run in [filt, filt.smooth] if name in SMOOTHERS else [filt]:
         result = run(z, generator=seed(1))
         assert torch.equal(result.cov, result.cov.mT)
-        std = result.std.double().clamp(min=1e-30)
+        std = result.std.double().clamp(min=1e-15)  # Below that, float32 variances underflow.
         least = torch.linalg.eigvalsh(result.cov / std[..., None] / std[..., None, :]).min()
         assert least > -200 * torch.finfo(dtype).eps
 

@@ -168,7 +168,7 @@ def _sequences(table: Table, column: int | None) -> tuple[list[str] | None, list
     for label, rows in groups.items():
         like = spellings.setdefault(normalize("NFKC", label).casefold().strip(". \0"), label)
         if like != label:
-            doubt = f"{label!r} and {like!r} are taken as two sequences; if they are one, spell them alike"
+            doubt = f"{label!r} and {like!r} count as two sequences; if not, spell them alike"
             warnings.warn(str(table.error(rows[0], column, doubt)), stacklevel=4)
             break
     if table.guessed_encoding and not all(label.isascii() for label in groups):

@@ -59,7 +59,9 @@ def read_text(path: Path, wanted: list[str], encoding: str | None) -> Table:
         text = text[declared.end() - 1 :]
     head = "\n".join(text.split("\n", _SNIFFED_LINES)[:_SNIFFED_LINES])
     delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda d: _merit(head, d, keys))
-    rows = _split(text, delimiter, str(path))
+    rows = _split(text, delimiter, path)
+    if rows and text.count('"') % 2 and any("\n" in cell for cell in rows[-1][1]):
+        raise ValueError(f"{path}, line {rows[-1][0]}: a quotation mark is never closed")
     start = _header(rows, keys)
     filled = [
         row
@@ -96,21 +98,17 @@ def read_text(path: Path, wanted: list[str], encoding: str | None) -> Table:
     )
 
 
-def _split(text: str, delimiter: str, path: str) -> list[Row]:
+def _split(text: str, delimiter: str, path: Path) -> list[Row]:
     if delimiter == " ":
         text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text).replace("\t", " ")
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows, line = [], 1
     try:
         for cells in reader:
-            if any(cell.count("\n") > 20 for cell in cells) or (
-                cells and cells[-1].endswith("\n") and text.count('"') % 2
-            ):
-                raise csv.Error("a quotation mark is never closed")
             rows.append((line, [cell.strip() for cell in cells]))
             line = reader.line_num + 1
     except csv.Error as error:
-        raise ValueError(f"{path}, line {line}: {error}") from None
+        raise ValueError(f"{path}, line {line}: {error}; check the quotation marks") from None
     return rows
 
 
@@ -121,7 +119,7 @@ def _is_comment(cells: list[str]) -> bool:
 def _merit(head: str, delimiter: str, wanted: set[str]) -> tuple[int, bool]:
     """Best is a delimiter that uncovers the wanted names, then one that gives even rows."""
     try:
-        rows = _split(head, delimiter, "")
+        rows = _split(head, delimiter, Path())
     except ValueError:
         return -1, False
     widths = Counter(len(cells) for _, cells in rows if any(cells))
