@@ -59,7 +59,23 @@ def test_compiled_for_real_and_only_once():
     graphs = counters["stats"]["unique_graphs"]
     fused(z[:, :3], lengths=[2, 3])
     fused.step(fused.initial_state(2), z[:, 0])
+    with pytest.raises(pf.FilterError, match=r"sequence 0, step 0 .*`z` is infinite"):
+        fused(z + torch.inf)
+    h[0] = torch.nan
+    with pytest.raises(pf.FilterError, match=r"`observation` .* returned NaN"):
+        fused(z)
     assert counters["stats"]["unique_graphs"] == graphs
+
+
+@torch.no_grad()
+def test_a_step_can_be_part_of_the_callers_own_graph():
+    filt = pf.PFGPF(pf.models.Acoustic(), 32, flow=pf.LEDH(2))
+    z, state = filt.model.simulate(1, 2, generator=seed())[1][:, 0], filt.initial_state(2)
+    means = []
+    for step in (torch.compile(filt.step, fullgraph=True, backend="eager"), filt.step):
+        torch.manual_seed(1)
+        means.append(step(state, z).mean)
+    assert_close(*means)
 
 
 def test_without_a_compiler_it_says_so_once_and_runs():

@@ -15,7 +15,7 @@ from ..numerics.linalg import (
     select,
     whiten,
 )
-from . import arguments
+from . import arguments, stepping
 from .base import Filter
 from .context import Prediction
 from .history import History
@@ -40,7 +40,7 @@ class GaussianFilter(Filter):
         """
         data = arguments.sequences(self.model, z, inputs, lengths)
         with arguments.running(data.z, generator, data.given_shape):
-            self._check_memory(data, keep_cov=True, copies=3)
+            stepping.check_memory(self, data, kept_matrices=3)
             history = History(data, keep_cov=False)
             steps = []
             for state, prediction in self._scan(data, None, generator, progress):

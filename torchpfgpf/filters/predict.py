@@ -84,6 +84,8 @@ def _checked(
     step.faults.require_finite("transition", mean.detach() + slope.detach().sum(-1))
     if noise is not None:
         with torch.no_grad():
-            step.faults.require_finite("transition cov", noise.factor())
+            step.faults.require_finite(
+                "transition cov", noise.cov if noise.trusted else noise.factor()
+            )
         left = left + noise.matrix()[:, 0]
     return Prediction(mean, factor, slope, left)

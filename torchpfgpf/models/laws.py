@@ -118,7 +118,7 @@ class TorchLaw(Law):
         cov = self._property("covariance_matrix") if self.has_event else None
         if cov is not None:
             cov = cov.expand(*self.like.shape[:2], self.size, self.size)
-            return Noise(unexpanded(cov).to(self.like.dtype))
+            return Noise(unexpanded(cov).to(self.like.dtype), trusted=True)
         variance = self._property("variance")
         return None if variance is None else Noise(self._rows(variance))
 

@@ -2,7 +2,7 @@
 
 import torch
 
-_CPU_NUMBERS = 2**20
+_CPU_NUMBERS = 2**19
 _ACCELERATOR_NUMBERS = 2**26
 
 
@@ -11,7 +11,7 @@ def chunk_size(count: int, numbers_each: int, device: torch.device) -> int:
     budget = _CPU_NUMBERS if device.type == "cpu" else _ACCELERATOR_NUMBERS
     if torch.compiler.is_compiling():
         # Every piece is traced anew, and a compiled kernel stores few of its intermediates.
-        budget *= 8
+        budget *= 16
     pieces = -(-count // max(1, budget // numbers_each))
     return -(-count // pieces)
 

@@ -43,8 +43,8 @@ def safe_sqrt(value: Tensor) -> Tensor:
 
 def all_finite(value: Tensor) -> Tensor:
     """Whether each sequence of ``value`` [B, ...] is finite; [B]."""
-    # 0 * x is NaN just where x is not finite, and one sum is cheaper than isfinite().all().
-    return (value.detach() * 0).reshape(value.shape[0], -1).sum(-1) == 0
+    # A sum is cheaper than a test of each entry, and overflows only where the filter would too.
+    return value.detach().reshape(value.shape[0], -1).sum(-1).isfinite()
 
 
 def psd_factor(cov: Tensor, lenient: bool = True) -> Tensor:

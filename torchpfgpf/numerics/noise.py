@@ -16,8 +16,9 @@ LOG_2PI = math.log(2 * math.pi)
 class Noise:
     """Holds variances [B, K, n] or a matrix [B, K, n, n], and its factor where that is known."""
 
-    def __init__(self, cov: Tensor, factor: Tensor | None = None) -> None:
+    def __init__(self, cov: Tensor, factor: Tensor | None = None, trusted: bool = False) -> None:
         self.cov = cov
+        self.trusted = trusted  # Positive semi-definite by construction, so not worth a check.
         self.known_factor = factor
         self.is_diagonal = cov.ndim == 3
 
