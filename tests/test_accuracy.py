@@ -161,6 +161,16 @@ def test_a_transition_that_can_only_be_sampled(name, form):
     assert_unbiased(torch.stack(gradients), torch.autograd.grad(exact, spread)[0], 1e-2)
 
 
+def test_a_flow_that_cannot_steer_does_not_inflate_the_variance():
+    model = pf.models.StochasticVolatility(1, 200, decay=1, variance=4)
+    z, grid = model.simulate(1, generator=seed())[1], torch.linspace(-9, 9, 20_001)[:, None]
+    log_joint = td.Normal(0.0, 2.0).log_prob(grid[:, 0]) + td.Normal(
+        0.0, (grid / 2).exp()
+    ).log_prob(z).sum(-1)
+    result = pf.PFGPF(model, 2000)(z.expand(16, -1, -1), generator=seed(1))
+    assert_unbiased(result.cov / quadrature(grid, log_joint)[2], 1, 0.02)
+
+
 def test_pfgspf_keeps_two_modes_with_the_right_weights():
     """The first sensor cannot tell x from -x; the second hints at the sign."""
 

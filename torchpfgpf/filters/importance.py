@@ -26,6 +26,7 @@ Gradient = Literal["importance", "pathwise"]
 
 # The logarithm of a weight that is as good as zero, and yet keeps every softmax finite.
 NEGLIGIBLE = -200.0
+_WIDEST_FLOW = 3.0
 
 
 def checked_gradient(gradient: Gradient) -> Gradient:
@@ -66,8 +67,18 @@ class WeightedSample:
         mean, cov = weighted_moments(self.points.unsqueeze(1), weights)
         if self.mixture is not None:
             own_mean, own_cov = _flow_moments(self.mixture, weights)
-            size = self.frame.size
-            trust = size / (size + effective_size(weights))
+            size, ess = self.frame.size, effective_size(weights)
+            # A flow that could not steer is far wider than the posterior, and even a small share
+            # of it would swamp the variance. Rein it in, as far as the particles can tell.
+            offset = own_mean - mean
+            ratio = _WIDEST_FLOW * diagonal(cov) / (diagonal(own_cov) + offset.square())
+            sure = 1 - 4 / (4 + (ess.unsqueeze(-1) - 1).square())
+            scale = ratio.clamp(1e-12, 1) ** (sure / 2)
+            own_mean, own_cov = (
+                mean + scale * offset,
+                own_cov * scale[..., None] * scale[..., None, :],
+            )
+            trust = size / (size + ess)
             means, covs = torch.stack([mean, own_mean], -2), torch.stack([cov, own_cov], -3)
             mean, cov = mixture_moments(means, covs, torch.stack([1 - trust, trust], -1))
         return self.frame.lift(mean, psd_factor(cov))
