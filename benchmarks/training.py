@@ -1,5 +1,6 @@
 """Training, scored on held-out data:  python benchmarks/training.py [SECTION ...] --data FOLDER"""
 
+import math
 import shutil
 import subprocess
 import sys
@@ -164,25 +165,22 @@ def proposal(args: Namespace) -> None:
         ):
             ess = pf.PFGPF(model, **options)(z, generator=seed(12)).ess[:, 0]
             print(f"{name}: ESS {with_error(ess, 1)} of 512")
-        result = pf.PFGPF(model, 20_000, flow=pf.EDH(), proposal=learned)(
-            z[:10], generator=seed(12)
-        )
-    errors = []
-    for index in range(10):
-        joint = td.Normal(0.0, 2.0).log_prob(grid).sum(-1) + law.log_prob(z[index, 0]).sum(-1)
-        variance = joint.softmax(0) @ (grid - joint.softmax(0) @ grid) ** 2
-        exact = joint.logsumexp(0) + 2 * torch.tensor(0.04).log()
-        errors.append(
-            [
-                (result.log_likelihood[index] - exact).abs(),
-                (result.std[index, 0] ** 2 / variance - 1).abs().max(),
-            ]
-        )
-    worst = torch.tensor(errors).amax(0)
-    print(
-        f"20,000 particles against quadrature, worst of 10: log-likelihood {worst[0]:.4f}, "
-        f"variance {worst[1]:.1%}"
+    joint = torch.stack(
+        [td.Normal(0.0, 2.0).log_prob(grid).sum(-1) + law.log_prob(row).sum(-1) for row in z[:10]]
     )
+    weights, exact = joint.softmax(-1), joint.logsumexp(-1) + 2 * math.log(0.04)
+    variance = weights @ grid**2 - (weights @ grid) ** 2
+    for count in (20_000, 200_000):
+        with torch.no_grad():
+            result = pf.PFGPF(model, count, flow=pf.EDH(1), proposal=learned)(
+                z[:10], generator=seed(12)
+            )
+        off = (result.log_likelihood - exact).abs().max()
+        wide = (result.std[:, 0] ** 2 / variance - 1).abs().max()
+        print(
+            f"{count} particles, worst of 10: log-likelihood off by {off:.4f}, variance "
+            f"by {wide:.1%}"
+        )
 
 
 def memory(args: Namespace) -> None:

@@ -167,6 +167,16 @@ def test_the_default_tracks_the_acoustic_targets():
         )
 
 
+def test_a_target_right_beside_a_sensor():
+    """Within centimetres the signal is a spike, which an undamped flow would jump across."""
+    model = Acoustic([[10.3, 9.6, 0, 0]], prior_std=(0.5, 0.1))
+    x = torch.tensor([[[10.04, 10.03, 0, 0]]])
+    z = model.observation(x, None).sample(seed())
+    result = pf.PFGPF(model)(z.expand(8, -1, -1), generator=seed(1))
+    assert (result.mean[..., :2] - x[..., :2]).norm(dim=-1).max() < 0.11
+    assert result.log_likelihood.min() > 0
+
+
 def test_the_default_is_calibrated_on_the_sensor_network():
     model = SensorNetwork()
     x, z = model.simulate(6, 6, generator=seed(1))

@@ -10,7 +10,6 @@ The linearisation follows an *anchor*. Given the anchor's path the map is affine
 any point as the anchor plus an *offset*, and has one Jacobian determinant.
 """
 
-from collections.abc import Callable
 from typing import ClassVar, Literal, NamedTuple
 
 import torch
@@ -20,10 +19,14 @@ from ..models.likelihood import LocalLikelihood
 from ..models.values import positive_int
 from ..numerics.chunks import chunk_size
 from ..numerics.loops import is_compiling_loop, repeat
+from ..numerics.systems import System
 
 _EULER_GROWTH = 1.2
 _FIRST_PSEUDO_TIME = 3e-3
 _TRUST_RADIUS = 1.5
+# How much worse, in tempered chi-squared, a move may leave the fit. Lesser setbacks are kept,
+# since they let an anchor out of a poor mode.
+_SETBACK = 1000.0
 
 
 class Transport(NamedTuple):
@@ -133,30 +136,47 @@ def _exact(
     """Under a fixed linearisation the flow up to lambda is ``xi -> mean + T xi``, where
     ``mean`` and ``T T'`` are the moments of the tempered posterior."""
 
-    def solve(
-        time: Tensor, anchors: Tensor, rows: Tensor
-    ) -> tuple[Tensor, Tensor, Callable[[], Tensor]]:
+    def solve(time: Tensor, anchors: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, System]:
+        """The images of ``rows``, a start and then offsets; the squared residual; the system."""
         # A narrower prior is the same as a likelihood that is tempered more.
         weight = time * variances
         system, residual, _ = target.linearise(centres + anchors, _worth_unrolling(target, rows))
         factor = system.factorise(weight)
         mean = system.mean(factor, weight, residual + system.apply(anchors.unsqueeze(2)))
         rows = system.contract(factor, weight, rows)
-        return (mean + rows[:, :, :1]).squeeze(2), rows[:, :, 1:], lambda: system.log_det(weight)
+        rows = torch.cat([mean + rows[:, :, :1], rows[:, :, 1:]], 2)
+        return rows, residual.square().sum(-1), system
 
-    def relinearise(time: Tensor, anchors: Tensor) -> tuple[Tensor]:
-        move = (solve(time, anchors, starts.unsqueeze(2))[0] - anchors).nan_to_num(0.0, 0.0, 0.0)
-        # A linearisation is trusted only so far. The radius grows, so any distance is in reach.
-        radius = _TRUST_RADIUS + 0.5 * anchors.abs().amax(-1, keepdim=True)
-        return (anchors + move * (radius / move.abs().amax(-1, keepdim=True).maximum(radius)),)
+    def relinearise(
+        time: Tensor, trial: Tensor, base: Tensor, move: Tensor, misfit: Tensor, reach: Tensor
+    ) -> tuple[Tensor, ...]:
+        """A linearisation is trusted only so far. Where a move makes the fit much worse, as one
+        across a sharp peak does, go back to its ``base`` and try a shorter one."""
+        rows, found, _ = solve(time, trial, starts.unsqueeze(2))
+        good = time * (found - misfit) < _SETBACK
+        taken = (trial - base).abs().amax(-1, keepdim=True)
+        base, misfit = torch.where(good, trial, base), torch.where(good, found, misfit)
+        move = torch.where(good, (rows[:, :, 0] - trial).nan_to_num(0.0, 0.0, 0.0), move)
+        # The limit grows with the distance covered, so that any distance can be.
+        limit = _TRUST_RADIUS + 0.5 * base.abs().amax(-1, keepdim=True)
+        reach = torch.where(good, (2 * reach).minimum(limit), taken / 4).clamp(min=1e-9)
+        trial = base + move * (reach / move.abs().amax(-1, keepdim=True).maximum(reach))
+        return trial, base, move, misfit, reach
 
-    (anchors,) = repeat(relinearise, times[:-1], (starts,))
-    anchors, offsets, log_det = solve(
-        times[-1], anchors, torch.cat([starts.unsqueeze(2), offsets], 2)
+    unknown = torch.full_like(starts[..., :1], torch.inf)
+    first = (
+        starts,
+        starts,
+        torch.zeros_like(starts),
+        unknown,
+        torch.full_like(unknown, _TRUST_RADIUS),
     )
-    return Transport(
-        centres + anchors, offsets, -0.5 * log_det() if volumes else torch.zeros_like(variances)
+    anchors = repeat(relinearise, times[:-1], first)[0]
+    rows, _, system = solve(times[-1], anchors, torch.cat([starts.unsqueeze(2), offsets], 2))
+    log_det = (
+        -0.5 * system.log_det(times[-1] * variances) if volumes else torch.zeros_like(variances)
     )
+    return Transport(centres + rows[:, :, 0], rows[:, :, 1:], log_det)
 
 
 def _euler(
