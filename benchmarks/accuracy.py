@@ -55,19 +55,18 @@ def thalamic(args: Namespace) -> None:
         pf.Observation(lambda x: td.Binomial(50, logits=x)),
     ).to(args.device)
     z = counts[None, :, None].expand(8, -1, -1).to(args.device)
-    filters = [
-        pf.PFGPF(model),
-        pf.GPF(model, 8192),
-        *(pf.BootstrapFilter(model, n) for n in (512, 16384)),
-    ]
-    for filt in [*filters, pf.PFPF(model, 512), pf.PFPF(model, 16384, flow=pf.EDH())]:
+    filters = {
+        "PFGPF": pf.PFGPF(model),
+        "GPF": pf.GPF(model, 8192),
+        "PFPF, LEDH": pf.PFPF(model),
+        "PFPF, EDH": pf.PFPF(model, 16384, flow=pf.EDH()),
+        "PFPF, EDH, kalman='ekf'": pf.PFPF(model, 16384, flow=pf.EDH(), kalman="ekf"),
+        "bootstrap": pf.BootstrapFilter(model),
+        "bootstrap, more": pf.BootstrapFilter(model, 16384),
+    }
+    for name, filt in filters.items():
         values = filt(z, generator=seed(1, args.device)).log_likelihood
-        flow = type(getattr(filt, "flow", None)).__name__.replace("NoneType", "")
-        print(
-            f"{type(filt).__name__:16}{flow:5}{filt.num_particles:6}  {with_error(values, 2)}  "
-            f"(s.d. {values.std():.2f})",
-            flush=True,
-        )
+        print(f"{name:25}{filt.num_particles:6} particles: {with_error(values, 2)}", flush=True)
 
 
 @torch.no_grad()

@@ -175,8 +175,10 @@ def frontier(args: Namespace) -> None:
         "GPF (1,000 and 10,000)": [pf.GPF(model, n) for n in (1000, 10_000)],
         "EDH (500)": [pf.FlowFilter(model, 500, flow=edh)],
         "LEDH (100)": [pf.FlowFilter(model, 100, flow=ledh)],
-        "PFPF, EDH (500)": [pf.PFPF(model, 500, flow=edh)],
-        "PFPF, LEDH (100 and 500)": [pf.PFPF(model, n, flow=ledh) for n in (100, 500)],
+        "PFPF, EDH (500)": [pf.PFPF(model, 500, flow=edh, kalman="ekf")],
+        "PFPF, LEDH (100 and 500)": [
+            pf.PFPF(model, n, flow=ledh, kalman="ekf") for n in (100, 500)
+        ],
         "PFGPF as published (100 and 500)": [pf.PFGPF.as_published(model, n) for n in (100, 500)],
         "PFGPF (64, 128 and 512)": [pf.PFGPF(model, n) for n in (64, 128, 512)],
         "PFGSPF (4 x 256; mixture mean)": [pf.PFGSPF(model, 256)],

@@ -146,16 +146,16 @@ def lorenz(args: Namespace) -> None:
 
 
 def proposal(args: Namespace) -> None:
-    """two log-variances, each seen through 50 zero-mean readings, so that the flow cannot steer"""
+    """two log-variances, each seen through 16 zero-mean readings, so that the flow cannot steer"""
     model, learned = (
-        pf.models.StochasticVolatility(2, 50, decay=0.5, variance=4),
-        pf.SplineProposal(2, 100),
+        pf.models.StochasticVolatility(2, 16, decay=0.5, variance=4),
+        pf.SplineProposal(2, 32),
     )
     load_weights(
         pf.PFGPF(model, proposal=learned), fit(args, "proposal", "--config", "proposal")[0]
     )
     grid = torch.cartesian_prod(*[torch.linspace(-9, 9, 451)] * 2)
-    law = td.Normal(0.0, (grid / 2).exp().repeat_interleave(50, -1))
+    law = td.Normal(0.0, (grid / 2).exp().repeat_interleave(16, -1))
     z = model.simulate(1, 200, generator=seed(11))[1]
     with torch.no_grad():
         for name, options in (

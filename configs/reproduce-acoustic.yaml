@@ -25,19 +25,19 @@ rows:
     paper_seconds: 0.8
     quick_runs: 5
   - name: PFPF (EDH), 100
-    filter: {class_path: PFPF, init_args: {num_particles: 100, flow: *edh}}
+    filter: {class_path: PFPF, init_args: {num_particles: 100, kalman: ekf, flow: *edh}}
     paper_errors: [2.7]
     paper_seconds: 0.01
   - name: PFPF (EDH), 500
-    filter: {class_path: PFPF, init_args: {num_particles: 500, flow: *edh}}
+    filter: {class_path: PFPF, init_args: {num_particles: 500, kalman: ekf, flow: *edh}}
     paper_errors: [2.63]
     paper_seconds: 0.02
   - name: PFPF (LEDH), 100
-    filter: {class_path: PFPF, init_args: {num_particles: 100, flow: *ledh, fused: true}}
+    filter: {class_path: PFPF, init_args: {num_particles: 100, kalman: ekf, flow: *ledh, fused: true}}
     paper_errors: [1.25]
     paper_seconds: 0.38
   - name: PFPF (LEDH), 500
-    filter: {class_path: PFPF, init_args: {num_particles: 500, flow: *ledh, fused: true}}
+    filter: {class_path: PFPF, init_args: {num_particles: 500, kalman: ekf, flow: *ledh, fused: true}}
     paper_errors: [0.76]
     paper_seconds: 1.7
     quick_runs: 5
@@ -55,3 +55,4 @@ rows:
     quick_runs: 20
   - name: PFGSPF, 4 x 256
     filter: {class_path: PFGSPF, init_args: {num_particles: 256}}
+    runs: 100

@@ -19,11 +19,11 @@ rows:
     quick_runs: 1
     quick_steps: 10
   - name: PFPF (EDH)
-    filter: {class_path: PFPF, init_args: {num_particles: 200, flow: *edh}}
+    filter: {class_path: PFPF, init_args: {num_particles: 200, kalman: ekf, flow: *edh}}
     paper_errors: [0.98, 1.09]
     paper_seconds: 0.12
   - name: PFPF (LEDH)
-    filter: {class_path: PFPF, init_args: {num_particles: 200, flow: *ledh}}
+    filter: {class_path: PFPF, init_args: {num_particles: 200, kalman: ekf, flow: *ledh}}
     paper_errors: [0.97, 1.08]
     paper_seconds: 22.28
     runs: 10

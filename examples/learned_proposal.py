@@ -12,9 +12,9 @@ parser.add_argument("--updates", type=int, default=2000)
 updates = parser.parse_args().updates
 torch.manual_seed(0)
 
-model = pf.models.StochasticVolatility(2, 50, decay=0.5, variance=4.0)
-proposal = pf.SplineProposal(state_size=2, observation_size=100)
-pfgpf = pf.PFGPF(model, 64, flow=pf.EDH(1), proposal=proposal)
+model = pf.models.StochasticVolatility(2, 16, decay=0.5, variance=4.0)
+proposal = pf.SplineProposal(state_size=2, observation_size=32)
+pfgpf = pf.PFGPF(model, 128, flow=pf.EDH(1), proposal=proposal)
 optimizer = torch.optim.Adam(proposal.parameters(), lr=0.003)
 for _ in trange(updates):
     _, z = model.simulate(2, 32)

@@ -17,6 +17,7 @@ FILTERS = {
     "pfgspf": lambda model, n, **options: pf.PFGSPF(model, n, num_components=2, **options),
     "pfpf": pf.PFPF,
     "pfpf-edh": lambda model, n, **options: pf.PFPF(model, n, flow=pf.EDH(), **options),
+    "pfpf-ekf": lambda model, n, **options: pf.PFPF(model, n, kalman="ekf", **options),
     "flow": pf.FlowFilter,
     "flow-edh": lambda model, n, **options: pf.FlowFilter(model, n, flow=pf.EDH(), **options),
     "bootstrap": pf.BootstrapFilter,

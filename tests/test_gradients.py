@@ -50,8 +50,6 @@ def test_gradcheck_with_fixed_noise(name):
 )
 def test_mean_gradient_is_the_kalman_filters(name, gradient, hidden):
     parts = linear_parts()
-    if name == "pfpf-edh":
-        parts["r"] *= 10  # Under sharper sensors its weights have no finite variance.
     z = gaussian_model(**parts).simulate(4, generator=seed(1))[1]
     generator, runs = seed(), []
     for _ in range(16):

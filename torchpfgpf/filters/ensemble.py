@@ -8,7 +8,7 @@ from ..models.laws import GaussianLaw, Law
 from ..models.likelihood import Likelihood, LocalLikelihood
 from ..models.state_space import StateSpaceModel
 from ..numerics.frame import Frame
-from ..numerics.linalg import psd_factor, take
+from ..numerics.linalg import eye, psd_factor, take
 from ..numerics.moments import effective_size, weighted_moments
 from ..numerics.sampling import normal
 from .context import Step, Update
@@ -66,11 +66,27 @@ def migrate(
     )
 
 
-def noiseless(law: Law) -> Tensor:
-    """The paper's g(x, 0), taken as the mean of each particle's successor."""
-    moments = law.moments()
-    assert moments is not None, "the Kalman prediction has checked this"
-    return moments[0]
+def migrate_each(
+    flow: Flow, likelihood: Likelihood, frame: Frame, particles: Tensor, means: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Like `migrate`, but each particle's prior is ``frame`` moved to its own of ``means``."""
+    target = LocalLikelihood(likelihood, frame)
+    if not target.can_steer():
+        return particles, torch.zeros_like(particles[..., 0])
+    before, centres = frame.coordinates(particles), frame.coordinates(means)
+    offsets = before - centres
+    if flow.is_local and not target.is_linear:
+        moved = flow.transport(target, torch.zeros_like(centres), offsets.unsqueeze(2), centres)
+        after = moved.anchors + moved.offsets[:, :, 0]
+    else:
+        axes = eye(frame.size, before).expand(len(before), 1, -1, -1)
+        moved = flow.transport(target, torch.zeros_like(centres[:, :1]), axes)
+        # Under one linearisation, a prior mean c shifts the posterior's by its covariance times c.
+        root = moved.offsets[:, 0]
+        after = moved.anchors + (centres @ root.mT + offsets) @ root
+    return torch.baddbmm(particles, after - before, frame.basis.mT), moved.log_det.expand(
+        before.shape[:2]
+    )
 
 
 def summary(likelihood: Likelihood, particles: Tensor, log_weights: Tensor) -> Update:

@@ -10,6 +10,7 @@ from ..flows.flow import Flow, checked_flow
 from ..models.laws import GaussianLaw, Law, TorchLaw
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
+from ..numerics.frame import Frame
 from ..numerics.linalg import select, take
 from ..numerics.sampling import systematic
 from . import ensemble
@@ -17,6 +18,7 @@ from .base import Filter
 from .context import Step, Update
 from .importance import Gradient, checked_gradient, proposing
 from .kalman import Kalman, checked_kalman, kalman_step
+from .predict import known_moments
 from .state import FilterState
 
 
@@ -91,7 +93,9 @@ class PFPF(BootstrapFilter):
         model: the state-space model.
         num_particles: particles for each sequence.
         flow: ``LEDH()``, the default, or ``EDH()``.
-        kalman: ``"ekf"`` or ``"ukf"``, the filter that supplies the flow's covariance.
+        kalman: by default each particle flows under its own transition, toward the optimal
+            proposal. ``"ekf"`` or ``"ukf"`` is the published filter, which flows under that
+            filter's prediction. Its weights degenerate where that is much wider than the noise.
         resample_threshold: as for `BootstrapFilter`.
         gradient, fused: as for `PFGPF`.
     """
@@ -102,33 +106,51 @@ class PFPF(BootstrapFilter):
         num_particles: int = 512,
         *,
         flow: Flow | None = None,
-        kalman: Kalman = "ekf",
+        kalman: Kalman | None = None,
         resample_threshold: float = 0.5,
         gradient: Gradient = "importance",
         fused: bool = False,
     ) -> None:
         super().__init__(model, num_particles, resample_threshold=resample_threshold, fused=fused)
         self.flow = checked_flow(flow)
-        self.kalman = checked_kalman(kalman)
+        self.kalman = None if kalman is None else checked_kalman(kalman)
         self.gradient = checked_gradient(gradient)
 
     def _carry_shapes(self) -> dict[str, tuple[int, ...]]:
         size = self.model.state_size
-        return {**super()._carry_shapes(), "flow_cov": (size, size)}
+        return super()._carry_shapes() | ({"flow_cov": (size, size)} if self.kalman else {})
 
     def _first_carry(self, state: FilterState, generator: Generator | None) -> dict[str, Tensor]:
-        return {**super()._first_carry(state, generator), "flow_cov": state.cov}
+        return super()._first_carry(state, generator) | (
+            {"flow_cov": state.cov} if self.kalman else {}
+        )
 
     def _advance(self, state: FilterState, step: Step) -> Update:
         law, before = ensemble.propagate(step, state._carry["particles"])
+        carry = {}
         with proposing(self.gradient):
-            companion, frame = kalman_step(self.kalman, step, state.mean, state._carry["flow_cov"])
-            after, log_det = ensemble.migrate(
-                self.flow, step.likelihood(), frame, before, ensemble.noiseless(law)
-            )
-            log_proposal = _log_transition(step, law, before) - log_det
-        update = self._weigh(state, step, after, _log_transition(step, law, after) - log_proposal)
-        return replace(update, carry={**update.carry, "flow_cov": companion.cov})
+            log_proposal = _log_transition(step, law, before)
+            means, noise = known_moments(law)
+            if self.kalman is None:
+                weights = state._carry["log_weights"].exp()
+                centre = (weights.unsqueeze(1) @ means)[:, 0]
+                cov = noise.average(weights).matrix()[:, 0].expand_as(state.cov)
+                step.faults.require_finite("transition cov", cov)
+                frame = Frame.of(centre, cov, self.model.observation.observed)
+                after, log_det = ensemble.migrate_each(
+                    self.flow, step.likelihood(), frame, before, means
+                )
+            else:
+                companion, frame = kalman_step(
+                    self.kalman, step, state.mean, state._carry["flow_cov"]
+                )
+                after, log_det = ensemble.migrate(
+                    self.flow, step.likelihood(), frame, before, means
+                )
+                carry["flow_cov"] = companion.cov
+        log_ratio = _log_transition(step, law, after) - log_proposal + log_det
+        update = self._weigh(state, step, after, log_ratio)
+        return replace(update, carry=update.carry | carry)
 
 
 def _log_transition(step: Step, law: Law, x: Tensor) -> Tensor:

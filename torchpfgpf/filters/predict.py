@@ -16,7 +16,7 @@ def linearised(step: Step, mean: Tensor, cov: Tensor) -> Prediction:
     transition, x = step.model.transition, mean.unsqueeze(1)
 
     def moments(x: Tensor) -> tuple[Tensor, Noise]:
-        return _known_moments(transition(x, step.inputs, step.generator))
+        return known_moments(transition(x, step.inputs, step.generator))
 
     centre, noise = moments(x)
     matrix = transition.matrix(x)
@@ -51,7 +51,7 @@ def _by_rule(step: Step, mean: Tensor, cov: Tensor, count: int | None) -> Predic
     factor = psd_factor(cov)
     x = torch.baddbmm(mean.unsqueeze(1), rule.points, factor.mT)
     law = transition(x, step.inputs, step.generator)
-    moments = _known_moments(law) if count is None else law.moments()
+    moments = known_moments(law) if count is None else law.moments()
     values, noise = (law.sample(step.generator), None) if moments is None else moments
     # Measured from one of the values, a coordinate without spread keeps exactly none.
     origin = values[:, :1].detach()
@@ -67,11 +67,11 @@ def _by_rule(step: Step, mean: Tensor, cov: Tensor, count: int | None) -> Predic
     return _checked(step, origin[:, 0] + shift, factor, slope, left, noise)
 
 
-def _known_moments(law: Law) -> tuple[Tensor, Noise]:
+def known_moments(law: Law) -> tuple[Tensor, Noise]:
     moments = law.moments()
     if moments is None:
         raise TypeError(
-            "this filter runs an EKF or a UKF, which needs the transition's mean and covariance, "
+            "this filter needs the transition's mean and covariance, "
             "but `transition` can only be sampled; use PFGPF, GPF or BootstrapFilter"
         )
     return moments

@@ -115,7 +115,7 @@ class PublishedScheme:
         likelihood = step.likelihood()
         with proposing(gradient):
             after, log_det = ensemble.migrate(
-                flow, likelihood, frame, before, ensemble.noiseless(law)
+                flow, likelihood, frame, before, predict.known_moments(law)[0]
             )
             log_proposal = log_predictive(before) - log_det
         log_weights = log_predictive(after) + likelihood.log_prob(after, step.faults) - log_proposal

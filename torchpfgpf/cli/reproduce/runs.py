@@ -161,8 +161,9 @@ class Runner:
         return results
 
     def time(self, row: Row) -> float:
-        """Seconds for one step of one run, within a batch and after a warm-up."""
+        """Seconds for one step of one run, within a batch. All rows are timed eagerly, alike."""
         filt, runs = self._build(row), self._batches(row)[0]
+        filt.fused = False
         self._run(filt, runs, 1)
         start = time.perf_counter()
         self._run(filt, runs, _TIMED_STEPS)
