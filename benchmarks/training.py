@@ -100,7 +100,7 @@ def acoustic(args: Namespace) -> None:
 @torch.no_grad()
 def lorenz(args: Namespace) -> None:
     """filtering RMSE on 64 new sequences of 100 steps; no fit may take over five minutes"""
-    for size, hidden in ((10, 128), (40, 512)):
+    for size, hidden in ((10, 128), (40, 256)):
         truth = pf.models.Lorenz96(size)
         x, z = truth.simulate(100, 64, generator=seed(11))
 
@@ -117,6 +117,8 @@ def lorenz(args: Namespace) -> None:
             f"--{part}.state_size={size}"
             for part in ("model", "model.dynamics", "simulation.model")
         ]
+        if size == 40:
+            words += ["--simulation.num_sequences=512", "--data.batch_size=32"]
         network = pf.NeuralFunction(size, base=1.0, hidden_sizes=[hidden], input_scale=5.0)
         model = pf.models.Lorenz96(size, process_std=1.0, dynamics=network, learn_noise=True)
         checkpoint, taken = fit(args, f"lorenz-{size}", *words, "--trainer.max_time=00:00:04:50")
