@@ -14,14 +14,14 @@ STEPS = 10
 
 @torch.no_grad()
 def ratios(args: Namespace) -> None:
-    """one step on the acoustic model, against the literal baseline in the same dtype and batch"""
+    """the mean step of an acoustic run, against the literal baseline in the same dtype and batch"""
     for dtype, batch in (
         (torch.float64, 8),
         (torch.float64, 1),
         (torch.float32, 8),
         (torch.float32, 1),
     ):
-        model, x, z = acoustic_runs(batch, STEPS, 1, args.device)
+        model, x, z = acoustic_runs(batch, 40, 1, args.device)
         model, x, z = model.to(dtype), x.to(dtype), z.to(dtype)
         cloud = x[:, :1] + torch.randn(batch, 500, 16).to(x)
         cov = 3 * torch.eye(16).to(x).expand(batch, -1, -1)
@@ -32,8 +32,8 @@ def ratios(args: Namespace) -> None:
             for fused in (False, True):
                 filt = make(model, fused=fused)
                 first = seconds(filt, z[:, :2], repeats=1)
-                means.append(filt(z[:, :1], generator=seed(0, args.device)).mean)
-                step = seconds(filt, z, repeats=3) / STEPS
+                means.append(filt(z[:, :2], generator=seed(0, args.device)).mean)
+                step = seconds(filt, z, repeats=1) / z.shape[1]
                 note = (
                     f"; first call {first:.0f} s; "
                     f"{(means[0] - means[-1]).abs().max():.0e} from eager" * fused
@@ -112,7 +112,7 @@ def dimensions(args: Namespace) -> None:
 @torch.no_grad()
 def precision(args: Namespace) -> None:
     """the default's error in float32 and float64, on the same runs; a failed run would raise"""
-    model, x, z = acoustic_runs(200, 40, 2, args.device)
+    model, x, z = acoustic_runs(200, 40, 6, args.device)
     network = pf.models.SensorNetwork()
     field, counts = (
         value.to(args.device) for value in network.simulate(30, 100, generator=seed(2))

@@ -42,8 +42,8 @@ def test_a_step_is_one_graph(name, traced_only):
 
 
 def test_distributions_and_gradients_are_one_graph(traced_only):
-    model, u = pf.models.RangeOnly(range_components=2, learn=True), torch.rand(1, 1, 5)
-    z = model.simulate(1, 1, u, seed())[1].detach()
+    model, u = pf.models.RangeOnly(range_components=2, learn=True), torch.rand(1, 2, 5)
+    z = model.simulate(2, 1, u, seed())[1].detach()
     _, *results = assert_same(lambda **options: pf.PFGPF(model, 32, **options), z, u)
     assert_close(
         *(torch.autograd.grad(r.log_likelihood, list(model.parameters())) for r in results)
@@ -58,12 +58,12 @@ def test_compiled_for_real_and_only_once():
     fused, *_ = assert_same(lambda **options: pf.PFGPF.as_published(model, 32, **options), z)
     graphs = counters["stats"]["unique_graphs"]
     fused(z[:, :3], lengths=[2, 3])
-    fused.step(fused.initial_state(2), z[:, 0])
-    with pytest.raises(pf.FilterError, match=r"sequence 0, step 0 .*`z` is infinite"):
-        fused(z + torch.inf)
+    state = fused.step(fused(z).state, z[:, 0])
+    with pytest.raises(pf.FilterError, match=r"sequence 0, step 6 .*`z` is infinite"):
+        fused(z + torch.inf, state=state)
     h[0] = torch.nan
     with pytest.raises(pf.FilterError, match=r"`observation` .* returned NaN"):
-        fused(z)
+        fused(z, state=state)
     assert counters["stats"]["unique_graphs"] == graphs
 
 

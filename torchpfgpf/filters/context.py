@@ -19,6 +19,7 @@ class Step:
     generator: Generator | None
     faults: Faults
     complete: bool = False  # Whether it is known that nothing in z is missing.
+    first: bool = False  # Whether the belief is still the prior.
 
     def likelihood(self) -> Likelihood:
         return Likelihood(self.model.observation, self.z, self.inputs, self.complete)

@@ -4,7 +4,7 @@ from torch import Generator, Tensor
 
 from ..flows.flow import LEDH, Flow, checked_flow
 from ..flows.learned import Proposal
-from ..flows.mixture import anchor_count
+from ..flows.mixture import AnchorCounts, anchor_counts
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from .context import Step, Update
@@ -45,7 +45,7 @@ class GPF(GaussianFilter):
         self.proposal = proposal
         self.gradient = checked_gradient(gradient)
         self.flow: Flow | None = None
-        self._scheme: MomentScheme | PublishedScheme = MomentScheme(anchors=1)
+        self._scheme: MomentScheme | PublishedScheme = MomentScheme(AnchorCounts(1, 1))
 
     def _carry_shapes(self) -> dict[str, tuple[int, ...]]:
         return self._scheme.carry_shapes(self.num_particles, self.model.state_size)
@@ -70,8 +70,9 @@ class PFGPF(GPF):
         model: the state-space model.
         num_particles: particles for each sequence.
         flow: ``LEDH()``, the default, or ``EDH()``.
-        num_anchors: how many flows `LEDH` runs; by default 64, rising to 256 with the particles,
-            and fewer where more than 16 coordinates are observed or particles are scarce.
+        num_anchors: how many flows `LEDH` runs; by default 256 at the first step, and then 64,
+            or more with over 4,096 particles. There are fewer where
+            more than 16 coordinates are observed or particles are scarce.
         proposal: a learned map that moves the particles after the flow.
         gradient: ``"importance"`` holds the particles still under autograd, which is cheap and
             stable. ``"pathwise"`` differentiates through the flow, for smooth problems.
@@ -91,7 +92,7 @@ class PFGPF(GPF):
     ) -> None:
         super().__init__(model, num_particles, proposal=proposal, gradient=gradient, fused=fused)
         self.flow = checked_flow(flow)
-        self._scheme = MomentScheme(anchor_count(model, self.flow, num_anchors, num_particles))
+        self._scheme = MomentScheme(anchor_counts(model, self.flow, num_anchors, num_particles))
 
     @classmethod
     def as_published(

@@ -12,7 +12,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..flows.flow import Flow, checked_flow
-from ..flows.mixture import anchor_count
+from ..flows.mixture import anchor_counts
 from ..models.faults import Faults
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
@@ -53,7 +53,7 @@ class PFGSPF(Filter):
     ) -> None:
         super().__init__(model, fused=fused)
         self.flow = checked_flow(flow)
-        self.num_anchors = anchor_count(model, self.flow, num_anchors, num_particles)
+        self._anchors = anchor_counts(model, self.flow, num_anchors, num_particles)
         self.num_particles = int(num_particles)
         self.num_components = positive_int(num_components, "num_components")
         self.gradient = checked_gradient(gradient)
@@ -91,7 +91,13 @@ class PFGSPF(Filter):
         predicted_cov, likelihood = prediction.cov, inner.likelihood()
         frame = Frame.of(prediction.mean, predicted_cov, self.model.observation.observed)
         sample = weighted_sample(
-            inner, likelihood, frame, particles, self.gradient, self.flow, self.num_anchors
+            inner,
+            likelihood,
+            frame,
+            particles,
+            self.gradient,
+            self.flow,
+            self._anchors.at(step.first),
         )
         step.faults.absorb(inner.faults)
 

@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 
 from ..flows.flow import Flow
 from ..flows.learned import Proposal
+from ..flows.mixture import AnchorCounts
 from ..models.state_space import StateSpaceModel
 from ..numerics.frame import Frame
 from ..numerics.linalg import log_volume, psd_factor, select, whiten
@@ -24,7 +25,7 @@ from .state import FilterState
 class MomentScheme:
     """Predict by moments, and draw from one proposal whose whole density is known."""
 
-    anchors: int
+    anchors: AnchorCounts
 
     def carry_shapes(self, particles: int, size: int) -> dict[str, tuple[int, ...]]:
         return {}
@@ -56,7 +57,7 @@ class MomentScheme:
             # The flow lands on the posterior itself. All weights would be equal, and the
             # particles' moments would only be noisy copies of the flow's own.
             return replace(kalman_update.linearised(step, likelihood, frame), prediction=prediction)
-        anchors = 1 if linear else self.anchors
+        anchors = 1 if linear else self.anchors.at(step.first)
         sample = weighted_sample(
             step, likelihood, frame, particles, gradient, flow, anchors, proposal
         )

@@ -57,7 +57,7 @@ def step(
     row = Row(_fresh(row.z), None if row.inputs is None else _fresh(row.inputs), row.active)
     if not state._started:
         state = start.checked(owner.model, state, row.z, row.inputs)
-        state = replace(state, _carry=owner._first_carry(state, generator), _started=True)
+        state = replace(state, _carry=owner._first_carry(state, generator))
     batch, sensors = row.z.shape
     size = chunk_size(
         batch, owner._numbers_per_sequence(sensors) // _SEQUENCE_SLACK + 1, row.z.device
@@ -79,7 +79,8 @@ def _chunk_step(
     owner: "Filter", state: FilterState, row: Row, generator: Generator | None, complete: bool
 ) -> Outcome:
     z, inputs, active = row
-    if owner.fused and not z.is_meta and not torch.compiler.is_compiling():
+    # The first step is unlike the rest, and not worth a graph of its own.
+    if owner.fused and state._started and not z.is_meta and not torch.compiler.is_compiling():
         args = (owner, combine(_fresh, state), z, inputs, None, False)
         new, prediction = owner._fusion.run(_whole_step, generator, *args)
     else:
@@ -101,7 +102,8 @@ def _whole_step(
     faults.require("z", ~z.isinf().any(-1))
     if inputs is not None:
         faults.require_finite("inputs", inputs)
-    update = owner._advance(state, Step(owner.model, z, inputs, generator, faults, complete))
+    given = Step(owner.model, z, inputs, generator, faults, complete, first=not state._started)
+    update = owner._advance(state, given)
     count = (~z.isnan()).sum(-1)
     log_likelihood = torch.where(count > 0, update.log_likelihood, 0.0)
     faults.require(

@@ -10,6 +10,7 @@ predictive, which bounds the weights. The density of all of them is known exactl
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -60,20 +61,32 @@ def _guided(particles: int) -> int:
     return particles - math.ceil(_DEFENSIVE_SHARE * particles)
 
 
-def anchor_count(model: StateSpaceModel, flow: Flow, wanted: int | None, particles: int) -> int:
+class AnchorCounts(NamedTuple):
+    first: int
+    later: int
+
+    def at(self, is_first: bool) -> int:
+        return self.first if is_first else self.later
+
+
+def anchor_counts(
+    model: StateSpaceModel, flow: Flow, wanted: int | None, particles: int
+) -> AnchorCounts:
     """Check the caller's number of anchors, or choose one."""
     most = _guided(positive_int(particles, "num_particles", 3)) // 2
-    if wanted is None:
+    if wanted is None and flow.is_local:
         observed = model.observation.observed
         size = model.state_size if observed is None else len(observed)
-        # In many dimensions each anchor costs more, and tiles less.
-        count = min(max(64, particles // 64), 256)
-        return max(1, min(count, count * 16**2 // size**2, most)) if flow.is_local else 1
-    if positive_int(wanted, "num_anchors") > 1 and not flow.is_local:
+        # A prior is often far wider than any later predictive, and a mode missed then is lost
+        # for good. In many dimensions each anchor costs more, and tiles less.
+        counts = (256, min(max(64, particles // 64), 256))
+        return AnchorCounts(*(max(1, min(n, n * 16**2 // size**2, most)) for n in counts))
+    count = 1 if wanted is None else positive_int(wanted, "num_anchors")
+    if count > 1 and not flow.is_local:
         raise ValueError("`num_anchors` is for the LEDH flow; EDH has one anchor")
-    if wanted > most:
+    if count > most:
         raise ValueError(f"`num_anchors` can be at most {most} with {particles} particles")
-    return wanted
+    return AnchorCounts(count, count)
 
 
 def flow_mixture(
