@@ -25,6 +25,7 @@ def main(description: str | None, *sections: Section) -> None:
         "sections", nargs="*", metavar="SECTION", help=f"of {', '.join(by_name)}; by default all"
     )
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--eager", action="store_true", help="leave out what needs compiling")
     parser.add_argument("--data", help="the folder that holds uwb_labyrinth/ and thalamic/")
     parser.add_argument("--output", default="runs/benchmarks", help="the folder for plots and fits")
     args = parser.parse_args()

@@ -29,7 +29,7 @@ def ratios(args: Namespace) -> None:
         print(f"{dtype}, batch of {batch}: literal baseline {1000 * literal:.0f} ms")
         for name, make in (("as_published", pf.PFGPF.as_published), ("default", pf.PFGPF)):
             means = []
-            for fused in (False, True):
+            for fused in (False,) if args.eager else (False, True):
                 filt = make(model, fused=fused)
                 first = seconds(filt, z[:, :2], repeats=1)
                 means.append(filt(z[:, :2], generator=seed(0, args.device)).mean)

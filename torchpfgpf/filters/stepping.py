@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 Outcome = tuple[FilterState, Prediction | None]
 
 # A step cuts its own largest arrays up, so a chunk of sequences may be this much over budget.
-_SEQUENCE_SLACK = 8
+_SEQUENCE_SLACK = 4
 
 
 class Row(NamedTuple):

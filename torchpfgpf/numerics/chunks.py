@@ -2,8 +2,13 @@
 
 import torch
 
-_CPU_NUMBERS = 2**19
+_CPU_NUMBERS = 2**20
 _ACCELERATOR_NUMBERS = 2**26
+
+# glibc hands freed memory back to the system once it exceeds twice the largest block freed so
+# far, and each pseudo-time step would then fault it in again. One untouched block, just under
+# the 32 MiB that this rule counts, lets it keep a chunk's working memory.
+torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def chunk_size(count: int, numbers_each: int, device: torch.device) -> int:
@@ -11,7 +16,7 @@ def chunk_size(count: int, numbers_each: int, device: torch.device) -> int:
     budget = _CPU_NUMBERS if device.type == "cpu" else _ACCELERATOR_NUMBERS
     if torch.compiler.is_compiling():
         # Every piece is traced anew, and a compiled kernel stores few of its intermediates.
-        budget *= 16
+        budget *= 8
     pieces = -(-count // max(1, budget // numbers_each))
     return -(-count // pieces)
 
