@@ -151,7 +151,7 @@ def test_acoustic_model():
     distance = (places[..., None, :] - torch.tensor([[0, 0], [10, 13], [40, 40.0]])).norm(dim=-1)
     assert_unbiased((z - (10 / (distance + 0.1)).sum(-2)).flatten().square(), 0.01)
     h = model.observation.h.function.fn
-    assert_close(h.jacobian(x[0, 0]), torch.func.jacrev(h)(x[0, 0])[:, [0, 1, 4, 5]])
+    assert_close(h.with_jacobian(x[0, 0])[1], torch.func.jacrev(h)(x[0, 0])[:, [0, 1, 4, 5]])
     means = model.positions(model.draw_prior_means(50, seed()))
     assert means.min() >= 0 and means.max() <= 40 and means.std(0).min() > 5
 

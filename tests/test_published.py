@@ -10,6 +10,7 @@ from torch.testing import assert_close
 import torchpfgpf as pf
 from torchpfgpf.filters.ensemble import migrate
 from torchpfgpf.models.likelihood import Likelihood
+from torchpfgpf.numerics.cholesky import Cholesky
 from torchpfgpf.numerics.frame import Frame
 
 Q = np.array([[0.3, 0.05, 0], [0.05, 0.2, 0.02], [0, 0.02, 0.1]])
@@ -149,6 +150,13 @@ def test_structure_changes_no_answer(integrator):
         assert_close(log_det, results[0][1])
         if integrator == "euler":
             assert_close(after, results[0][0])
+
+
+def test_many_small_systems_are_solved_alike():
+    root, rows = torch.randn(2, 600, 5, 5), torch.randn(2, 600, 2, 5)
+    with torch.no_grad():
+        found = Cholesky(root @ root.mT, torch.tensor(0.7)).solve(rows)
+    assert_close(found, torch.linalg.solve(torch.eye(5) + 0.7 * root @ root.mT, rows.mT).mT)
 
 
 @pytest.mark.parametrize("rows", [1, 4])

@@ -165,11 +165,16 @@ class LocalLikelihood:
             if unrolled
             else frame.points(xi)
         )
-        guide = likelihood.guide(x)
-        assert guide is not None
-        whitener = likelihood.whitener(guide[1])
-        residual = whitener(likelihood.residual(guide[0])).unsqueeze(-2)
-        slope = likelihood.slope(x)
+        both = likelihood.observation.mean_and_slope(x)
+        if both is not None and likelihood.fixed is not None:
+            (mean, slope), whitener = both, likelihood.fixed
+            if mean.shape[-1] != likelihood.size:
+                raise SizeMismatchError(mean.shape[-1])
+        else:
+            guide = likelihood.guide(x)
+            assert guide is not None
+            mean, slope, whitener = guide[0], likelihood.slope(x), likelihood.whitener(guide[1])
+        residual = whitener(likelihood.residual(mean)).unsqueeze(-2)
         if self.cov is not None:
             if whitener.is_diagonal:
                 return ElementwiseSystem(whitener(slope), self.block, self.cov), residual, whitener

@@ -59,6 +59,10 @@ class BaseObservation(nn.Module):
         """The covariance, if the noise is Gaussian and the same for every state."""
         return None
 
+    def mean_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The mean and its Jacobian's observed columns, where they are cheaper found together."""
+        return None
+
     def difference(self, a: Tensor, b: Tensor) -> Tensor:
         """``a - b`` for observations [..., M], with the angles wrapped."""
         difference = a - b

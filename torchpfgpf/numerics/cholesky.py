@@ -24,6 +24,7 @@ class Cholesky:
 
     def __init__(self, matrix: Tensor, weight: Tensor) -> None:
         self.factor = torch.linalg.cholesky_ex(_shifted(matrix, weight))[0]
+        self._lanes: Tensor | None = None
 
     @staticmethod
     def log_det_of(matrix: Tensor, weight: Tensor) -> Tensor:
@@ -47,7 +48,21 @@ class Cholesky:
 
     def solve(self, rows: Tensor) -> Tensor:
         """Apply the inverse of ``L L'``."""
-        return self.upper(self.lower(rows))
+        batch, count, moved, size = rows.shape
+        many = batch * count >= 1000 and size <= 10 and moved <= 2 and rows.device.type == "cpu"
+        if not many or torch.is_grad_enabled() or torch.compiler.is_compiling():
+            return self.upper(self.lower(rows))
+        # LAPACK's cost for each call outweighs so small a solve. Substitute in all at once.
+        if self._lanes is None:
+            self._lanes = self.factor.movedim(1, -1).unsqueeze(1).contiguous()
+        lanes, x = self._lanes, rows.movedim(1, -1).clone(memory_format=torch.contiguous_format)
+        for j in range(size):
+            known = x[:, :, j : j + 1].div_(lanes[:, :, j : j + 1, j])
+            x[:, :, j + 1 :].addcmul_(lanes[:, :, j + 1 :, j], known, value=-1)
+        for j in reversed(range(size)):
+            known = x[:, :, j : j + 1].div_(lanes[:, :, j : j + 1, j])
+            x[:, :, :j].addcmul_(lanes[:, :, j, :j], known, value=-1)
+        return x.movedim(-1, 1).contiguous()
 
 
 class UnrolledCholesky(Cholesky):

@@ -43,18 +43,24 @@ class _Loudness(nn.Module):
         apart = x.unflatten(-1, (-1, 4))[..., :2, None] - self.sensors(x)
         east, north = apart.split(1, -2)
         # The floor keeps the derivative finite for a target right on a sensor.
-        return apart, (torch.addcmul(east * east, north, north) + 1e-20).sqrt()
+        squares = torch.addcmul(x.new_full((), 1e-20), east, east).addcmul_(north, north)
+        return apart, squares.sqrt_()
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.amplitude * (self.geometry(x)[1] + self.offset).reciprocal().sum((-2, -3))
+        return self.amplitude * (self.geometry(x)[1] + self.offset).reciprocal_().sum((-2, -3))
 
-    def jacobian(self, x: Tensor) -> Tensor:
+    def with_jacobian(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        # These arrays are the flow's largest, so work in place where autograd allows it.
         apart, distance = self.geometry(x)
-        return (
-            (apart * (-self.amplitude / ((distance + self.offset).square() * distance)))
-            .flatten(-3, -2)
-            .mT
-        )
+        near = (distance + self.offset).reciprocal_()
+        slopes = apart.mul((near * near).div_(distance).mul_(-self.amplitude))
+        return self.amplitude * near.sum((-2, -3)), slopes.flatten(-3, -2).mT
+
+
+class _Microphones(GaussianObservation):
+    def mean_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        assert self.h.function is not None and isinstance(self.h.function.fn, _Loudness)
+        return self.h.function.fn.with_jacobian(x)
 
 
 class Acoustic(StateSpaceModel):
@@ -111,10 +117,9 @@ class Acoustic(StateSpaceModel):
                 np.kron(np.eye(count), _MOTION).tolist(),
                 cov if learn is None else LearnableCovariance(cov, learn),
             ),
-            GaussianObservation(
+            _Microphones(
                 loudness,
                 noise_variance,
-                jacobian=loudness.jacobian,
                 observed=[4 * target + axis for target in range(count) for axis in (0, 1)],
             ),
         )
