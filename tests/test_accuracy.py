@@ -206,11 +206,11 @@ def test_pfgspf_keeps_two_modes_with_the_right_weights():
 
 @pytest.mark.parametrize(
     ("name", "particles", "expected", "tolerance"),
-    # The tolerances of the last two are four standard deviations of one run.
+    # One run of the last two has a standard deviation near 0.65 and 1.2; allow about four.
     [
         ("pfgpf", 512, -3100.80, 2),
         ("bootstrap", 8000, -3103.92, 2.5),
-        ("pfpf-edh", 4000, -3103.92, 3),
+        ("pfpf-edh", 4000, -3103.92, 4.8),
     ],
 )
 def test_thalamic_counts(real_data, name, particles, expected, tolerance):

@@ -129,7 +129,7 @@ def test_a_trained_proposal_doubles_the_sample_size_and_stays_right(gradient):
     model, law = spread_model()
     filt = pf.GPF(
         model,
-        64 if gradient == "importance" else 16,
+        64 if gradient == "importance" else 4,
         proposal=pf.SplineProposal(2, 24),
         gradient=gradient,
     )
@@ -143,7 +143,7 @@ def test_a_trained_proposal_doubles_the_sample_size_and_stays_right(gradient):
         optimiser.step()
     z = model.simulate(1, 32, generator=seed(1))[1]
     with torch.no_grad():
-        trained = pf.GPF(model, 50_000, proposal=filt.proposal)(z[:1], generator=generator)
+        trained = pf.GPF(model, 400_000, proposal=filt.proposal)(z[:1], generator=generator)
         before, after = (
             pf.GPF(model, proposal=p)(z, generator=generator).ess.mean()
             for p in (None, filt.proposal)
