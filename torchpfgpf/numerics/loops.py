@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
-from unittest import mock
 
 import torch
 from torch import Tensor
@@ -14,6 +13,8 @@ _allowed = False
 @contextmanager
 def compiled_loops() -> Iterator[None]:
     """Let `repeat` trace as ``torch.while_loop``. Under any other compilation it is unrolled."""
+    from unittest import mock
+
     from torch._dynamo.variables.tensor import TensorVariable
 
     # The tracer records `matrix.T` outside the loop that it stands in, and then fails on it.
