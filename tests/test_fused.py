@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "error::Runtime
 def traced_only(monkeypatch):
     """Trace the whole step as one graph, and run that graph without the slow C++ compiler."""
     monkeypatch.setattr(
-        "torchpfgpf.filters.fusion._compiled",
+        "torchpfgpf.runtime.fusion._compiled",
         lambda fn: torch.compile(fn, fullgraph=True, dynamic=False, backend="eager"),
     )
 

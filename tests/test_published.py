@@ -8,10 +8,10 @@ from support import gaussian_model, seed
 from torch.testing import assert_close
 
 import torchpfgpf as pf
-from torchpfgpf.filters.ensemble import migrate
-from torchpfgpf.models.likelihood import Likelihood
+from torchpfgpf.inference.ensemble import migrate
 from torchpfgpf.numerics.cholesky import Cholesky
 from torchpfgpf.numerics.frame import Frame
+from torchpfgpf.problem.likelihood import Likelihood
 
 Q = np.array([[0.3, 0.05, 0], [0.05, 0.2, 0.02], [0, 0.02, 0.1]])
 MEAN, COV = np.array([1.0, -0.5, 0.3]), np.diag([0.5, 0.4, 0.3])

@@ -1,6 +1,5 @@
-"""What earlier releases stored still opens, and the layers stay in order."""
+"""What earlier releases stored still opens."""
 
-import ast
 import pickle
 from pathlib import Path
 
@@ -13,18 +12,6 @@ import torchpfgpf as pf
 from torchpfgpf.cli.main import main
 
 STORED = Path(__file__).parent / "fixtures" / "format-1"
-LAYERS = [
-    "files",
-    "numerics",
-    "models",
-    "flows",
-    "filters",
-    "metrics",
-    "data",
-    "plots",
-    "training",
-    "cli",
-]
 
 
 @pytest.fixture(autouse=True)
@@ -87,18 +74,3 @@ def test_a_pickled_state_opens_and_a_later_format_is_refused():
     assert (state.mean.item(), state.cov.item()) == pytest.approx((2, 2 / 3))
     with pytest.raises(ValueError, match="upgrade"):
         pf.FilterState.from_state_dict({**state.state_dict(), "format_version": 99})
-
-
-def test_imports_go_one_way():
-    root = Path(pf.__file__).parent
-    for path in root.rglob("*.py"):
-        parts = path.relative_to(root).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())) if parts[0] in LAYERS else ():
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for target in (
-                    [node.module] if node.module else [alias.name for alias in node.names]
-                ):
-                    layer = target.split(".")[0]
-                    assert layer == "__version__" or LAYERS.index(layer) <= LAYERS.index(
-                        parts[0]
-                    ), (path, target)

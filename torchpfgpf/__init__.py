@@ -8,15 +8,11 @@ import importlib
 from types import ModuleType
 
 from . import metrics, models
-from .filters.base import Filter
-from .filters.diagnostics import FilterError, FilterWarning
 from .filters.flow_filter import FlowFilter
 from .filters.kalman import EKF, UKF
 from .filters.particle import PFPF, BootstrapFilter
 from .filters.pfgpf import GPF, PFGPF
 from .filters.pfgspf import PFGSPF
-from .filters.results import Estimate, FilterResult, Forecast
-from .filters.state import FilterState
 from .flows.flow import EDH, LEDH
 from .flows.learned import Proposal, ProposalContext, SplineProposal
 from .models.covariance import LearnableCovariance
@@ -25,6 +21,10 @@ from .models.observation import GaussianObservation, Observation
 from .models.prior import Gaussian
 from .models.state_space import StateSpaceModel
 from .models.transition import GaussianTransition, Transition
+from .runtime.base import Filter
+from .runtime.diagnostics import FilterError, FilterWarning
+from .runtime.results import Estimate, FilterResult, Forecast
+from .runtime.state import FilterState
 
 __version__ = "0.1.0"
 

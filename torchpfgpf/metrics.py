@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .filters.results import Estimate
 from .numerics.linalg import psd_factor, whiten
+from .runtime.results import Estimate
 
 __all__ = ["coverage", "mse", "nees", "omat"]
 

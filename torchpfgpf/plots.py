@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 from torch import Generator, Tensor
 
-from .filters.paths import flow_paths
-from .filters.results import Estimate, FilterResult
 from .flows.flow import Flow
 from .models.state_space import StateSpaceModel
 from .models.values import ArrayLike, as_tensor
+from .paths import flow_paths
+from .runtime.results import Estimate, FilterResult
 
 __all__ = ["ess", "flow", "states", "tracks"]
 

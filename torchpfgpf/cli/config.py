@@ -14,8 +14,8 @@ from jsonargparse import ArgumentParser, Namespace, get_loader
 from ..data.columns import Columns
 from ..data.text import decode
 from ..files import check_version
-from ..filters.base import Filter
 from ..models.state_space import StateSpaceModel
+from ..runtime.base import Filter
 
 FORMAT_VERSION = 1
 SHARED_SECTIONS = ("model", "filter", "columns", "dtype")
@@ -110,7 +110,7 @@ def inline_configs(argv: list[str], fitting: bool = False) -> list[str]:
     for index in [index + 1 for index, word in enumerate(words[:-1]) if word == "--config"]:
         content = load_config(words[index])
         if not fitting and content.keys() & set(FIT_SECTIONS):
-            from .fit import check_sections
+            from .fit_sections import check_sections
 
             check_sections({name: content.pop(name) for name in FIT_SECTIONS if name in content})
         words[index] = json.dumps(content, default=str)

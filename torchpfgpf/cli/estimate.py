@@ -11,10 +11,10 @@ from torch import Generator, Tensor
 from ..data.columns import Columns
 from ..data.output import check_writable, write_table
 from ..data.recording import Recording, read, read_inputs
-from ..filters.arguments import repeat_last
-from ..filters.base import Filter
-from ..filters.gaussian import GaussianFilter
-from ..filters.results import Estimate, FilterResult
+from ..runtime.arguments import repeat_last
+from ..runtime.base import Filter
+from ..runtime.gaussian import GaussianFilter
+from ..runtime.results import Estimate, FilterResult
 from . import config
 from .tables import Column, estimate_columns, index_columns, unpadded
 

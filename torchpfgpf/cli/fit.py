@@ -3,9 +3,8 @@
 import json
 import logging
 import warnings
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -18,23 +17,7 @@ from ..data import read
 from ..training import FilterModule, SequenceData
 from ..training.checkpoint import SECTION, read_checkpoint
 from . import config
-
-
-@dataclass
-class Data:
-    """What to fit to. Without a file, the `simulation` section supplies the data.
-
-    Args:
-        file: a table of observations.
-        split: by whole sequences, or by cutting each in time.
-        fractions: the shares of training, validation and testing.
-        batch_size: sequences in a batch.
-    """
-
-    file: str | None = None
-    split: Literal["sequence", "time"] | None = None
-    fractions: tuple[float, float, float] = (0.8, 0.2, 0.0)
-    batch_size: int = 32
+from .fit_sections import add_fit_sections
 
 
 class _KeepConfig(Callback):
@@ -47,19 +30,6 @@ class _KeepConfig(Callback):
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         checkpoint.setdefault(SECTION, {})["config"] = self.sections
-
-
-def _add_fit_sections(parser: LightningArgumentParser) -> None:
-    parser.add_argument("--data", type=Data, default=Data())
-    parser.add_class_arguments(FilterModule, "training", skip={"filter", "seed"}, instantiate=False)
-    parser.add_lightning_class_args(Trainer, "trainer")
-
-
-def check_sections(sections: dict[str, Any]) -> None:
-    """Reject a mistake in the sections for fitting, on behalf of the other commands."""
-    parser = LightningArgumentParser(exit_on_error=False)
-    _add_fit_sections(parser)
-    parser.parse_object(sections)
 
 
 class _FitCLI(LightningCLI):
@@ -78,7 +48,7 @@ class _FitCLI(LightningCLI):
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         config.add_model_arguments(parser)
-        _add_fit_sections(parser)
+        add_fit_sections(parser)
         parser.set_defaults(
             {
                 "trainer.num_sanity_val_steps": 0,

@@ -5,7 +5,7 @@ import torch
 from ..data.columns import key
 from ..data.output import check_writable, write_table
 from ..data.recording import read_inputs
-from ..filters.arguments import repeat_last
+from ..runtime.arguments import repeat_last
 from . import config
 from .tables import index_columns, unpadded
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..data.columns import Columns
-from ..filters.results import Estimate
+from ..runtime.results import Estimate
 
 Column = tuple[str, Sequence[Any] | np.ndarray]
 

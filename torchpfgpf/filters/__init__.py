@@ -1,1 +1,1 @@
-"""The filters, and the parts that they share."""
+"""The public filters, each of which reads like its algorithm."""

@@ -3,13 +3,12 @@
 from dataclasses import replace
 
 from ..flows.flow import Flow, checked_flow
+from ..inference import ensemble
+from ..inference.kalman import Kalman, checked_kalman, kalman_step
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
-from . import ensemble
-from .context import Step, Update
-from .gaussian import GaussianFilter
-from .kalman import Kalman, checked_kalman, kalman_step
-from .state import FilterState
+from ..problem.step import Belief, Step, Update
+from ..runtime.gaussian import GaussianFilter
 
 
 class FlowFilter(GaussianFilter):
@@ -40,10 +39,10 @@ class FlowFilter(GaussianFilter):
         self.flow = checked_flow(flow)
         self.kalman = checked_kalman(kalman)
 
-    def _advance(self, state: FilterState, step: Step) -> Update:
-        drawn = ensemble.redraw(state.mean, state.cov, self.num_particles, step.generator)
+    def _advance(self, belief: Belief, step: Step) -> Update:
+        drawn = ensemble.redraw(belief.mean, belief.cov, self.num_particles, step.generator)
         _, before = ensemble.propagate(step, drawn)
-        companion, frame = kalman_step(self.kalman, step, state.mean, state.cov)
+        companion, frame = kalman_step(self.kalman, step, belief.mean, belief.cov)
         after, _ = ensemble.migrate(
             self.flow, step.likelihood(), frame, before, before, volumes=False
         )

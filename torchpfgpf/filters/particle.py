@@ -7,19 +7,18 @@ import torch
 from torch import Generator, Tensor
 
 from ..flows.flow import Flow, checked_flow
-from ..models.laws import GaussianLaw, Law, TorchLaw
+from ..inference import ensemble
+from ..inference.importance import Gradient, checked_gradient, proposing
+from ..inference.kalman import Kalman, checked_kalman, kalman_step
+from ..inference.predict import known_moments
+from ..laws import GaussianLaw, Law, TorchLaw
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.frame import Frame
 from ..numerics.linalg import select, take
 from ..numerics.sampling import systematic
-from . import ensemble
-from .base import Filter
-from .context import Step, Update
-from .importance import Gradient, checked_gradient, proposing
-from .kalman import Kalman, checked_kalman, kalman_step
-from .predict import known_moments
-from .state import FilterState
+from ..problem.step import Belief, Step, Update
+from ..runtime.base import Filter
 
 
 class BootstrapFilter(Filter):
@@ -54,23 +53,23 @@ class BootstrapFilter(Filter):
         count = self.num_particles
         return {"particles": (count, self.model.state_size), "log_weights": (count,)}
 
-    def _first_carry(self, state: FilterState, generator: Generator | None) -> dict[str, Tensor]:
-        particles = ensemble.from_prior(self.model, state, self.num_particles, generator)
+    def _first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
+        particles = ensemble.from_prior(self.model, belief, self.num_particles, generator)
         even = particles.new_full(particles.shape[:2], -math.log(self.num_particles))
         return {"particles": particles, "log_weights": even}
 
-    def _advance(self, state: FilterState, step: Step) -> Update:
-        law, particles = ensemble.propagate(step, state._carry["particles"])
+    def _advance(self, belief: Belief, step: Step) -> Update:
+        law, particles = ensemble.propagate(step, belief.carry["particles"])
         score = law.score(particles)
-        return self._weigh(state, step, particles, 0.0 if score is None else score)
+        return self._weigh(belief, step, particles, 0.0 if score is None else score)
 
     def _weigh(
-        self, state: FilterState, step: Step, particles: Tensor, log_ratio: Tensor | float
+        self, belief: Belief, step: Step, particles: Tensor, log_ratio: Tensor | float
     ) -> Update:
         """Weigh by the likelihood and ``log_ratio``, of transition to proposal, and resample."""
         likelihood, count = step.likelihood(), self.num_particles
         log_weights = (
-            state._carry["log_weights"] + log_ratio + likelihood.log_prob(particles, step.faults)
+            belief.carry["log_weights"] + log_ratio + likelihood.log_prob(particles, step.faults)
         )
         update = ensemble.summary(likelihood, particles, log_weights)
         assert update.ess is not None
@@ -120,21 +119,21 @@ class PFPF(BootstrapFilter):
         size = self.model.state_size
         return super()._carry_shapes() | ({"flow_cov": (size, size)} if self.kalman else {})
 
-    def _first_carry(self, state: FilterState, generator: Generator | None) -> dict[str, Tensor]:
-        return super()._first_carry(state, generator) | (
-            {"flow_cov": state.cov} if self.kalman else {}
+    def _first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
+        return super()._first_carry(belief, generator) | (
+            {"flow_cov": belief.cov} if self.kalman else {}
         )
 
-    def _advance(self, state: FilterState, step: Step) -> Update:
-        law, before = ensemble.propagate(step, state._carry["particles"])
+    def _advance(self, belief: Belief, step: Step) -> Update:
+        law, before = ensemble.propagate(step, belief.carry["particles"])
         carry = {}
         with proposing(self.gradient):
             log_proposal = _log_transition(step, law, before)
             means, noise = known_moments(law)
             if self.kalman is None:
-                weights = state._carry["log_weights"].exp()
+                weights = belief.carry["log_weights"].exp()
                 centre = (weights.unsqueeze(1) @ means)[:, 0]
-                cov = noise.average(weights).matrix()[:, 0].expand_as(state.cov)
+                cov = noise.average(weights).matrix()[:, 0].expand_as(belief.cov)
                 step.faults.require_finite("transition cov", cov)
                 frame = Frame.of(centre, cov, self.model.observation.observed)
                 after, log_det = ensemble.migrate_each(
@@ -142,14 +141,14 @@ class PFPF(BootstrapFilter):
                 )
             else:
                 companion, frame = kalman_step(
-                    self.kalman, step, state.mean, state._carry["flow_cov"]
+                    self.kalman, step, belief.mean, belief.carry["flow_cov"]
                 )
                 after, log_det = ensemble.migrate(
                     self.flow, step.likelihood(), frame, before, means
                 )
                 carry["flow_cov"] = companion.cov
         log_ratio = _log_transition(step, law, after) - log_proposal + log_det
-        update = self._weigh(state, step, after, log_ratio)
+        update = self._weigh(belief, step, after, log_ratio)
         return replace(update, carry=update.carry | carry)
 
 

@@ -1,18 +1,25 @@
 """The Gaussian particle filter, with and without a particle flow."""
 
+from dataclasses import replace
+
+import torch
 from torch import Generator, Tensor
 
 from ..flows.flow import LEDH, Flow, checked_flow
 from ..flows.learned import Proposal
 from ..flows.mixture import AnchorCounts, anchor_counts
+from ..inference import ensemble, kalman, predict
+from ..inference.importance import Gradient, checked_gradient, weighted_sample
+from ..inference.kalman import Kalman, checked_kalman
+from ..inference.modes import resolved_modes
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
-from .context import Step, Update
-from .gaussian import GaussianFilter
-from .importance import Gradient, checked_gradient
-from .kalman import Kalman, checked_kalman
-from .schemes import MomentScheme, PublishedScheme
-from .state import FilterState
+from ..numerics.frame import Frame
+from ..numerics.linalg import select
+from ..numerics.moments import effective_size
+from ..problem.step import Belief, Step, Update
+from ..runtime.gaussian import GaussianFilter
+from .published import algorithm_1
 
 
 class GPF(GaussianFilter):
@@ -45,17 +52,39 @@ class GPF(GaussianFilter):
         self.proposal = proposal
         self.gradient = checked_gradient(gradient)
         self.flow: Flow | None = None
-        self._scheme: MomentScheme | PublishedScheme = MomentScheme(AnchorCounts(1, 1))
+        self._anchors = AnchorCounts(1, 1)
 
-    def _carry_shapes(self) -> dict[str, tuple[int, ...]]:
-        return self._scheme.carry_shapes(self.num_particles, self.model.state_size)
+    def _advance(self, belief: Belief, step: Step) -> Update:
+        particles, flow = self.num_particles, self.flow
 
-    def _first_carry(self, state: FilterState, generator: Generator | None) -> dict[str, Tensor]:
-        return self._scheme.first_carry(self.model, state, self.num_particles, generator)
+        # Predict a Gaussian.
+        prediction = predict.sampled(step, belief.mean, belief.cov, particles)
+        cov, likelihood = prediction.cov, step.likelihood()
+        frame = Frame.of(prediction.mean, cov, step.model.observation.observed)
+        step.faults.require_finite("overflow", frame.basis)
 
-    def _advance(self, state: FilterState, step: Step) -> Update:
-        return self._scheme.advance(
-            state, step, self.num_particles, self.gradient, self.flow, self.proposal
+        linear = likelihood.is_linear(frame.mean)
+        if linear and flow is not None and flow.integrator == "exact" and self.proposal is None:
+            # The flow lands on the posterior itself. All weights would be equal, and the
+            # particles' moments would only be noisy copies of the flow's own.
+            return replace(kalman.linearised(step, likelihood, frame), prediction=prediction)
+
+        # Flow particles toward the posterior, and weigh them.
+        anchors = 1 if linear else self._anchors.at(step.first)
+        sample = weighted_sample(
+            step, likelihood, frame, particles, self.gradient, flow, anchors, self.proposal
+        )
+
+        # Fit a Gaussian.
+        mean, spread = sample.moments((sample.log_weights + resolved_modes(sample)).unsqueeze(1))
+        seen = likelihood.count > 0
+        return Update(
+            select(seen, mean[:, 0], prediction.mean),
+            select(seen, spread[:, 0], cov),
+            sample.log_likelihood(),
+            sample.surprise(likelihood),
+            torch.where(seen, effective_size(sample.log_weights.detach().softmax(-1)), particles),
+            prediction=prediction,
         )
 
 
@@ -92,7 +121,8 @@ class PFGPF(GPF):
     ) -> None:
         super().__init__(model, num_particles, proposal=proposal, gradient=gradient, fused=fused)
         self.flow = checked_flow(flow)
-        self._scheme = MomentScheme(anchor_counts(model, self.flow, num_anchors, num_particles))
+        self._anchors = anchor_counts(model, self.flow, num_anchors, num_particles)
+        self._kalman: Kalman | None = None  # Only Algorithm 1 runs a Kalman filter.
 
     @classmethod
     def as_published(
@@ -123,5 +153,20 @@ class PFGPF(GPF):
                 f"{num_particles} particles in {model.state_size} dimensions; raise "
                 "`num_particles`, or use the default PFGPF"
             )
-        published._scheme = PublishedScheme(checked_kalman(kalman))
+        published._kalman = checked_kalman(kalman)
         return published
+
+    def _carry_shapes(self) -> dict[str, tuple[int, ...]]:
+        count, size = self.num_particles, self.model.state_size
+        return {"particles": (count, size), "flow_cov": (size, size)} if self._kalman else {}
+
+    def _first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
+        if self._kalman is None:
+            return {}
+        particles = ensemble.from_prior(self.model, belief, self.num_particles, generator)
+        return {"particles": particles, "flow_cov": belief.cov}
+
+    def _advance(self, belief: Belief, step: Step) -> Update:
+        if self._kalman is None or self.flow is None:
+            return super()._advance(belief, step)
+        return algorithm_1(belief, step, self.flow, self._kalman, self.gradient)

@@ -13,18 +13,17 @@ from torch import Generator, Tensor
 
 from ..flows.flow import Flow, checked_flow
 from ..flows.mixture import anchor_counts
-from ..models.faults import Faults
+from ..inference import predict
+from ..inference.importance import Gradient, checked_gradient, weighted_sample
+from ..inference.modes import cluster
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.frame import Frame
 from ..numerics.linalg import select
 from ..numerics.moments import effective_size, mixture_moments
-from . import predict
-from .base import Filter
-from .context import Step, Update
-from .importance import Gradient, checked_gradient, weighted_sample
-from .modes import cluster
-from .state import FilterState
+from ..problem.faults import Faults
+from ..problem.step import Belief, Step, Update
+from ..runtime.base import Filter
 
 
 class PFGSPF(Filter):
@@ -62,20 +61,20 @@ class PFGSPF(Filter):
         count, size = self.num_components, self.model.state_size
         return {"log_weights": (count,), "means": (count, size), "covs": (count, size, size)}
 
-    def _first_carry(self, state: FilterState, generator: Generator | None) -> dict[str, Tensor]:
+    def _first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
         count = self.num_components
         return {
-            "log_weights": state.mean.new_full((len(state.mean), count), -math.log(count)),
-            "means": state.mean.unsqueeze(1).repeat(1, count, 1),
-            "covs": state.cov.unsqueeze(1).repeat(1, count, 1, 1),
+            "log_weights": belief.mean.new_full((len(belief.mean), count), -math.log(count)),
+            "means": belief.mean.unsqueeze(1).repeat(1, count, 1),
+            "covs": belief.cov.unsqueeze(1).repeat(1, count, 1, 1),
         }
 
     def _numbers_per_sequence(self, observation_size: int) -> int:
         return self.num_components**2 * super()._numbers_per_sequence(observation_size)
 
-    def _advance(self, state: FilterState, step: Step) -> Update:
+    def _advance(self, belief: Belief, step: Step) -> Update:
         prior, count, particles = (
-            state._carry["log_weights"],
+            belief.carry["log_weights"],
             self.num_components,
             self.num_particles,
         )
@@ -86,7 +85,7 @@ class PFGSPF(Filter):
 
         z, inputs = repeated(step.z), None if step.inputs is None else repeated(step.inputs)
         inner = replace(step, z=z, inputs=inputs, faults=Faults(z))
-        means, covs = state._carry["means"].flatten(0, 1), state._carry["covs"].flatten(0, 1)
+        means, covs = belief.carry["means"].flatten(0, 1), belief.carry["covs"].flatten(0, 1)
         prediction = predict.sampled(inner, means, covs, particles)
         predicted_cov, likelihood = prediction.cov, inner.likelihood()
         frame = Frame.of(prediction.mean, predicted_cov, self.model.observation.observed)

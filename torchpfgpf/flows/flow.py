@@ -15,11 +15,11 @@ from typing import ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ..models.likelihood import LocalLikelihood
 from ..models.values import positive_int
 from ..numerics.chunks import chunk_size
 from ..numerics.loops import is_compiling_loop, repeat
 from ..numerics.systems import System
+from ..problem.likelihood import LocalLikelihood
 
 _EULER_GROWTH = 1.2
 _FIRST_PSEUDO_TIME = 3e-3

@@ -15,12 +15,12 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ..models.likelihood import LocalLikelihood
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.chunks import chunk_size
 from ..numerics.linalg import eye, select, take
 from ..numerics.sampling import balanced_normal, normal, systematic
+from ..problem.likelihood import LocalLikelihood
 from .flow import Flow
 
 _DEFENSIVE_SHARE = 1 / 16

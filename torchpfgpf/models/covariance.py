@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..numerics.linalg import diagonal, outer, psd_factor, safe_sqrt
-from ..numerics.noise import Noise
+from ..numerics.noise import Noise, unexpanded
 from .values import Array, ArrayLike, UserFunction, as_tensor
 
 
@@ -192,11 +192,6 @@ class Covariance(nn.Module):
             f"`{self.name}` must return variances [..., {size}] or a matrix [..., {size}, {size}], "
             f"but gave shape {tuple(cov.shape)} for states of shape {tuple(x.shape)}"
         )
-
-
-def unexpanded(cov: Tensor) -> Tensor:
-    """Undo an ``expand`` over the K axis, so that one matrix is not treated as many."""
-    return cov[:, :1] if cov.stride(1) == 0 else cov
 
 
 def _factorise(module: Covariance, _keys: Any = None) -> None:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from ..laws import GaussianLaw, TorchLaw, law_of, unvalidated
 from ..numerics.linalg import wrap
 from .covariance import Covariance, CovarianceLike
-from .laws import GaussianLaw, TorchLaw, law_of, unvalidated
 from .values import ArrayLike, Map, UserFunction
 
 

@@ -4,10 +4,10 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
+from ..laws import GaussianLaw, Law, law_of, unvalidated
 from ..numerics.noise import Noise
 from ..numerics.sampling import as_global
 from .covariance import Covariance, LearnableCovariance
-from .laws import GaussianLaw, Law, law_of, unvalidated
 from .values import Array, ArrayLike
 
 

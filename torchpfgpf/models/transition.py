@@ -5,9 +5,9 @@ from collections.abc import Callable
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
+from ..laws import GaussianLaw, Law, SampledLaw, TorchLaw, law_of, unvalidated
 from ..numerics.sampling import as_global
 from .covariance import Covariance, CovarianceLike
-from .laws import GaussianLaw, Law, SampledLaw, TorchLaw, law_of, unvalidated
 from .values import ArrayLike, Map, UserFunction, as_rows
 
 

@@ -102,3 +102,8 @@ class Whitener:
 
     def log_prob(self, residual: Tensor) -> Tensor:
         return self.log_peak() - 0.5 * self(residual).square().sum(-1)
+
+
+def unexpanded(cov: Tensor) -> Tensor:
+    """Undo an ``expand`` over the K axis, so that one matrix is not treated as many."""
+    return cov[:, :1] if cov.stride(1) == 0 else cov

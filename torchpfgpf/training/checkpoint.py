@@ -5,8 +5,8 @@ from typing import Any
 from torch import nn
 
 from ..files import PathLike, check_version, load_tensors
-from ..filters.base import Filter
 from ..models.values import Array
+from ..runtime.base import Filter
 
 FORMAT_VERSION = 1
 SECTION = "torchpfgpf"

@@ -11,11 +11,11 @@ from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Generator, Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from ..filters.base import Filter
-from ..filters.diagnostics import FilterError, FilterWarning
-from ..filters.results import FilterResult
-from ..filters.state import FilterState
 from ..models.values import positive_int
+from ..runtime.base import Filter
+from ..runtime.diagnostics import FilterError, FilterWarning
+from ..runtime.results import FilterResult
+from ..runtime.state import FilterState
 from .checkpoint import FORMAT_VERSION, SECTION, fixed_arrays, own_section
 from .windows import Window
 

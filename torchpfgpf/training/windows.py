@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..filters import arguments
-from ..filters.results import FilterResult
 from ..models.state_space import StateSpaceModel
+from ..runtime import arguments
+from ..runtime.results import FilterResult
 
 _KEYS = ("z", "inputs", "lengths", "states", "starts", "index")
 

@@ -17,10 +17,10 @@ from tqdm.auto import tqdm
 
 from ... import __version__, metrics
 from ...files import atomic
-from ...filters.base import Filter
-from ...filters.diagnostics import FilterError, FilterWarning
 from ...models import Acoustic
 from ...models.prior import Gaussian
+from ...runtime.base import Filter
+from ...runtime.diagnostics import FilterError, FilterWarning
 from ..config import add_filter_arguments, build_filter
 from .experiment import Experiment, Row
 

@@ -1,15 +1,35 @@
 """Kalman updates of a Gaussian, in square-root form, so that no covariance turns indefinite."""
 
+from dataclasses import replace
+from typing import Literal
+
 import torch
 from torch import Tensor
 
-from ..models.likelihood import Likelihood, LocalLikelihood
 from ..numerics.frame import Frame
 from ..numerics.linalg import eye
 from ..numerics.moments import unscented_rule
 from ..numerics.noise import Noise, Whitener
 from ..numerics.systems import System, smallest_system
-from .context import Step, Update
+from ..problem.likelihood import Likelihood, LocalLikelihood
+from ..problem.step import Step, Update
+from . import predict
+
+Kalman = Literal["ekf", "ukf"]
+
+
+def checked_kalman(kalman: Kalman) -> Kalman:
+    if kalman not in ("ekf", "ukf"):
+        raise ValueError(f"`kalman` must be 'ekf' or 'ukf', not {kalman!r}")
+    return kalman
+
+
+def kalman_step(kalman: Kalman, step: Step, mean: Tensor, cov: Tensor) -> tuple[Update, Frame]:
+    """Predict and update N(mean, cov). Also returns the predictive, as a frame."""
+    prediction = (predict.linearised if kalman == "ekf" else predict.unscented)(step, mean, cov)
+    frame = Frame.of(prediction.mean, prediction.cov, step.model.observation.observed)
+    update = linearised if kalman == "ekf" else unscented
+    return replace(update(step, step.likelihood(), frame), prediction=prediction), frame
 
 
 def linearised(step: Step, likelihood: Likelihood, frame: Frame) -> Update:

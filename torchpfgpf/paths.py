@@ -3,13 +3,15 @@
 import torch
 from torch import Generator, Tensor
 
-from ..flows.flow import LEDH, Flow, checked_flow
-from ..models.faults import Faults
-from ..models.state_space import StateSpaceModel
-from ..models.values import ArrayLike, as_tensor, positive_int
-from . import arguments, ensemble
-from .context import Step
-from .kalman import EKF, kalman_step
+from .filters.kalman import EKF
+from .flows.flow import LEDH, Flow, checked_flow
+from .inference import ensemble
+from .inference.kalman import kalman_step
+from .models.state_space import StateSpaceModel
+from .models.values import ArrayLike, as_tensor, positive_int
+from .problem.faults import Faults
+from .problem.step import Step
+from .runtime import arguments
 
 
 def flow_paths(
@@ -34,7 +36,8 @@ def flow_paths(
     step = Step(model, z, u, generator, Faults(z))
     _, frame = kalman_step("ekf", step, state.mean, state.cov)
     _, before = ensemble.propagate(
-        step, ensemble.from_prior(model, state, positive_int(count, "num_particles"), generator)
+        step,
+        ensemble.from_prior(model, state._belief, positive_int(count, "num_particles"), generator),
     )
     moved = [
         ensemble.migrate(flow, step.likelihood(), frame, before, before, until, volumes=False)[0]

@@ -15,9 +15,9 @@ from ..numerics.linalg import (
     select,
     whiten,
 )
+from ..problem.step import Prediction
 from . import arguments, stepping
 from .base import Filter
-from .context import Prediction
 from .history import History
 from .results import FilterResult
 

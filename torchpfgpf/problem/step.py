@@ -5,10 +5,16 @@ from typing import NamedTuple
 
 from torch import Generator, Tensor
 
-from ..models.faults import Faults
-from ..models.likelihood import Likelihood
 from ..models.state_space import StateSpaceModel
 from ..numerics.linalg import outer, symmetric
+from .faults import Faults
+from .likelihood import Likelihood
+
+
+class Belief(NamedTuple):
+    mean: Tensor  # [B, D]
+    cov: Tensor  # [B, D, D]
+    carry: dict[str, Tensor]  # What else the filter needs: particles, for example.
 
 
 @dataclass(frozen=True)

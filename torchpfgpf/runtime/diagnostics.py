@@ -9,7 +9,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from ..models.faults import describe
+from ..problem.faults import describe
 
 _COLLAPSED, _CONTRADICTED = 1, 2
 _ADVICE = {

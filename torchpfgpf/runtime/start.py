@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..models.faults import Faults
-from ..models.likelihood import Likelihood
 from ..models.state_space import StateSpaceModel
 from ..numerics.linalg import diagonal, psd_factor
 from ..numerics.moments import weighted_moments
+from ..problem.faults import Faults
+from ..problem.likelihood import Likelihood
 from . import diagnostics
 from .state import FilterState
 

@@ -4,21 +4,20 @@ import torch
 from torch import Generator, Tensor
 
 from ..flows.flow import Flow
-from ..models.laws import GaussianLaw, Law
-from ..models.likelihood import Likelihood, LocalLikelihood
+from ..laws import GaussianLaw, Law
 from ..models.state_space import StateSpaceModel
 from ..numerics.frame import Frame
 from ..numerics.linalg import eye, psd_factor, take
 from ..numerics.moments import effective_size, weighted_moments
 from ..numerics.sampling import normal
-from .context import Step, Update
-from .state import FilterState
+from ..problem.likelihood import Likelihood, LocalLikelihood
+from ..problem.step import Belief, Step, Update
 
 
 def from_prior(
-    model: StateSpaceModel, state: FilterState, count: int, generator: Generator | None
+    model: StateSpaceModel, belief: Belief, count: int, generator: Generator | None
 ) -> Tensor:
-    return model.prior(state.mean.new_empty(len(state.mean), count, 1)).sample(generator)
+    return model.prior(belief.mean.new_empty(len(belief.mean), count, 1)).sample(generator)
 
 
 def redraw(mean: Tensor, cov: Tensor, count: int, generator: Generator | None) -> Tensor:

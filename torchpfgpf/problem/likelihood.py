@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from ..laws import GaussianLaw, TorchLaw
+from ..models.observation import BaseObservation
 from ..numerics import derivatives
 from ..numerics.frame import Frame
 from ..numerics.linalg import outer
 from ..numerics.noise import Noise, Whitener
 from ..numerics.systems import ElementwiseSystem, System, smallest_system
 from .faults import Faults
-from .laws import GaussianLaw, TorchLaw
-from .observation import BaseObservation
 
 
 class SizeMismatchError(ValueError):

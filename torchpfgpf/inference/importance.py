@@ -16,11 +16,11 @@ from torch import Tensor
 from ..flows.flow import Flow
 from ..flows.learned import Proposal, ProposalContext
 from ..flows.mixture import Mixture, flow_mixture, mirrored_normal
-from ..models.likelihood import Likelihood, LocalLikelihood
 from ..numerics.frame import Frame
 from ..numerics.linalg import diagonal, eye, psd_factor, take, whiten
 from ..numerics.moments import effective_size, mixture_moments, weighted_moments
-from .context import Step
+from ..problem.likelihood import Likelihood, LocalLikelihood
+from ..problem.step import Step
 
 Gradient = Literal["importance", "pathwise"]
 

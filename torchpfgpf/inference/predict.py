@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from ..models.laws import Law
+from ..laws import Law
 from ..numerics import derivatives
 from ..numerics.linalg import psd_factor
 from ..numerics.moments import random_rule, unscented_rule
 from ..numerics.noise import Noise
-from .context import Prediction, Step
+from ..problem.step import Prediction, Step
 
 
 def linearised(step: Step, mean: Tensor, cov: Tensor) -> Prediction:

@@ -2,21 +2,19 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from ..models.faults import Faults
 from ..numerics.chunks import chunk_size, require_memory
 from ..numerics.linalg import select
+from ..problem.faults import Faults
+from ..problem.step import Prediction, Step
 from . import diagnostics, start
+from .algorithm import Algorithm
 from .arguments import Sequences
-from .context import Prediction, Step
 from .state import FilterState, combine, concatenate
-
-if TYPE_CHECKING:
-    from .base import Filter
 
 Outcome = tuple[FilterState, Prediction | None]
 
@@ -30,12 +28,12 @@ class Row(NamedTuple):
     active: Tensor | None  # [B]; false in the padding
 
 
-def is_complete(owner: "Filter", z: Tensor) -> bool:
+def is_complete(owner: Algorithm, z: Tensor) -> bool:
     """Whether nothing in ``z`` is missing. Compiled code assumes the worst, to compile once."""
     return not (owner.fused or z.is_meta or torch.compiler.is_compiling() or z.isnan().any())
 
 
-def check_memory(owner: "Filter", data: Sequences, kept_matrices: int) -> None:
+def check_memory(owner: Algorithm, data: Sequences, kept_matrices: int) -> None:
     """Refuse a job that cannot fit. The estimate leaves the autograd graph out."""
     batch, steps, sensors = data.z.shape
     size = owner.model.state_size
@@ -51,13 +49,13 @@ def check_memory(owner: "Filter", data: Sequences, kept_matrices: int) -> None:
 
 
 def step(
-    owner: "Filter", state: FilterState, row: Row, generator: Generator | None, complete: bool
+    owner: Algorithm, state: FilterState, row: Row, generator: Generator | None, complete: bool
 ) -> Outcome:
     # Fresh copies: no stride reveals the sequence's length to the compiler.
     row = Row(_fresh(row.z), None if row.inputs is None else _fresh(row.inputs), row.active)
     if not state._started:
         state = start.checked(owner.model, state, row.z, row.inputs)
-        state = replace(state, _carry=owner._first_carry(state, generator))
+        state = replace(state, _carry=owner._first_carry(state._belief, generator))
     batch, sensors = row.z.shape
     size = chunk_size(
         batch, owner._numbers_per_sequence(sensors) // _SEQUENCE_SLACK + 1, row.z.device
@@ -76,7 +74,7 @@ def step(
 
 
 def _chunk_step(
-    owner: "Filter", state: FilterState, row: Row, generator: Generator | None, complete: bool
+    owner: Algorithm, state: FilterState, row: Row, generator: Generator | None, complete: bool
 ) -> Outcome:
     z, inputs, active = row
     # The first step is unlike the rest, and not worth a graph of its own.
@@ -91,7 +89,7 @@ def _chunk_step(
 
 
 def _whole_step(
-    owner: "Filter",
+    owner: Algorithm,
     state: FilterState,
     z: Tensor,
     inputs: Tensor | None,
@@ -103,7 +101,7 @@ def _whole_step(
     if inputs is not None:
         faults.require_finite("inputs", inputs)
     given = Step(owner.model, z, inputs, generator, faults, complete, first=not state._started)
-    update = owner._advance(state, given)
+    update = owner._advance(state._belief, given)
     count = (~z.isnan()).sum(-1)
     log_likelihood = torch.where(count > 0, update.log_likelihood, 0.0)
     faults.require(

@@ -12,9 +12,8 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, constraints
 
-from ..numerics.noise import Noise
-from ..numerics.sampling import as_global, normal
-from .covariance import unexpanded
+from .numerics.noise import Noise, unexpanded
+from .numerics.sampling import as_global, normal
 
 
 class Law(ABC):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from ..models.laws import TorchLaw
+from ..laws import TorchLaw
 from ..models.state_space import StateSpaceModel, batch_inputs
 from ..models.values import ArrayLike, positive_int
 from ..numerics.linalg import all_finite, diagonal, outer, psd_factor, safe_sqrt

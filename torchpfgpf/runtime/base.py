@@ -4,13 +4,14 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
-from torch import Generator, Tensor, nn
+from torch import Generator
 
 from ..models.state_space import StateSpaceModel
 from ..models.values import ArrayLike, as_tensor, positive_int
+from ..problem.step import Prediction
 from . import arguments, diagnostics, start, stepping
+from .algorithm import Algorithm
 from .arguments import Sequences
-from .context import Prediction, Step, Update
 from .forecast import forecast
 from .fusion import Fusion
 from .history import History
@@ -19,10 +20,8 @@ from .state import FilterState, batched, unbatched
 from .stepping import Row
 
 
-class Filter(nn.Module):
+class Filter(Algorithm):
     """The base of every filter. A filter holds a model and settings, but never a belief."""
-
-    num_particles = 1
 
     def __init__(self, model: StateSpaceModel, *, fused: bool = False) -> None:
         super().__init__()
@@ -31,22 +30,6 @@ class Filter(nn.Module):
         self.model = model
         self.fused = fused
         self._fusion = Fusion()
-
-    def _advance(self, state: FilterState, step: Step) -> Update:
-        """The filter's own arithmetic for one step. It must not read a tensor on the host."""
-        raise NotImplementedError
-
-    def _carry_shapes(self) -> dict[str, tuple[int, ...]]:
-        """What a sequence's state holds besides its moments."""
-        return {}
-
-    def _first_carry(self, state: FilterState, generator: Generator | None) -> dict[str, Tensor]:
-        return {}
-
-    def _numbers_per_sequence(self, observation_size: int) -> int:
-        """The size of the largest array that a step needs whole."""
-        size = max(self.model.state_size, observation_size)
-        return size * max(size, self.num_particles)
 
     def initial_state(self, batch_size: int | None = None) -> FilterState:
         """The belief about x_0. Without ``batch_size`` it has no batch axis."""

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ..models.likelihood import SizeMismatchError
 from ..models.state_space import StateSpaceModel, batch_inputs
 from ..models.values import ArrayLike, as_tensor
+from ..problem.likelihood import SizeMismatchError
 
 
 class Sequences(NamedTuple):

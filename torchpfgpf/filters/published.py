@@ -1,0 +1,47 @@
+"""Algorithm 1 of the paper: predict by an ensemble, and give each particle its own flow."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..flows.flow import Flow
+from ..inference import ensemble, predict
+from ..inference.importance import Gradient, proposing
+from ..inference.kalman import Kalman, kalman_step
+from ..numerics.linalg import log_volume, psd_factor, whiten
+from ..numerics.moments import weighted_moments
+from ..problem.step import Belief, Step, Update
+
+
+def algorithm_1(
+    belief: Belief, step: Step, flow: Flow, kalman: Kalman, gradient: Gradient
+) -> Update:
+    """One step. The belief carries the particles, and the covariance of a Kalman filter."""
+    count = belief.carry["particles"].shape[1]
+
+    # Propagate the particles, and fit a Gaussian predictive to them.
+    law, before = ensemble.propagate(step, belief.carry["particles"])
+    centre, spread = weighted_moments(before, torch.full_like(before[..., 0], 1 / count))
+    factor = psd_factor(spread)
+
+    def log_predictive(x: Tensor) -> Tensor:
+        white = whiten(factor, x - centre.unsqueeze(1))
+        return -0.5 * white.square().sum(-1) - log_volume(factor)
+
+    # Flow under the Kalman filter's prediction, along the paths of the noiseless particles.
+    companion, frame = kalman_step(kalman, step, belief.mean, belief.carry["flow_cov"])
+    likelihood = step.likelihood()
+    with proposing(gradient):
+        after, log_det = ensemble.migrate(
+            flow, likelihood, frame, before, predict.known_moments(law)[0]
+        )
+        log_proposal = log_predictive(before) - log_det
+
+    # Weigh, fit a Gaussian posterior, and draw the next step's particles from it.
+    log_weights = log_predictive(after) + likelihood.log_prob(after, step.faults) - log_proposal
+    update = ensemble.summary(likelihood, after, log_weights - math.log(count))
+    redrawn = ensemble.redraw(update.mean, update.cov, count, step.generator)
+    carry = {"particles": redrawn, "flow_cov": companion.cov}
+    return replace(update, carry=carry, prediction=companion.prediction)

@@ -1,0 +1,1 @@
+"""Predictions and updates, as functions of tensors and a model."""

@@ -1,0 +1,127 @@
+"""What a filter knows after a step."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..files import PathLike, atomic, check_version, load_tensors
+from ..numerics.linalg import diagonal, safe_sqrt
+from ..problem.step import Belief
+from .diagnostics import report
+
+_FORMAT_VERSION = 1
+
+
+class Components(NamedTuple):
+    """The Gaussians of a `PFGSPF` belief. A result has a time axis before G."""
+
+    weights: Tensor  # [B, G]
+    mean: Tensor  # [B, G, D]
+    cov: Tensor  # [B, G, D, D]
+
+
+@dataclass(frozen=True, eq=False)
+class FilterState:
+    """An immutable belief of constant size. Without a batch, no field has the B axis.
+
+    Attributes:
+        mean: [B, D].
+        cov: [B, D, D].
+        log_likelihood: [B], of all observations so far.
+        step_log_likelihood: [B], of the last one.
+        ess: [B], the last step's effective sample size; 1 for EKF and UKF.
+        num_steps: [B], the steps taken so far.
+    """
+
+    mean: Tensor
+    cov: Tensor
+    log_likelihood: Tensor
+    step_log_likelihood: Tensor
+    ess: Tensor
+    num_steps: Tensor
+    _record: Tensor
+    _carry: dict[str, Tensor]  # What else the filter needs: particles, for example.
+    _started: bool
+
+    @property
+    def _belief(self) -> Belief:
+        return Belief(self.mean, self.cov, self._carry)
+
+    @property
+    def std(self) -> Tensor:
+        return safe_sqrt(diagonal(self.cov))
+
+    @property
+    def components(self) -> Components | None:
+        """The mixture that a `PFGSPF` believes in; None for other filters."""
+        if "means" not in self._carry:
+            return None
+        return Components(
+            self._carry["log_weights"].exp(), self._carry["means"], self._carry["covs"]
+        )
+
+    def check(self) -> None:
+        """Raise `FilterError` if a step has failed, and warn if one was in trouble.
+
+        On a CPU `step` does this itself. On a GPU it would stall the device, so call it yourself.
+        """
+        report(self._record)
+
+    def detach(self) -> "FilterState":
+        """The same belief, cut from the autograd graph."""
+        return combine(torch.Tensor.detach, self)
+
+    def to(self, *args: Any, **kwargs: Any) -> "FilterState":
+        """Move or convert the belief, like ``Tensor.to``."""
+        like = self.mean.to(*args, **kwargs)
+        return combine(lambda v: v.to(like if v.is_floating_point() else like.device), self)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The belief as plain tensors, with a format version."""
+        own = combine(lambda value: value.detach().clone(), self)
+        content = {field.name.lstrip("_"): getattr(own, field.name) for field in fields(self)}
+        return {"format_version": _FORMAT_VERSION, **content}
+
+    @classmethod
+    def from_state_dict(cls, content: dict[str, Any]) -> "FilterState":
+        check_version(content.get("format_version"), _FORMAT_VERSION, "a saved filter state")
+        try:
+            return cls(*(content[field.name.lstrip("_")] for field in fields(cls)))
+        except KeyError as error:
+            raise ValueError(f"this is not a saved filter state: it lacks {error}") from None
+
+    def save(self, path: PathLike) -> None:
+        with atomic(path) as temporary:
+            torch.save(self.state_dict(), temporary)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "FilterState":
+        """Read what `save` wrote, onto the CPU."""
+        return cls.from_state_dict(load_tensors(path, "a saved filter state"))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickle goes through the versioned form too, so that later versions can open it.
+        return FilterState.from_state_dict, (self.state_dict(),)
+
+
+def combine(fn: Callable[..., Tensor], *states: FilterState) -> FilterState:
+    """Apply ``fn`` to each tensor of a state, or to the matching tensors of several."""
+    names = ("mean", "cov", "log_likelihood", "step_log_likelihood", "ess", "num_steps", "_record")
+    tensors = {name: fn(*(getattr(state, name) for state in states)) for name in names}
+    carry = {key: fn(*(state._carry[key] for state in states)) for key in states[0]._carry}
+    return FilterState(**tensors, _carry=carry, _started=states[0]._started)
+
+
+def concatenate(states: Sequence[FilterState]) -> FilterState:
+    return states[0] if len(states) == 1 else combine(lambda *parts: torch.cat(parts), *states)
+
+
+def batched(state: FilterState) -> FilterState:
+    return state if state.mean.ndim == 2 else combine(lambda value: value.unsqueeze(0), state)
+
+
+def unbatched(state: FilterState) -> FilterState:
+    return combine(lambda value: value.squeeze(0), state)
