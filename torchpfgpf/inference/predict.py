@@ -21,7 +21,7 @@ def linearised(step: Step, mean: Tensor, cov: Tensor) -> Prediction:
     centre, noise = moments(x)
     matrix = transition.matrix(x)
     if matrix is None:
-        matrix = derivatives.jacobian(lambda x: moments(x)[0], x, x.shape[-1])[:, 0]
+        matrix = derivatives.jacobian(lambda x: moments(x)[0], x, centre)[:, 0]
     factor = psd_factor(cov)
     return _checked(step, centre[:, 0], factor, matrix @ factor, torch.zeros_like(cov), noise)
 

@@ -8,6 +8,12 @@ import math
 import torch
 from torch import Tensor
 
+from .host import constant, reads_are_free
+from .small import cholesky, is_spelled_out
+
+# A long sum can round worse than the jitter allows for; a second try has this many times more.
+_LENIENCE = 100
+
 
 def jitter(dtype: torch.dtype, size: int) -> float:
     """The relative amount by which a diagonal must grow to outweigh rounding."""
@@ -15,6 +21,10 @@ def jitter(dtype: torch.dtype, size: int) -> float:
 
 
 def eye(size: int, like: Tensor) -> Tensor:
+    return constant(_eye, size, like)
+
+
+def _eye(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
@@ -23,7 +33,7 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 
 def symmetric(matrix: Tensor) -> Tensor:
-    return 0.5 * (matrix + matrix.mT)
+    return matrix if matrix.shape[-1] == 1 else 0.5 * (matrix + matrix.mT)
 
 
 def outer(factor: Tensor) -> Tensor:
@@ -50,11 +60,20 @@ def all_finite(value: Tensor) -> Tensor:
 def psd_factor(cov: Tensor, lenient: bool = True) -> Tensor:
     """A lower-triangular ``L`` with ``L L' = cov``, for singular ``cov`` too.
 
-    The correlation matrix is factorised, so that the jitter is relative to each coordinate's
-    own scale, and the variances are kept. The result is NaN where ``cov`` is indefinite.
-    A long sum can round worse than the jitter; ``lenient`` then uses a hundred times as much.
+    The jitter shrinks the correlations, so it is relative to each coordinate's own scale, and the
+    variances are kept. ``lenient`` tries again with more. The result is NaN where ``cov`` is
+    indefinite.
     """
     size = cov.shape[-1]
+    if is_spelled_out(cov):
+        slack = _LENIENCE * jitter(cov.dtype, size) if lenient else 0.0
+        return cholesky(cov * _shrinkage(size, cov), slack)
+    if reads_are_free(cov):
+        factor, failed = torch.linalg.cholesky_ex(
+            cov if size == 1 else cov * constant(_shrinkage, size, cov)
+        )
+        if not (failed.item() if failed.numel() == 1 else failed.any()):
+            return factor
     variance = diagonal(cov)
     scale = safe_sqrt(variance).masked_fill(variance < 0, math.nan)
     if size == 1:
@@ -67,10 +86,15 @@ def psd_factor(cov: Tensor, lenient: bool = True) -> Tensor:
     if lenient:
         failed = torch.linalg.cholesky_ex(correlation.detach() * off_diagonal + identity)[1] != 0
         off_diagonal = torch.where(
-            failed[..., None, None], off_diagonal / (1 + 100 * small), off_diagonal
+            failed[..., None, None], off_diagonal / (1 + _LENIENCE * small), off_diagonal
         )
     factor, info = torch.linalg.cholesky_ex(correlation * off_diagonal + identity)
     return factor * scale.masked_fill(info.unsqueeze(-1) != 0, math.nan).unsqueeze(-1)
+
+
+def _shrinkage(size: int, like: Tensor) -> Tensor:
+    identity = _eye(size, like)
+    return identity + (1 - identity) / (1 + jitter(like.dtype, size))
 
 
 def free_pivots(factor: Tensor, tolerance: float) -> Tensor:

@@ -1,13 +1,13 @@
 """Random draws that obey a ``torch.Generator`` and leave the global one alone."""
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
 from torch import Generator, Tensor
 
-from .linalg import diagonal
+from .linalg import psd_factor
+from .small import cholesky, product, solve_lower
 
 
 def normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
@@ -16,19 +16,25 @@ def normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> T
     return draws.to(like.dtype)
 
 
-def balanced_normal(
-    batch: int, pairs: int, size: int, like: Tensor, generator: Generator | None
-) -> Tensor:
-    """Normal draws [B, pairs, size] whose second moment is exactly I, if ``pairs >= size``.
+def balanced(draws: Tensor) -> Tensor:
+    """Normal ``draws`` [B, d, n], with n >= d, mapped so that their second moment is exactly I.
 
     Used together with their negatives, they integrate any cubic exactly.
     """
-    draws = normal((batch, pairs, size), like, generator)
-    if pairs < size:
-        return draws
-    q, r = torch.linalg.qr(draws)
-    # The signs undo the convention of QR, which would otherwise bias the first rows.
-    return q * torch.where(diagonal(r) < 0, -1, 1).unsqueeze(-2) * math.sqrt(pairs)
+    size, count = draws.shape[1:]
+    # Whitening squares the condition number, which is large only if the draws are nearly square.
+    for _ in range(1 if count >= 2 * size + 8 else 2):
+        gram = product(draws, draws.mT) * (1 / count)
+        draws = solve_lower(cholesky(gram) if count >= 2 * size + 8 else psd_factor(gram), draws)
+    return draws
+
+
+def balanced_normal(
+    batch: int, pairs: int, size: int, like: Tensor, generator: Generator | None
+) -> Tensor:
+    """Normal draws [B, pairs, size], which are `balanced` if ``pairs >= size``."""
+    draws = normal((batch, size, pairs), like, generator)
+    return (draws if pairs < size else balanced(draws)).mT
 
 
 def systematic(weights: Tensor, count: int, generator: Generator | None) -> Tensor:

@@ -99,8 +99,8 @@ class Likelihood:
             return x.new_zeros(len(x))
         return self.whitener(law.noise)(self.residual(law.mean)).square().sum((1, 2))
 
-    def slope(self, x: Tensor) -> Tensor:
-        """The mean's derivative by the observed coordinates: [B, K, M, d], or [B, K, M] if
+    def slope(self, x: Tensor, mean: Tensor) -> Tensor:
+        """The ``mean``'s derivative by the observed coordinates: [B, K, M, d], or [B, K, M] if
         it is elementwise. For a matrix, B and K are 1."""
         observation, observed = self.observation, self.observation.observed
         width = x.shape[-1] if observed is None else len(observed)
@@ -112,8 +112,8 @@ class Likelihood:
         slope = observation.matrix(x)
         if slope is None and observation.jacobian is None:
             if observation.elementwise:
-                return derivatives.slopes(self._mean, x, observed)
-            return derivatives.jacobian(self._mean, x, self.size, observed)
+                return derivatives.slopes(self._mean, x, mean, observed)
+            return derivatives.jacobian(self._mean, x, mean, observed)
         if slope is None:
             assert observation.jacobian is not None
             slope = observation.jacobian(x, self.inputs).to(x.dtype)
@@ -173,7 +173,11 @@ class LocalLikelihood:
         else:
             guide = likelihood.guide(x)
             assert guide is not None
-            mean, slope, whitener = guide[0], likelihood.slope(x), likelihood.whitener(guide[1])
+            mean, slope, whitener = (
+                guide[0],
+                likelihood.slope(x, guide[0]),
+                likelihood.whitener(guide[1]),
+            )
         residual = whitener(likelihood.residual(mean)).unsqueeze(-2)
         if self.cov is not None:
             if whitener.is_diagonal:

@@ -1,0 +1,71 @@
+"""Products, factors and solves for a batch [B, ., .] of matrices that are often tiny.
+
+Eagerly each is one call of BLAS or LAPACK. While compiling, small ones are spelled out as
+elementwise work and sums, which the compiler merges with their neighbours.
+"""
+
+import torch
+from torch import Tensor
+
+# Beyond these sizes the library's call is the faster, or the spelled-out form slow to compile.
+_SMALL_PRODUCT = 8
+_SMALL_FACTOR = 4
+# With fewer coordinates than this, a row is too short for a CPU's vector instructions.
+_SHORT_ROW = 16
+
+
+def product(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
+    """``plus + a @ b``. Either may have a batch of one."""
+    (batch, rows, inner), (other, _, width) = a.shape, b.shape
+    if torch.compiler.is_compiling() and sorted((rows, inner, width))[1] <= _SMALL_PRODUCT:
+        value = (a.unsqueeze(-1) * b.unsqueeze(1)).sum(2)
+        return value if plus is None else plus + value
+    if batch != other:
+        a, b = (a.expand(other, -1, -1), b) if batch == 1 else (a, b.expand(batch, -1, -1))
+    return torch.bmm(a, b) if plus is None else torch.baddbmm(plus, a, b)
+
+
+def transposed(points: Tensor) -> Tensor:
+    """Rows [B, N, D] as columns [B, D, N], in the layout that is the faster to work on."""
+    size = points.shape[-1]
+    return points.mT.contiguous() if size < _SHORT_ROW else points.mT
+
+
+def is_spelled_out(matrix: Tensor) -> bool:
+    return torch.compiler.is_compiling() and matrix.shape[-1] <= _SMALL_FACTOR
+
+
+def cholesky(matrix: Tensor, slack: float | None = None) -> Tensor:
+    """The lower factor of a positive definite ``matrix``, unchecked.
+
+    Where it is spelled out, ``slack`` admits a singular matrix: a pivot that is negative by no
+    more than that share of its variance gives a column of zeros.
+    """
+    if not is_spelled_out(matrix):
+        return torch.linalg.cholesky_ex(matrix)[0]
+    size = matrix.shape[-1]
+    index, rest, columns = torch.arange(size, device=matrix.device), matrix, []
+    for j in range(size):
+        pivot = rest[..., j, j : j + 1]
+        if slack is None:
+            scale = pivot.rsqrt()
+        else:
+            none = (pivot <= 0) & (pivot >= -slack * matrix[..., j, j : j + 1])
+            scale = torch.where(none, torch.inf, pivot).rsqrt()
+        columns.append(torch.where(index >= j, rest[..., j] * scale, 0.0))
+        rest = rest - columns[j].unsqueeze(-1) * columns[j].unsqueeze(-2)
+    return torch.stack(columns, -1)
+
+
+def solve_lower(factor: Tensor, columns: Tensor) -> Tensor:
+    """``factor^-1 @ columns``, for a lower-triangular ``factor``."""
+    if not is_spelled_out(factor):
+        # Transposed, a contiguous right-hand side is in LAPACK's order already.
+        return torch.linalg.solve_triangular(factor.mT, columns.mT, upper=True, left=False).mT
+    size = factor.shape[-1]
+    index = torch.arange(size, device=factor.device)
+    inverse = (index.unsqueeze(-1) == index).to(factor.dtype)
+    for j in range(size):
+        row = inverse[..., j : j + 1, :] / factor[..., j : j + 1, j : j + 1]
+        inverse = torch.where(index.unsqueeze(-1) == j, row, inverse - factor[..., j : j + 1] * row)
+    return product(inverse, columns)
