@@ -14,31 +14,54 @@ pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "error::Runtime
 
 @pytest.fixture
 def traced_only(monkeypatch):
-    """Trace the whole step as one graph, and run that graph without the slow C++ compiler."""
-    monkeypatch.setattr(
-        "torchpfgpf.runtime.fusion._compiled",
-        lambda fn: torch.compile(fn, fullgraph=True, dynamic=False, backend="eager"),
-    )
+    """Trace each piece as one graph, and run it without the slow C++ compiler. Lists the pieces."""
+    names = []
+
+    def traced(fn):
+        names.append(fn.__name__)
+        return torch.compile(fn, fullgraph=True, dynamic=False, backend="eager")
+
+    monkeypatch.setattr("torchpfgpf.runtime.fusion._compiled", traced)
+    return names
 
 
 def assert_same(make, z, u=None):
     fused = make(fused=True)
     found, expected = (filt(z, u, generator=seed()) for filt in (fused, make()))
     assert_close(
-        (found.mean, found.cov, found.log_likelihood),
-        (expected.mean, expected.cov, expected.log_likelihood),
+        (found.mean, found.cov, found.log_likelihood, found.ess),
+        (expected.mean, expected.cov, expected.log_likelihood, expected.ess),
     )
-    assert len(fused._fusion.ways) == 2, "it fell back on a slower way"
     return fused, found, expected
 
 
 @every_filter
 @torch.no_grad()
-def test_a_step_is_one_graph(name, traced_only):
+def test_a_step_or_its_loop_is_one_graph(name, traced_only):
     model, u = curved_model(), torch.randn(2, 2, 1)
     z = model.simulate(2, 2, u, seed())[1]
     z[0, 1, 0] = torch.nan
     assert_same(lambda **options: FILTERS[name](model, 32, **options), z, u)
+    whole = name in ("ekf", "ukf", "gpf", "bootstrap")
+    assert set(traced_only) == {"_ordinary_step" if whole else "_one_pass"}
+
+
+def test_the_default_compiles_forward_and_backward():
+    noise = pf.LearnableCovariance(0.1)
+    model = gaussian_model(f=lambda x: 0.9 * x, q=noise, h=lambda x: x + 0.1 * x.sin(), r=0.2)
+    z = model.simulate(4, 2, generator=seed())[1].detach()
+    _, *results = assert_same(lambda **options: pf.PFGPF(model, 64, **options), z)
+    assert_close(*(torch.autograd.grad(r.log_likelihood.sum(), noise.log_scale) for r in results))
+
+
+@torch.no_grad()
+def test_a_change_of_the_model_is_noticed(traced_only):
+    settings = {"gain": 1.0}
+    model = gaussian_model(q=0.1, h=lambda x: settings["gain"] * x)
+    fused = pf.PFGPF(model, fused=True)
+    for settings["gain"] in (1.0, 3.0):
+        found, expected = (f([1.0, 2.0], generator=seed()) for f in (fused, pf.PFGPF(model)))
+        assert_close(found.mean, expected.mean)
 
 
 def test_distributions_and_gradients_are_one_graph(traced_only):
@@ -68,8 +91,9 @@ def test_compiled_for_real_and_only_once():
 
 
 @torch.no_grad()
-def test_a_step_can_be_part_of_the_callers_own_graph():
-    filt = pf.PFGPF(pf.models.Acoustic(), 32, flow=pf.LEDH(2))
+@pytest.mark.parametrize("flow", [None, pf.LEDH(2)])
+def test_a_step_can_be_part_of_the_callers_own_graph(flow):
+    filt = pf.PFGPF(pf.models.Acoustic(), 32, flow=flow)
     z, state = filt.model.simulate(1, 2, generator=seed())[1][:, 0], filt.initial_state(2)
     means = []
     for step in (torch.compile(filt.step, fullgraph=True, backend="eager"), filt.step):
@@ -101,12 +125,15 @@ def test_unrolled_pivots_give_the_slogdet(states, sensors):
         found.append(
             (
                 system.log_det(weight),
-                system.mean(factor, weight, y),
+                system.mean(factor, weight, system.enter(y), rows[:, :, :1]),
+                system.gain(system.enter(y), rows[:, :, :1]),
                 system.contract(factor, weight, rows),
             )
         )
     assert_close(*found)
     j = transposed.mT @ block.unsqueeze(1)
+    after = y - rows[:, :, :1] @ j.mT
+    assert_close(found[0][2], (y**2 - after**2).sum(-1))
     assert_close(
         found[0][0], torch.linalg.slogdet(torch.eye(states) + weight[..., None, None] * j.mT @ j)[1]
     )

@@ -10,7 +10,7 @@ import torchpfgpf as pf
 ROOT = Path(pf.__file__).parent
 MATHEMATICS = ["problem", "flows", "inference"]
 LAYERS = ["files", "numerics", "laws", "models", *MATHEMATICS, "runtime", "filters"]
-LAYERS += ["paths", "metrics", "data", "plots", "training", "cli"]
+LAYERS += ["legacy", "paths", "metrics", "data", "plots", "training", "cli"]
 
 
 def imports():

@@ -9,9 +9,11 @@ from torch.testing import assert_close
 
 import torchpfgpf as pf
 from torchpfgpf.inference.ensemble import migrate
-from torchpfgpf.numerics.cholesky import Cholesky
-from torchpfgpf.numerics.frame import Frame
+from torchpfgpf.problem.control import Control
+from torchpfgpf.problem.faults import Faults
 from torchpfgpf.problem.likelihood import Likelihood
+from torchpfgpf.problem.parts import Sensors
+from torchpfgpf.problem.step import Step
 
 Q = np.array([[0.3, 0.05, 0], [0.05, 0.2, 0.02], [0, 0.02, 0.1]])
 MEAN, COV = np.array([1.0, -0.5, 0.3]), np.diag([0.5, 0.4, 0.3])
@@ -104,8 +106,10 @@ def test_as_published_is_algorithm_1(kalman, varying, count):
 
 def moved(flow, observation, particles, anchors):
     z = observation(torch.tensor(MEAN)[None, None] + 0.4, None).mean[:, 0]
-    frame = Frame.of(torch.tensor(MEAN)[None], torch.tensor(COV + Q)[None], observation.observed)
-    return migrate(flow, Likelihood(observation, z, None, True), frame, particles, anchors)
+    sensors = Sensors(observation, particles[:, :1], z[:, None])
+    step = Step(None, Likelihood(sensors, z[:, None], None, None), None, None, Faults(), Control())
+    frame = step.frame(torch.tensor(MEAN)[None], torch.tensor(COV + Q)[None])
+    return migrate(step, flow, frame, particles, anchors)
 
 
 @pytest.mark.parametrize("integrator", ["euler", "exact"])
@@ -152,11 +156,15 @@ def test_structure_changes_no_answer(integrator):
             assert_close(after, results[0][0])
 
 
-def test_many_small_systems_are_solved_alike():
-    root, rows = torch.randn(2, 600, 5, 5), torch.randn(2, 600, 2, 5)
+@pytest.mark.parametrize("integrator", ["euler", "exact"])
+@pytest.mark.parametrize("r", [0.2, [0.1, 0.2, 0.3, 0.4]])
+def test_a_crowd_of_small_systems_is_solved_alike(integrator, r):
+    """Without gradients, so many particles take arithmetic of their own."""
+    observation = pf.GaussianObservation(lambda x: sensors(4)(x, torch), r)
+    flow, (particles, anchors) = pf.LEDH(integrator=integrator), 0.5 * torch.randn(2, 1, 1100, 3)
+    expected = moved(flow, observation, particles, anchors)
     with torch.no_grad():
-        found = Cholesky(root @ root.mT, torch.tensor(0.7)).solve(rows)
-    assert_close(found, torch.linalg.solve(torch.eye(5) + 0.7 * root @ root.mT, rows.mT).mT)
+        assert_close(moved(flow, observation, particles, anchors), expected)
 
 
 @pytest.mark.parametrize("rows", [1, 4])

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from support import gaussian_model
+from support import gaussian_model, seed
 
 import torchpfgpf as pf
 from torchpfgpf.cli.main import main
@@ -74,3 +74,13 @@ def test_a_pickled_state_opens_and_a_later_format_is_refused():
     assert (state.mean.item(), state.cov.item()) == pytest.approx((2, 2 / 3))
     with pytest.raises(ValueError, match="upgrade"):
         pf.FilterState.from_state_dict({**state.state_dict(), "format_version": 99})
+
+
+def test_whole_pickled_filters_and_results_open():
+    """Each filter has the model of the stored states. The result is a PFGSPF's, after z = 3."""
+    stored = torch.load(STORED / "modules.pt", weights_only=False)
+    result = stored.pop("result")
+    assert (result.components.weights @ result.components.mean[0]).item() == pytest.approx(2, 0.1)
+    assert stored["as_published"].initial_state()._carry.keys() == {"particles", "flow_cov"}
+    for filt in stored.values():
+        assert filt([3.0], generator=seed()).mean.item() == pytest.approx(2, abs=0.25)

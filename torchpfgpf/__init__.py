@@ -7,7 +7,7 @@ Public names are those below and those of ``torchpfgpf.models``, ``.metrics``, `
 import importlib
 from types import ModuleType
 
-from . import metrics, models
+from . import legacy, metrics, models
 from .filters.flow_filter import FlowFilter
 from .filters.kalman import EKF, UKF
 from .filters.particle import PFPF, BootstrapFilter
@@ -27,6 +27,7 @@ from .runtime.results import Estimate, FilterResult, Forecast
 from .runtime.state import FilterState
 
 __version__ = "0.1.0"
+legacy.register()
 
 __all__ = [
     "EDH",

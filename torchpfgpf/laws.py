@@ -5,15 +5,15 @@ Filters see Gaussians, ``torch.distributions`` and plain simulators through this
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import torch
 from torch import Generator, Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, constraints
 
+from .numerics.host import reads_are_free
 from .numerics.noise import Noise, unexpanded
 from .numerics.sampling import as_global, normal
+from .numerics.small import summed, transposed
 
 
 class Law(ABC):
@@ -38,6 +38,9 @@ class GaussianLaw(Law):
     def moments(self) -> tuple[Tensor, Noise]:
         return self.mean, self.noise
 
+    def guide(self) -> tuple[Tensor, Noise]:
+        return self.mean, self.noise
+
     def sample(self, generator: Generator | None) -> Tensor:
         return self.mean + self.noise.colour(normal(self.mean.shape, self.mean, generator))
 
@@ -55,18 +58,18 @@ class SampledLaw(Law):
         return self.draws
 
 
-@contextmanager
-def unvalidated() -> Iterator[None]:
-    """Switch off the checks of ``torch.distributions``, which read tensors on the host."""
-    if torch.compiler.is_compiling():
-        yield  # The compiler switches them off itself.
-        return
-    saved = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(saved)
+class Unvalidated:
+    """Switches off the checks of ``torch.distributions``, which read tensors on the host."""
+
+    def __enter__(self) -> None:
+        # The compiler switches them off itself.
+        self.were_on = not torch.compiler.is_compiling() and Distribution._validate_args
+        if self.were_on:
+            Distribution.set_default_validate_args(False)
+
+    def __exit__(self, *_: object) -> None:
+        if self.were_on:
+            Distribution.set_default_validate_args(True)
 
 
 def law_of(distribution: Distribution, x: Tensor, name: str) -> "GaussianLaw | TorchLaw":
@@ -92,7 +95,7 @@ class TorchLaw(Law):
     def __init__(self, distribution: Distribution, like: Tensor) -> None:
         self.distribution = distribution
         self.like = like
-        shape = distribution.batch_shape + distribution.event_shape
+        self.shape = shape = distribution.batch_shape + distribution.event_shape
         self.is_scalar = len(shape) == 2
         self.size = 1 if self.is_scalar else shape[-1]
         self.has_event = len(distribution.event_shape) > 0
@@ -129,6 +132,8 @@ class TorchLaw(Law):
 
     def guide(self) -> tuple[Tensor, Noise] | None:
         """A Gaussian that is close enough to steer a flow, or None."""
+        if isinstance(self.distribution, torch.distributions.Categorical):
+            return None  # Labels have no mean, for which torch gives NaN.
         mean, noise = self._property("mean"), self._spread()
         if mean is None or noise is None:
             return None
@@ -147,7 +152,7 @@ class TorchLaw(Law):
     def sample(self, generator: Generator | None) -> Tensor:
         distribution = self.distribution
         own_rsample = type(distribution).sample is Distribution.sample
-        with as_global(generator), unvalidated():
+        with as_global(generator), Unvalidated():
             smooth = distribution.has_rsample or own_rsample
             return self._rows(distribution.rsample() if smooth else distribution.sample())
 
@@ -160,33 +165,36 @@ class TorchLaw(Law):
         log_prob = self.log_prob(draws, None)
         return log_prob - log_prob.detach()
 
-    def log_prob(self, value: Tensor, present: Tensor | None) -> Tensor:
-        """The log-density [B, K] of the components of ``value`` that are ``present`` [B, 1, n]."""
-        value = value.expand(*self.like.shape[:2], self.size)
+    def log_prob(self, value: Tensor, present: Tensor | None, possible: bool = False) -> Tensor:
+        """The log-density [B, K] of the components of ``value`` that are ``present`` [B, 1, n].
+
+        ``possible`` promises that they are all in the distribution's support.
+        """
         if self.has_event:
             present = None if present is None else present.all(-1)
         elif self.is_scalar:
             value, present = value[..., 0], None if present is None else present[..., 0]
         support = getattr(self.distribution, "support", None) if self._has_support() else None
-        inside = (
-            torch.ones_like(value[..., :1], dtype=torch.bool)
-            if support is None
-            else support.check(value)
-        )
-        if self.has_event and inside.ndim == 3:
+        inside = None if support is None or possible else support.check(value)
+        if inside is not None and reads_are_free(inside) and inside.all():
+            inside = None
+        if inside is not None and self.has_event and inside.ndim == 3:
             inside = inside.all(-1)
-        used = inside if present is None else inside & present
-        # Unused values become harmless ones first: a masked NaN would still poison the gradient.
-        value = torch.where(
-            used.unsqueeze(-1) if self.has_event else used, value, self._harmless(support)
-        )
-        with unvalidated():
-            log_prob = self.distribution.log_prob(value).to(self.like.dtype)
-        log_prob = log_prob.masked_fill(~inside & ~log_prob.isnan(), -math.inf)
+        used = present if inside is None else inside if present is None else inside & present
+        if used is not None:
+            # Unused values become harmless ones first: a masked NaN would poison the gradient.
+            keep = used.unsqueeze(-1) if self.has_event else used
+            value = torch.where(keep, value, self._harmless(support))
+        with Unvalidated():
+            log_prob = self.distribution.log_prob(value.expand(self.shape))
+        if log_prob.dtype != self.like.dtype:
+            log_prob = log_prob.to(self.like.dtype)
+        if inside is not None:
+            log_prob = log_prob.masked_fill(~inside & ~log_prob.isnan(), -math.inf)
         log_prob = self._checked(log_prob)
         if present is not None:
             log_prob = log_prob.masked_fill(~present, 0.0)
-        return log_prob.sum(-1) if log_prob.ndim == 3 else log_prob
+        return summed(transposed(log_prob)) if log_prob.ndim == 3 else log_prob
 
     def _checked(self, log_prob: Tensor) -> Tensor:
         """NaN where a rate is negative or a probability out of range. With its own checks off,

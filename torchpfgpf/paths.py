@@ -9,7 +9,10 @@ from .inference import ensemble
 from .inference.kalman import kalman_step
 from .models.state_space import StateSpaceModel
 from .models.values import ArrayLike, as_tensor, positive_int
+from .problem.control import Control
 from .problem.faults import Faults
+from .problem.likelihood import Likelihood
+from .problem.parts import Dynamics, Sensors
 from .problem.step import Step
 from .runtime import arguments
 
@@ -33,14 +36,17 @@ def flow_paths(
         if inputs is None
         else arguments.one_step(as_tensor(inputs, "inputs").to(z), 1, "inputs")
     )
-    step = Step(model, z, u, generator, Faults(z))
+    like, present = state.mean.unsqueeze(1), ~z.isnan().unsqueeze(1)
+    sensors = Sensors(model.observation, like, z.unsqueeze(1))
+    likelihood = Likelihood(sensors, torch.where(present, z, 0.0), present, u)
+    step = Step(Dynamics(model.transition, like), likelihood, generator, None, Faults(), Control())
     _, frame = kalman_step("ekf", step, state.mean, state.cov)
     _, before = ensemble.propagate(
         step,
         ensemble.from_prior(model, state._belief, positive_int(count, "num_particles"), generator),
     )
     moved = [
-        ensemble.migrate(flow, step.likelihood(), frame, before, before, until, volumes=False)[0]
+        ensemble.migrate(step, flow, frame, before, before, until, volumes=False)[0]
         for until in range(1, flow.num_steps + 1)
     ]
     return torch.cat([z.new_zeros(1), flow.pseudo_times(z)]), torch.cat([before, *moved])

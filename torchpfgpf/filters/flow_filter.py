@@ -1,7 +1,5 @@
 """The unweighted particle flow filters that the paper calls EDH and LEDH."""
 
-from dataclasses import replace
-
 from ..flows.flow import Flow, checked_flow
 from ..inference import ensemble
 from ..inference.kalman import Kalman, checked_kalman, kalman_step
@@ -39,12 +37,13 @@ class FlowFilter(GaussianFilter):
         self.flow = checked_flow(flow)
         self.kalman = checked_kalman(kalman)
 
+    def _draws_unplanned(self) -> bool:
+        return True
+
     def _advance(self, belief: Belief, step: Step) -> Update:
         drawn = ensemble.redraw(belief.mean, belief.cov, self.num_particles, step.generator)
         _, before = ensemble.propagate(step, drawn)
         companion, frame = kalman_step(self.kalman, step, belief.mean, belief.cov)
-        after, _ = ensemble.migrate(
-            self.flow, step.likelihood(), frame, before, before, volumes=False
-        )
-        step.faults.require_finite("observation", after)
-        return replace(companion, mean=after.mean(1))
+        after, _ = ensemble.migrate(step, self.flow, frame, before, before, volumes=False)
+        step.faults.suspect("observation", after)
+        return companion._replace(mean=after.mean(1))

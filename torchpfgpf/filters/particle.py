@@ -1,7 +1,6 @@
 """Filters that carry weighted particles from step to step, and resample them."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Generator, Tensor
@@ -14,9 +13,9 @@ from ..inference.predict import known_moments
 from ..laws import GaussianLaw, Law, TorchLaw
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
-from ..numerics.frame import Frame
 from ..numerics.linalg import select, take
-from ..numerics.sampling import systematic
+from ..numerics.sampling import systematic, uniform
+from ..numerics.small import transposed
 from ..problem.step import Belief, Step, Update
 from ..runtime.base import Filter
 
@@ -67,21 +66,21 @@ class BootstrapFilter(Filter):
         self, belief: Belief, step: Step, particles: Tensor, log_ratio: Tensor | float
     ) -> Update:
         """Weigh by the likelihood and ``log_ratio``, of transition to proposal, and resample."""
-        likelihood, count = step.likelihood(), self.num_particles
+        likelihood, count = step.likelihood, self.num_particles
         log_weights = (
             belief.carry["log_weights"] + log_ratio + likelihood.log_prob(particles, step.faults)
         )
         update = ensemble.summary(likelihood, particles, log_weights)
         assert update.ess is not None
         log_weights = log_weights.log_softmax(-1)
-        index = systematic(log_weights.exp(), count, step.generator)
+        index = systematic(log_weights.exp(), count, uniform(particles, step.generator))
         due = update.ess < self.resample_threshold * count
         index = select(due, index, torch.arange(count, device=index.device))
         kept = take(log_weights, index)
         # Equal in value, the new weights keep the gradient of the chance of being drawn.
         log_weights = select(due, kept - kept.detach() - math.log(count), log_weights)
-        return replace(
-            update, carry={"particles": take(particles, index), "log_weights": log_weights}
+        return update._replace(
+            carry={"particles": take(particles, index), "log_weights": log_weights}
         )
 
 
@@ -134,29 +133,25 @@ class PFPF(BootstrapFilter):
                 weights = belief.carry["log_weights"].exp()
                 centre = (weights.unsqueeze(1) @ means)[:, 0]
                 cov = noise.average(weights).matrix()[:, 0].expand_as(belief.cov)
-                step.faults.require_finite("transition cov", cov)
-                frame = Frame.of(centre, cov, self.model.observation.observed)
-                after, log_det = ensemble.migrate_each(
-                    self.flow, step.likelihood(), frame, before, means
-                )
+                step.faults.suspect("transition cov", cov)
+                frame = step.frame(centre, cov)
+                after, log_det = ensemble.migrate_each(step, self.flow, frame, before, means)
             else:
                 companion, frame = kalman_step(
                     self.kalman, step, belief.mean, belief.carry["flow_cov"]
                 )
-                after, log_det = ensemble.migrate(
-                    self.flow, step.likelihood(), frame, before, means
-                )
+                after, log_det = ensemble.migrate(step, self.flow, frame, before, means)
                 carry["flow_cov"] = companion.cov
         log_ratio = _log_transition(step, law, after) - log_proposal + log_det
         update = self._weigh(belief, step, after, log_ratio)
-        return replace(update, carry=update.carry | carry)
+        return update._replace(carry={**(update.carry or {}), **carry})
 
 
 def _log_transition(step: Step, law: Law, x: Tensor) -> Tensor:
     if isinstance(law, GaussianLaw):
         whitener = law.noise.whitener()
         step.faults.require("transition density", whitener.is_valid())
-        return whitener.log_prob(x - law.mean)
+        return whitener.log_prob(transposed(x - law.mean))
     if not isinstance(law, TorchLaw) or not law.has_density():
         raise TypeError(
             "PFPF needs the transition density, but `transition` has no log_prob; use PFGPF"

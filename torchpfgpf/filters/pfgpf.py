@@ -1,22 +1,22 @@
 """The Gaussian particle filter, with and without a particle flow."""
 
-from dataclasses import replace
+from typing import Any
 
-import torch
 from torch import Generator, Tensor
 
 from ..flows.flow import LEDH, Flow, checked_flow
 from ..flows.learned import Proposal
-from ..flows.mixture import AnchorCounts, anchor_counts
+from ..flows.mixture import anchor_counts, flow_mixture
+from ..flows.single import Unmoved
 from ..inference import ensemble, kalman, predict
-from ..inference.importance import Gradient, checked_gradient, weighted_sample
+from ..inference.importance import Gradient, checked_gradient, proposing, weigh
 from ..inference.kalman import Kalman, checked_kalman
 from ..inference.modes import resolved_modes
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.frame import Frame
-from ..numerics.linalg import select
-from ..numerics.moments import effective_size
+from ..problem.draws import DrawPlan
+from ..problem.parts import Dynamics, Sensors
 from ..problem.step import Belief, Step, Update
 from ..runtime.gaussian import GaussianFilter
 from .published import algorithm_1
@@ -52,40 +52,25 @@ class GPF(GaussianFilter):
         self.proposal = proposal
         self.gradient = checked_gradient(gradient)
         self.flow: Flow | None = None
-        self._anchors = AnchorCounts(1, 1)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (scheme := state.pop("_scheme", None)) is not None:  # Pickled by the first release.
+            anchors, kalman = getattr(scheme, "anchors", None), getattr(scheme, "kalman", None)
+            state.update(_anchors=anchors, _anchors_given=True, _kalman=kalman)
+        super().__setstate__(state)
+
+    def _draw_plan(self, dynamics: Dynamics, sensors: Sensors, first: bool) -> DrawPlan | None:
+        return DrawPlan.of(dynamics, sensors, self.num_particles)
 
     def _advance(self, belief: Belief, step: Step) -> Update:
-        particles, flow = self.num_particles, self.flow
-
-        # Predict a Gaussian.
-        prediction = predict.sampled(step, belief.mean, belief.cov, particles)
-        cov, likelihood = prediction.cov, step.likelihood()
-        frame = Frame.of(prediction.mean, cov, step.model.observation.observed)
-        step.faults.require_finite("overflow", frame.basis)
-
-        linear = likelihood.is_linear(frame.mean)
-        if linear and flow is not None and flow.integrator == "exact" and self.proposal is None:
-            # The flow lands on the posterior itself. All weights would be equal, and the
-            # particles' moments would only be noisy copies of the flow's own.
-            return replace(kalman.linearised(step, likelihood, frame), prediction=prediction)
-
-        # Flow particles toward the posterior, and weigh them.
-        anchors = 1 if linear else self._anchors.at(step.first)
-        sample = weighted_sample(
-            step, likelihood, frame, particles, self.gradient, flow, anchors, self.proposal
-        )
-
-        # Fit a Gaussian.
-        mean, spread = sample.moments((sample.log_weights + resolved_modes(sample)).unsqueeze(1))
-        seen = likelihood.count > 0
-        return Update(
-            select(seen, mean[:, 0], prediction.mean),
-            select(seen, spread[:, 0], cov),
-            sample.log_likelihood(),
-            sample.surprise(likelihood),
-            torch.where(seen, effective_size(sample.log_weights.detach().softmax(-1)), particles),
-            prediction=prediction,
-        )
+        assert step.draws is not None
+        prediction = predict.sampled(step, belief.mean, belief.cov, step.draws)
+        if step.likelihood.blank:
+            return prediction.unobserved()
+        frame = step.frame(prediction.mean, prediction.cov)
+        cloud = Unmoved(step.draws.particles(frame.size, self.num_particles).mT)
+        sample = weigh(step, frame, cloud, self.gradient, self.proposal)
+        return prediction.updated(step, sample.update(step.likelihood), self.num_particles)
 
 
 class PFGPF(GPF):
@@ -98,15 +83,18 @@ class PFGPF(GPF):
     Args:
         model: the state-space model.
         num_particles: particles for each sequence.
-        flow: ``LEDH()``, the default, or ``EDH()``.
-        num_anchors: how many flows `LEDH` runs; by default 256 at the first step, and then 64,
-            or more with over 4,096 particles. There are fewer where
+        flow: ``LEDH()`` or ``EDH()``, to be run in full at every step. By default each sequence
+            gets what it needs: one flow where that is enough, and else `LEDH` until it settles.
+        num_anchors: how many flows `LEDH` runs; if it is given, at every step. By default 256 at
+            the first step, and then 64, or more with over 4,096 particles. There are fewer where
             more than 16 coordinates are observed or particles are scarce.
         proposal: a learned map that moves the particles after the flow.
         gradient: ``"importance"`` holds the particles still under autograd, which is cheap and
             stable. ``"pathwise"`` differentiates through the flow, for smooth problems.
         fused: compile each step with ``torch.compile``.
     """
+
+    flow: Flow
 
     def __init__(
         self,
@@ -122,7 +110,49 @@ class PFGPF(GPF):
         super().__init__(model, num_particles, proposal=proposal, gradient=gradient, fused=fused)
         self.flow = checked_flow(flow)
         self._anchors = anchor_counts(model, self.flow, num_anchors, num_particles)
+        self._anchors_given = num_anchors is not None
         self._kalman: Kalman | None = None  # Only Algorithm 1 runs a Kalman filter.
+
+    def _advance(self, belief: Belief, step: Step) -> Update:
+        if self._kalman is not None:
+            return algorithm_1(belief, step, self.flow, self._kalman, self.gradient)
+
+        # Predict a Gaussian. With nothing observed, that is the whole step.
+        prediction = predict.sampled(step, belief.mean, belief.cov, step.draws)
+        if step.likelihood.blank:
+            return prediction.unobserved()
+        frame = step.frame(prediction.mean, prediction.cov)
+
+        if self._is_exact(step.likelihood.sensors):
+            # The flow lands on the posterior itself. All weights would be equal, and the
+            # particles' moments would only be noisy copies of the flow's own.
+            return kalman.linearised(step, frame)._replace(regression=prediction.regression)
+
+        update = self._by_mixture(step, frame)
+        return prediction.updated(step, update, self.num_particles)
+
+    def _by_mixture(self, step: Step, frame: Frame) -> Update:
+        """Draw the particles from the images of many flows, weigh them, and fit a Gaussian."""
+        anchors = 1 if step.likelihood.is_linear else self._anchors.at(step.first)
+        with proposing(self.gradient):
+            cloud = flow_mixture(step, self.flow, frame, anchors, self.num_particles)
+        sample = weigh(step, frame, cloud, self.gradient, self.proposal)
+        return sample.update(step.likelihood, log_mask=resolved_modes(sample))
+
+    def _is_exact(self, sensors: Sensors) -> bool:
+        return (
+            sensors.matrix is not None and self.flow.integrator == "exact" and self.proposal is None
+        )
+
+    def _draw_plan(self, dynamics: Dynamics, sensors: Sensors, first: bool) -> DrawPlan | None:
+        is_exact = self._is_exact(sensors)
+        if self._kalman is not None or (is_exact and dynamics.matrix is not None):
+            return None
+        anchors = 1 if is_exact else self._anchors.at(first)
+        return DrawPlan.of(dynamics, sensors, self.num_particles, anchors)
+
+    def _draws_unplanned(self) -> bool:
+        return self._kalman is not None
 
     @classmethod
     def as_published(
@@ -165,8 +195,3 @@ class PFGPF(GPF):
             return {}
         particles = ensemble.from_prior(self.model, belief, self.num_particles, generator)
         return {"particles": particles, "flow_cov": belief.cov}
-
-    def _advance(self, belief: Belief, step: Step) -> Update:
-        if self._kalman is None or self.flow is None:
-            return super()._advance(belief, step)
-        return algorithm_1(belief, step, self.flow, self._kalman, self.gradient)

@@ -6,22 +6,22 @@ have drifted together or died out are put to use again. Regrouping keeps the ove
 """
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Generator, Tensor
 
 from ..flows.flow import Flow, checked_flow
-from ..flows.mixture import anchor_counts
+from ..flows.mixture import anchor_counts, flow_mixture
 from ..inference import predict
-from ..inference.importance import Gradient, checked_gradient, weighted_sample
+from ..inference.importance import Gradient, checked_gradient, proposing, weigh
 from ..inference.modes import cluster
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
-from ..numerics.frame import Frame
 from ..numerics.linalg import select
 from ..numerics.moments import effective_size, mixture_moments
+from ..problem.draws import DrawPlan
 from ..problem.faults import Faults
+from ..problem.parts import Dynamics, Sensors
 from ..problem.step import Belief, Step, Update
 from ..runtime.base import Filter
 
@@ -72,6 +72,10 @@ class PFGSPF(Filter):
     def _numbers_per_sequence(self, observation_size: int) -> int:
         return self.num_components**2 * super()._numbers_per_sequence(observation_size)
 
+    def _draw_plan(self, dynamics: Dynamics, sensors: Sensors, first: bool) -> DrawPlan:
+        anchors = self._anchors.at(first)
+        return DrawPlan.of(dynamics, sensors, self.num_particles, anchors, self.num_components)
+
     def _advance(self, belief: Belief, step: Step) -> Update:
         prior, count, particles = (
             belief.carry["log_weights"],
@@ -81,27 +85,24 @@ class PFGSPF(Filter):
         bank = prior.shape
 
         def repeated(value: Tensor) -> Tensor:
-            return value.unsqueeze(1).expand(-1, count, -1).flatten(0, 1)
+            return value.repeat_interleave(count, 0)
 
-        z, inputs = repeated(step.z), None if step.inputs is None else repeated(step.inputs)
-        inner = replace(step, z=z, inputs=inputs, faults=Faults(z))
+        inner = step._replace(likelihood=step.likelihood.map(repeated), faults=Faults())
         means, covs = belief.carry["means"].flatten(0, 1), belief.carry["covs"].flatten(0, 1)
-        prediction = predict.sampled(inner, means, covs, particles)
-        predicted_cov, likelihood = prediction.cov, inner.likelihood()
-        frame = Frame.of(prediction.mean, predicted_cov, self.model.observation.observed)
-        sample = weighted_sample(
-            inner,
-            likelihood,
-            frame,
-            particles,
-            self.gradient,
-            self.flow,
-            self._anchors.at(step.first),
-        )
-        step.faults.absorb(inner.faults)
+        prediction = predict.sampled(inner, means, covs, step.draws).unobserved()
+        predicted = [value.unflatten(0, bank) for value in (prediction.mean, prediction.cov)]
+        if step.likelihood.blank:
+            step.faults.absorb(inner.faults, prior)
+            zero = torch.zeros_like(prior[:, 0])
+            return _of_bank(prior, predicted[0], predicted[1], zero, zero, None)
+        frame = inner.frame(prediction.mean, prediction.cov)
+        with proposing(self.gradient):
+            cloud = flow_mixture(inner, self.flow, frame, self._anchors.at(step.first), particles)
+        sample = weigh(inner, frame, cloud, self.gradient)
+        step.faults.absorb(inner.faults, prior)
 
         # A member may rule the observation out altogether, as long as another does not.
-        own = sample.log_weights.clamp(min=torch.finfo(z.dtype).min / 4).unflatten(0, bank)
+        own = sample.log_weights.clamp(min=torch.finfo(prior.dtype).min / 4).unflatten(0, bank)
         pooled = own + prior.unsqueeze(-1) - math.log(particles)
         log_likelihood = pooled.flatten(1).logsumexp(-1)
         grouped = pooled.unsqueeze(2) + cluster(sample, pooled, count)
@@ -111,15 +112,23 @@ class PFGSPF(Filter):
         masses = grouped.logsumexp(-1).transpose(1, 2)
         means, covs = mixture_moments(means, covs, masses.softmax(-1))
 
-        seen = likelihood.count.unflatten(0, bank)[:, 0] > 0
-        log_weights = select(seen, masses.logsumexp(-1).log_softmax(-1), prior)
-        means = select(seen, means, prediction.mean.unflatten(0, bank))
-        covs = select(seen, covs, predicted_cov.unflatten(0, bank))
+        log_weights = masses.logsumexp(-1).log_softmax(-1)
         ess = effective_size(pooled.detach().flatten(1).softmax(-1)) / count
-        return Update(
-            *mixture_moments(means, covs, log_weights.exp()),
-            log_likelihood,
-            sample.surprise(likelihood).unflatten(0, bank).amin(-1),
-            torch.where(seen, ess, particles),
-            {"log_weights": log_weights, "means": means, "covs": covs},
-        )
+        if (seen := step.likelihood.seen) is not None:
+            log_weights, ess = select(seen, log_weights, prior), ess.masked_fill(~seen, particles)
+            means, covs = select(seen, means, predicted[0]), select(seen, covs, predicted[1])
+        surprise = sample.surprise(inner.likelihood).unflatten(0, bank).amin(-1)
+        return _of_bank(log_weights, means, covs, log_likelihood, surprise, ess)
+
+
+def _of_bank(
+    log_weights: Tensor,
+    means: Tensor,
+    covs: Tensor,
+    log_likelihood: Tensor,
+    surprise: Tensor,
+    ess: Tensor | None,
+) -> Update:
+    carry = {"log_weights": log_weights, "means": means, "covs": covs}
+    mean, cov = mixture_moments(means, covs, log_weights.exp())
+    return Update(mean, cov, log_likelihood, surprise, ess, carry)

@@ -1,7 +1,6 @@
 """Algorithm 1 of the paper: predict by an ensemble, and give each particle its own flow."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -32,11 +31,9 @@ def algorithm_1(
 
     # Flow under the Kalman filter's prediction, along the paths of the noiseless particles.
     companion, frame = kalman_step(kalman, step, belief.mean, belief.carry["flow_cov"])
-    likelihood = step.likelihood()
+    likelihood = step.likelihood
     with proposing(gradient):
-        after, log_det = ensemble.migrate(
-            flow, likelihood, frame, before, predict.known_moments(law)[0]
-        )
+        after, log_det = ensemble.migrate(step, flow, frame, before, predict.known_moments(law)[0])
         log_proposal = log_predictive(before) - log_det
 
     # Weigh, fit a Gaussian posterior, and draw the next step's particles from it.
@@ -44,4 +41,4 @@ def algorithm_1(
     update = ensemble.summary(likelihood, after, log_weights - math.log(count))
     redrawn = ensemble.redraw(update.mean, update.cov, count, step.generator)
     carry = {"particles": redrawn, "flow_cov": companion.cov}
-    return replace(update, carry=carry, prediction=companion.prediction)
+    return update._replace(carry=carry, regression=companion.regression)

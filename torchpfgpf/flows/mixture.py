@@ -9,21 +9,25 @@ predictive, which bounds the weights. The density of all of them is known exactl
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
-from ..numerics.chunks import chunk_size
+from ..numerics.frame import Frame
 from ..numerics.linalg import eye, select, take
-from ..numerics.sampling import balanced_normal, normal, systematic
-from ..problem.likelihood import LocalLikelihood
+from ..numerics.moments import mixture_moments
+from ..numerics.sampling import balanced, mirrored, systematic
+from ..numerics.small import squared_norms, transposed
+from ..problem.draws import can_balance
+from ..problem.local import LocalLikelihood
+from ..problem.step import Step
 from .flow import Flow
+from .single import guided_count
 
-_DEFENSIVE_SHARE = 1 / 16
 _EVEN_SHARE = 0.2
 _WHOLE_PREDICTIVE_ODDS = 0.25
 
@@ -39,26 +43,50 @@ class Mixture:
     shares: Tensor  # [B, K + 1]; of the particles. The last is the predictive's.
     points: Tensor  # [B, N, d]
     sources: Tensor  # [B, N]; which Gaussian drew each point
+    chunk: int  # How many points to compare with all the Gaussians at once.
 
-    def log_prob(self, xi: Tensor) -> Tensor:
-        """The log-density [B, N] at ``xi`` [B, N, d], plus ``d / 2 * log(2 pi)``."""
+    def at(self, points: Tensor) -> "Mixture":
+        """The same proposal, with other ``points`` [B, N, d]."""
+        return replace(self, points=points)
+
+    def log_cover(self) -> Tensor:
+        """The mixture's log-density [B, N] at its points, less the predictive's."""
         batch, count, size = self.means.shape
-        matrix = self.inverses.transpose(1, 2).flatten(2)
-        shift = -(self.means.unsqueeze(2) @ self.inverses).reshape(batch, 1, -1)
+        matrix = self.inverses.mT.flatten(1, 2)
+        shift = -(self.means.unsqueeze(2) @ self.inverses).reshape(batch, -1, 1)
         log_shares = self.shares.log()
-        peaks = (log_shares[:, :-1] - self.log_dets).unsqueeze(1)
-        parts = []
-        for part in xi.split(chunk_size(xi.shape[1], batch * count * size, xi.device), 1):
-            white = torch.baddbmm(shift, part, matrix).unflatten(-1, (count, size))
-            terms = peaks - 0.5 * torch.linalg.vector_norm(white, dim=-1).square()
+        peaks = (log_shares[:, :-1] - self.log_dets).unsqueeze(-1)
+        xi, parts = transposed(self.points), []
+        for part in xi.split(self.chunk, 2):
+            white = torch.baddbmm(shift, matrix, part).unflatten(1, (count, size))
+            terms = torch.sub(peaks, white.square_().sum(2), alpha=0.5)
             # Raising the negligible terms to e^-60 of the largest spares exp its slow path.
-            top = terms.detach().amax(-1, keepdim=True)
-            parts.append(top.squeeze(-1) + (terms - top).clamp(min=-60).exp().sum(-1).log())
-        return torch.logaddexp(torch.cat(parts, 1), log_shares[:, -1:] - 0.5 * xi.square().sum(-1))
+            top = terms.detach().amax(1, keepdim=True)
+            parts.append(top[:, 0] + terms.sub_(top).clamp_(min=-60).exp_().sum(1).log())
+        gain = torch.add(torch.cat(parts, 1), squared_norms(xi), alpha=0.5)
+        return torch.logaddexp(gain, log_shares[:, -1:])
 
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean [B, d] and the covariance of the particles that the flows moved."""
+        even = torch.full_like(self.points[:, None, :, 0], 1 / self.points.shape[1])
+        mean, cov = self.weighted_moments(even)
+        return mean[:, 0], cov[:, 0]
 
-def _guided(particles: int) -> int:
-    return particles - math.ceil(_DEFENSIVE_SHARE * particles)
+    def weighted_moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The moments [B, G, ...] of the Gaussians, each with the ``weights`` [B, G, N] of the
+        particles that it drew."""
+        batch, count, size = self.means.shape
+        sources = self.sources.unsqueeze(1).expand_as(weights)
+        shares = weights.new_zeros(*weights.shape[:2], count + 1).scatter_add(-1, sources, weights)
+        # The predictive is so wide that one lucky particle from it must not let it in.
+        shares = torch.cat([shares[..., :-1], shares[..., -1:] * (shares[..., -1:] > 0.5)], -1)
+        means = torch.cat([self.means, weights.new_zeros(batch, 1, size)], 1)
+        covs = torch.cat(
+            [self.roots.mT @ self.roots, eye(size, weights).expand(batch, 1, -1, -1)], 1
+        )
+        return mixture_moments(
+            means.unsqueeze(1), covs.unsqueeze(1), shares / shares.sum(-1, keepdim=True)
+        )
 
 
 class AnchorCounts(NamedTuple):
@@ -73,7 +101,7 @@ def anchor_counts(
     model: StateSpaceModel, flow: Flow, wanted: int | None, particles: int
 ) -> AnchorCounts:
     """Check the caller's number of anchors, or choose one."""
-    most = _guided(positive_int(particles, "num_particles", 3)) // 2
+    most = guided_count(positive_int(particles, "num_particles", 3)) // 2
     if wanted is None and flow.is_local:
         observed = model.observation.observed
         size = model.state_size if observed is None else len(observed)
@@ -89,19 +117,21 @@ def anchor_counts(
     return AnchorCounts(count, count)
 
 
-def flow_mixture(
-    flow: Flow, target: LocalLikelihood, anchors: int, particles: int, generator: Generator | None
-) -> Mixture:
-    """Run ``anchors`` flows toward ``target``, and draw ``particles`` points from the result."""
-    like, size = target.frame.mean, target.frame.size
+def flow_mixture(step: Step, flow: Flow, frame: Frame, anchors: int, particles: int) -> Mixture:
+    """Run ``anchors`` flows from the predictive ``frame``, and draw from the result."""
+    target, control, draws = LocalLikelihood(step.likelihood, frame), step.control, step.draws
+    assert draws is not None
+    like, size = frame.mean, frame.size
     batch, identity = len(like), eye(size, like)
-    guided = _guided(particles)
-    centres, variances = _anchors(batch, anchors, size, like, generator)
+    guided = guided_count(particles)
+    centres, variances = _anchors(anchors, draws.extra[:, :size])
     prior_roots = variances.sqrt()[..., None, None] * identity
     prior_log_dets = 0.5 * size * variances.log()
     means, roots, log_dets = centres, prior_roots, prior_log_dets
     if target.can_steer():
-        moved = flow.transport(target, torch.zeros_like(centres), prior_roots, centres, variances)
+        moved = flow.among(anchors).transport(
+            control, target, torch.zeros_like(centres), prior_roots, centres, variances
+        )
         # A flow that left the model's domain is dropped; its Gaussian stays where it was.
         good = (moved.log_det + moved.anchors.sum(-1) + moved.offsets.sum((-1, -2))).isfinite()
         means, roots = (
@@ -123,12 +153,15 @@ def flow_mixture(
             )
             evidence[:, 0] += math.log(_WHOLE_PREDICTIVE_ODDS * anchors)
             evidence = evidence.nan_to_num(-1e30, -1e30, -1e30).softmax(-1)
-            chosen = systematic(
-                (1 - _EVEN_SHARE) * evidence + _EVEN_SHARE / anchors, slots, generator
-            )
+            start = torch.special.ndtr(draws.extra[:, 0, -1:])
+            chosen = systematic((1 - _EVEN_SHARE) * evidence + _EVEN_SHARE / anchors, slots, start)
 
-    draws = _paired(batch, slots, pairs, size, like, generator)
-    points = (take(means, chosen).unsqueeze(2) + draws @ take(roots, chosen)).flatten(1, 2)
+    half, kept = draws.raw[:, :size].tensor_split([slots * pairs], -1)
+    half = (balanced(half) if can_balance(slots * pairs, size) else half).mT.unflatten(
+        1, (slots, pairs)
+    )
+    paired = torch.cat([half, -half], 2)
+    points = (take(means, chosen).unsqueeze(2) + paired @ take(roots, chosen)).flatten(1, 2)
     spare = particles - points.shape[1]
     sources = torch.cat(
         [
@@ -140,43 +173,21 @@ def flow_mixture(
     shares = like.new_zeros(batch, anchors + 1).scatter_add(
         1, sources, like.new_ones(sources.shape)
     )
-    points = torch.cat([points, mirrored_normal(batch, spare, size, like, generator)], 1)
+    points = torch.cat([points, mirrored(kept, spare).mT], 1)
     inverses = torch.linalg.inv_ex(roots)[0]
-    return Mixture(means, roots, inverses, log_dets, shares / particles, points, sources)
+    chunk = control.chunk(particles, batch * anchors * size, like)
+    return Mixture(means, roots, inverses, log_dets, shares / particles, points, sources, chunk)
 
 
-def _anchors(
-    batch: int, count: int, size: int, like: Tensor, generator: Generator | None
-) -> tuple[Tensor, Tensor]:
-    """The centres [B, K, d] and variances [B, K] of the anchors' priors."""
+def _anchors(count: int, draws: Tensor) -> tuple[Tensor, Tensor]:
+    """The anchors' priors, from ``draws`` [B, d, n]: centres [B, K, d] and variances [B, K]."""
+    batch, size, _ = draws.shape
     # K Gaussians can tile a volume of only about K times their own, which limits rho.
     variance = max(0.3, count ** (-0.85 / size))
     # In few dimensions it pays to spread them a little wider, so that the tails get some.
     rho = math.sqrt(1 - variance) * (1 + 0.4 / max(size, 2))
-    spread = rho * mirrored_normal(batch, count - 1, size, like, generator)
+    spread = rho * mirrored(draws, count - 1).mT
     return (
-        torch.cat([like.new_zeros(batch, 1, size), spread], 1),
-        torch.cat([like.new_ones(batch, 1), like.new_full((batch, count - 1), variance)], 1),
+        torch.cat([draws.new_zeros(batch, 1, size), spread], 1),
+        torch.cat([draws.new_ones(batch, 1), draws.new_full((batch, count - 1), variance)], 1),
     )
-
-
-def _paired(
-    batch: int, slots: int, pairs: int, size: int, like: Tensor, generator: Generator | None
-) -> Tensor:
-    """Normal draws [B, slots, 2 * pairs, size], of which each slot holds both signs."""
-    count = slots * pairs
-    # Balancing bends the draws' distribution; with ten for each dimension that is slight.
-    if count >= 10 * size:
-        half = balanced_normal(batch, count, size, like, generator)
-    else:
-        half = normal((batch, count, size), like, generator)
-    half = half.unflatten(1, (slots, pairs))
-    return torch.cat([half, -half], 2)
-
-
-def mirrored_normal(
-    batch: int, count: int, size: int, like: Tensor, generator: Generator | None
-) -> Tensor:
-    """Normal draws [B, count, size] in pairs of opposite sign."""
-    half = normal((batch, (count + 1) // 2, size), like, generator)
-    return torch.cat([half, -half], 1)[:, :count]

@@ -8,9 +8,10 @@ from ..laws import GaussianLaw, Law
 from ..models.state_space import StateSpaceModel
 from ..numerics.frame import Frame
 from ..numerics.linalg import eye, psd_factor, take
-from ..numerics.moments import effective_size, weighted_moments
+from ..numerics.moments import effective_size, normalised, weighted_moments
 from ..numerics.sampling import normal
-from ..problem.likelihood import Likelihood, LocalLikelihood
+from ..problem.likelihood import Likelihood
+from ..problem.local import LocalLikelihood
 from ..problem.step import Belief, Step, Update
 
 
@@ -27,19 +28,17 @@ def redraw(mean: Tensor, cov: Tensor, count: int, generator: Generator | None) -
 
 def propagate(step: Step, particles: Tensor) -> tuple[Law, Tensor]:
     """The law of each particle's successor, and a draw from it."""
-    law = step.model.transition(particles, step.inputs, step.generator)
+    law = step.transition(particles)
     moved = law.sample(step.generator)
     if isinstance(law, GaussianLaw):
-        step.faults.require_finite("transition", law.mean)
-    step.faults.require_finite(
-        "transition cov" if isinstance(law, GaussianLaw) else "transition", moved
-    )
+        step.faults.suspect("transition", law.mean)
+    step.faults.suspect("transition cov" if isinstance(law, GaussianLaw) else "transition", moved)
     return law, moved
 
 
 def migrate(
+    step: Step,
     flow: Flow,
-    likelihood: Likelihood,
     frame: Frame,
     particles: Tensor,
     anchors: Tensor,
@@ -51,14 +50,16 @@ def migrate(
     A local flow linearises along the paths of ``anchors`` [B, N, D], and the other along the
     path of the predictive's mean.
     """
-    target = LocalLikelihood(likelihood, frame)
+    if step.likelihood.blank:
+        return particles, torch.zeros_like(particles[..., 0])
+    target = LocalLikelihood(step.likelihood, frame)
     before = frame.coordinates(particles)
     if flow.is_local and not target.is_linear:
         starts = frame.coordinates(anchors)
         offsets = (before - starts).unsqueeze(2)
     else:
         starts, offsets = torch.zeros_like(before[:, :1]), before.unsqueeze(1)
-    moved = flow.transport(target, starts, offsets, until=until, volumes=volumes)
+    moved = flow.transport(step.control, target, starts, offsets, until=until, volumes=volumes)
     after = (moved.anchors.unsqueeze(2) + moved.offsets).flatten(1, 2)
     return torch.baddbmm(particles, after - before, frame.basis.mT), moved.log_det.expand(
         before.shape[:2]
@@ -66,20 +67,22 @@ def migrate(
 
 
 def migrate_each(
-    flow: Flow, likelihood: Likelihood, frame: Frame, particles: Tensor, means: Tensor
+    step: Step, flow: Flow, frame: Frame, particles: Tensor, means: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Like `migrate`, but each particle's prior is ``frame`` moved to its own of ``means``."""
-    target = LocalLikelihood(likelihood, frame)
-    if not target.can_steer():
+    target = LocalLikelihood(step.likelihood, frame)
+    if step.likelihood.blank or not target.can_steer():
         return particles, torch.zeros_like(particles[..., 0])
     before, centres = frame.coordinates(particles), frame.coordinates(means)
     offsets = before - centres
     if flow.is_local and not target.is_linear:
-        moved = flow.transport(target, torch.zeros_like(centres), offsets.unsqueeze(2), centres)
+        moved = flow.transport(
+            step.control, target, torch.zeros_like(centres), offsets.unsqueeze(2), centres
+        )
         after = moved.anchors + moved.offsets[:, :, 0]
     else:
         axes = eye(frame.size, before).expand(len(before), 1, -1, -1)
-        moved = flow.transport(target, torch.zeros_like(centres[:, :1]), axes)
+        moved = flow.transport(step.control, target, torch.zeros_like(centres[:, :1]), axes)
         # Under one linearisation, a prior mean c shifts the posterior's by its covariance times c.
         root = moved.offsets[:, 0]
         after = moved.anchors + (centres @ root.mT + offsets) @ root
@@ -90,8 +93,8 @@ def migrate_each(
 
 def summary(likelihood: Likelihood, particles: Tensor, log_weights: Tensor) -> Update:
     """Weighted moments. The sum of the weights [B, N] estimates the step's likelihood."""
-    weights = log_weights.softmax(-1)
+    weights, log_likelihood = normalised(log_weights)
     mean, cov = weighted_moments(particles, weights)
     with torch.no_grad():
         misfit = likelihood.misfit(take(particles, weights.argmax(-1, keepdim=True)))
-    return Update(mean, cov, log_weights.logsumexp(-1), misfit, effective_size(weights))
+    return Update(mean, cov, log_likelihood, misfit, effective_size(weights))

@@ -7,21 +7,22 @@ other two factors. With ``"pathwise"`` they pass through everything.
 
 import math
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..flows.flow import Flow
 from ..flows.learned import Proposal, ProposalContext
-from ..flows.mixture import Mixture, flow_mixture, mirrored_normal
+from ..flows.mixture import Mixture
+from ..flows.single import SingleFlow, Unmoved, blended_moments
 from ..numerics.frame import Frame
-from ..numerics.linalg import diagonal, eye, psd_factor, take, whiten
-from ..numerics.moments import effective_size, mixture_moments, weighted_moments
-from ..problem.likelihood import Likelihood, LocalLikelihood
-from ..problem.step import Step
+from ..numerics.linalg import diagonal, psd_factor, take, whiten
+from ..numerics.moments import effective_size, mixture_moments, normalised, weighted_moments
+from ..numerics.small import product, squared_norms, transposed
+from ..problem.likelihood import Likelihood
+from ..problem.step import Step, Update
 
+Cloud = Unmoved | SingleFlow | Mixture
 Gradient = Literal["importance", "pathwise"]
 
 # The logarithm of a weight that is as good as zero, and yet keeps every softmax finite.
@@ -37,25 +38,47 @@ def checked_gradient(gradient: Gradient) -> Gradient:
 
 def proposing(gradient: Gradient) -> AbstractContextManager[object]:
     """The autograd mode in which particles are proposed."""
-    return torch.no_grad() if gradient == "importance" else nullcontext()
+    return (
+        torch.no_grad() if gradient == "importance" and torch.is_grad_enabled() else nullcontext()
+    )
 
 
-@dataclass(frozen=True)
-class WeightedSample:
+class WeightedSample(NamedTuple):
     frame: Frame
-    points: Tensor  # [B, N, d]
+    cloud: Cloud  # The particles, and the proposal that they came from.
     log_weights: Tensor  # [B, N]; their mean is the likelihood of the step
-    mixture: Mixture | None
-
-    def log_likelihood(self) -> Tensor:
-        return self.log_weights.logsumexp(-1) - math.log(self.points.shape[1])
 
     def surprise(self, likelihood: Likelihood) -> Tensor:
         """How far the heaviest particle is from z, plus how far the mean has moved."""
         with torch.no_grad():
-            best = take(self.points, self.log_weights.argmax(-1, keepdim=True))
-            shift = self.log_weights.softmax(-1).unsqueeze(1) @ self.points
+            points = self.cloud.points
+            best = take(points, self.log_weights.argmax(-1, keepdim=True))
+            shift = self.log_weights.softmax(-1).unsqueeze(1) @ points
             return likelihood.misfit(self.frame.points(best)) + shift.square().sum((1, 2))
+
+    def update(
+        self, likelihood: Likelihood, log_mask: Tensor | None = None, surprise: Tensor | None = None
+    ) -> Update:
+        """The Gaussian with the weighted particles' moments.
+
+        ``log_mask`` [B, N] leaves some of a mixture's particles out of it. ``surprise`` [B] saves
+        measuring that.
+        """
+        weights, log_total = normalised(self.log_weights)
+        cloud, log_likelihood = self.cloud, log_total - math.log(weights.shape[1])
+        ess = effective_size(weights)
+        if isinstance(cloud, SingleFlow):
+            # In the flow's own coordinates the covariance is near I, so none of it is rounded off.
+            shift, inner = blended_moments(cloud.eta, weights, ess)
+            frame = self.frame.moved(cloud.flow.mean, cloud.flow.root)
+            mean = product(frame.basis, shift, frame.mean.unsqueeze(-1)).squeeze(-1)
+            cov = frame.cov(inner)
+        else:
+            masked = self.log_weights if log_mask is None else self.log_weights + log_mask
+            mean, cov = self.moments(masked.unsqueeze(1))
+            mean, cov = mean.squeeze(1), cov.squeeze(1)
+        surprise = self.surprise(likelihood) if surprise is None else surprise
+        return Update(mean, cov, log_likelihood, surprise, ess)
 
     def moments(self, log_weights: Tensor) -> tuple[Tensor, Tensor]:
         """The state's mean [B, G, D] and covariance under G sets of ``log_weights`` [B, G, N].
@@ -64,9 +87,9 @@ class WeightedSample:
         blended with the moments of the flows that drew the particles, which count as d particles.
         """
         weights = log_weights.softmax(-1)
-        mean, cov = weighted_moments(self.points.unsqueeze(1), weights)
-        if self.mixture is not None:
-            own_mean, own_cov = _flow_moments(self.mixture, weights)
+        mean, cov = weighted_moments(self.cloud.points.unsqueeze(1), weights)
+        if isinstance(self.cloud, Mixture):
+            own_mean, own_cov = self.cloud.weighted_moments(weights)
             size, ess = self.frame.size, effective_size(weights)
             # A flow that could not steer is far wider than the posterior, and even a small share
             # of it would swamp the variance. Rein it in, as far as the particles can tell.
@@ -84,85 +107,49 @@ class WeightedSample:
         return self.frame.lift(mean, psd_factor(cov))
 
 
-def _flow_moments(mixture: Mixture, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The moments of the mixture, with each Gaussian weighted by the particles that it drew."""
-    batch, count, size = mixture.means.shape
-    sources = mixture.sources.unsqueeze(1).expand_as(weights)
-    shares = weights.new_zeros(*weights.shape[:2], count + 1).scatter_add(-1, sources, weights)
-    # The predictive is so wide that one lucky particle from it must not let it in.
-    shares = torch.cat([shares[..., :-1], shares[..., -1:] * (shares[..., -1:] > 0.5)], -1)
-    means = torch.cat([mixture.means, weights.new_zeros(batch, 1, size)], 1)
-    covs = torch.cat(
-        [mixture.roots.mT @ mixture.roots, eye(size, weights).expand(batch, 1, -1, -1)], 1
-    )
-    return mixture_moments(
-        means.unsqueeze(1), covs.unsqueeze(1), shares / shares.sum(-1, keepdim=True)
-    )
-
-
-def weighted_sample(
-    step: Step,
-    likelihood: Likelihood,
-    frame: Frame,
-    particles: int,
-    gradient: Gradient,
-    flow: Flow | None = None,
-    anchors: int = 1,
-    proposal: Proposal | None = None,
+def weigh(
+    step: Step, frame: Frame, cloud: Cloud, gradient: Gradient, proposal: Proposal | None = None
 ) -> WeightedSample:
-    """Propose with ``flow`` and then ``proposal``, either of which may be absent, and weigh."""
+    """Weigh the ``cloud``, after a learned ``proposal`` has moved it, if there is one."""
     with proposing(gradient):
-        mixture = None
-        if flow is None:
-            points = mirrored_normal(
-                len(frame.mean), particles, frame.size, frame.mean, step.generator
-            )
-        else:
-            target = LocalLikelihood(likelihood, frame)
-            mixture = flow_mixture(flow, target, anchors, particles, step.generator)
-            points = mixture.points
-        log_proposal = _log_density(mixture, points)
+        log_cover = cloud.log_cover()
         if proposal is not None:
-            learned = _Learned(proposal, likelihood, frame, mixture)
-            points, log_det = learned.move(points, inverse=False)
-            log_proposal = log_proposal - log_det
-            step.faults.require_finite("proposal", log_proposal + points.sum(-1))
-    log_weights = _log_density(None, points) - log_proposal
+            learned, drawn = _Learned(proposal, step.likelihood, frame, cloud), cloud.points
+            moved, log_det = learned.move(drawn, inverse=False)
+            log_cover = log_cover + _log_normal(drawn) - _log_normal(moved) - log_det
+            cloud = cloud.at(moved)
+            step.faults.suspect("proposal", log_cover)
+    points, is_still = cloud.points, False
     pinning = gradient == "importance" and torch.is_grad_enabled()
-    if pinning:
-        frame, score = frame.pinned(points, step.model.transition.full_rank)
-        log_weights = log_weights + score
-    x = frame.points(points)
-    if pinning and step.model.transition.full_rank:
-        x = x.detach()  # Pinned in every observed direction, so h needs no backward pass by x.
-    log_weights = log_weights + likelihood.log_prob(x, step.faults)
+    if pinning and (frame.mean.requires_grad or frame.basis.requires_grad):
+        frame, score, is_still = frame.pinned(points, step.dynamics.full_rank)
+        log_cover = log_cover - score
+    with torch.no_grad() if is_still else nullcontext():
+        x = frame.points(points)  # Pinned in every observed direction, h needs no gradient by x.
+    log_weights = step.likelihood.log_prob(x, step.faults) - log_cover
     if pinning and proposal is not None and any(p.requires_grad for p in proposal.parameters()):
         # The likelihood does not depend on the proposal, so it lends its gradient to the
         # weighted log-density of the particles, whose maximum is the posterior itself.
         before, log_det = learned.move(points, inverse=True)
-        fit = (log_weights.detach().softmax(-1) * (_log_density(mixture, before) + log_det)).sum(-1)
+        log_density = cloud.at(before).log_cover() + _log_normal(before) + log_det
+        fit = (log_weights.detach().softmax(-1) * log_density).sum(-1)
         log_weights = log_weights + (fit - fit.detach()).unsqueeze(-1)
-    return WeightedSample(frame, points, log_weights, mixture)
+    return WeightedSample(frame, cloud, log_weights)
 
 
-def _log_density(mixture: Mixture | None, points: Tensor) -> Tensor:
-    return -0.5 * points.square().sum(-1) if mixture is None else mixture.log_prob(points)
+def _log_normal(points: Tensor) -> Tensor:
+    return -0.5 * squared_norms(transposed(points))
 
 
 class _Learned:
     """A `Proposal` with its context, acting on standardised points."""
 
     def __init__(
-        self, proposal: Proposal, likelihood: Likelihood, frame: Frame, mixture: Mixture | None
+        self, proposal: Proposal, likelihood: Likelihood, frame: Frame, cloud: Cloud
     ) -> None:
         self.proposal = proposal
-        size = frame.size
-        shift = frame.mean.new_zeros(len(frame.mean), size)
-        self.factor = eye(size, shift).expand(len(shift), -1, -1)
-        if mixture is not None:
-            even = torch.full_like(mixture.points[:, None, :, 0], 1 / mixture.points.shape[1])
-            mean, cov = _flow_moments(mixture, even)
-            shift, self.factor = mean[:, 0], psd_factor(cov[:, 0])
+        shift, cov = cloud.moments()
+        self.factor = psd_factor(cov)
         present = likelihood.present
         values = (
             likelihood.z[:, 0],

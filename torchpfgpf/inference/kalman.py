@@ -1,17 +1,16 @@
 """Kalman updates of a Gaussian, in square-root form, so that no covariance turns indefinite."""
 
-from dataclasses import replace
 from typing import Literal
 
 import torch
 from torch import Tensor
 
+from ..numerics.conditioning import condition
 from ..numerics.frame import Frame
-from ..numerics.linalg import eye
 from ..numerics.moments import unscented_rule
 from ..numerics.noise import Noise, Whitener
-from ..numerics.systems import System, smallest_system
-from ..problem.likelihood import Likelihood, LocalLikelihood
+from ..numerics.small import product, transposed
+from ..problem.parts import SizeMismatchError
 from ..problem.step import Step, Update
 from . import predict
 
@@ -27,54 +26,63 @@ def checked_kalman(kalman: Kalman) -> Kalman:
 def kalman_step(kalman: Kalman, step: Step, mean: Tensor, cov: Tensor) -> tuple[Update, Frame]:
     """Predict and update N(mean, cov). Also returns the predictive, as a frame."""
     prediction = (predict.linearised if kalman == "ekf" else predict.unscented)(step, mean, cov)
-    frame = Frame.of(prediction.mean, prediction.cov, step.model.observation.observed)
-    update = linearised if kalman == "ekf" else unscented
-    return replace(update(step, step.likelihood(), frame), prediction=prediction), frame
+    frame = step.frame(prediction.mean, prediction.cov)
+    if step.likelihood.blank:
+        return prediction.unobserved(), frame
+    update = (linearised if kalman == "ekf" else unscented)(step, frame)
+    return update._replace(regression=prediction.regression), frame
 
 
-def linearised(step: Step, likelihood: Likelihood, frame: Frame) -> Update:
+def linearised(step: Step, frame: Frame) -> Update:
     """The extended Kalman filter's update: the exact flow, in one closed-form step."""
-    target = LocalLikelihood(likelihood, frame)
-    if not target.can_steer():
+    likelihood, sensors = step.likelihood, step.likelihood.sensors
+    if sensors.matrix is not None and likelihood.fixed is not None:
+        slope, whitener = sensors.matrix, likelihood.fixed
+        if slope.shape[1] != sensors.size:
+            raise SizeMismatchError(slope.shape[1])
+        mean = product(frame.seen(frame.mean).unsqueeze(1), slope.mT)
+    elif (found := likelihood.linearise(frame.mean.unsqueeze(1))) is not None:
+        mean, slope, whitener = found[0], found[1].squeeze(1), found[2]
+    else:
         raise _no_moments()
-    origin = frame.mean.new_zeros(len(frame.mean), 1, frame.size)
-    return _condition(step, frame, *target.linearise(origin))
+    slope = slope.unsqueeze(-1) * frame.block if slope.ndim == 2 else product(slope, frame.block)
+    return _condition(step, frame, mean, slope, whitener)
 
 
-def unscented(step: Step, likelihood: Likelihood, frame: Frame) -> Update:
+def unscented(step: Step, frame: Frame) -> Update:
     """The unscented Kalman filter's update, with sigma points drawn afresh from the predictive."""
-    if likelihood.is_linear(frame.mean):
-        return linearised(step, likelihood, frame)
-    rule = unscented_rule(len(frame.mean), frame.size, frame.mean)
-    guide = likelihood.guide(frame.points(rule.points))
+    likelihood = step.likelihood
+    if likelihood.is_linear:
+        return linearised(step, frame)
+    rule = unscented_rule(frame.size, frame.mean)
+    guide = likelihood.guide(frame.states(rule.points))
     if guide is None:
         raise _no_moments()
     values, noise = guide
-    step.faults.require_finite("observation", values)
+    step.faults.suspect("observation", values)
     noise = noise.average(rule.weights)
-    step.faults.require("observation cov", likelihood.whitener(noise).is_valid())
+    likelihood.check(likelihood.whitener(noise), step.faults)
     centre = values[:, :1]
-    shift, slope, left = rule.regress(likelihood.observation.difference(values, centre))
-    whitener = Noise(left.unsqueeze(1) + noise.matrix()).whitener(likelihood.present)
-    residual = whitener(likelihood.residual(centre + shift.unsqueeze(1))).unsqueeze(-2)
-    system = smallest_system(whitener.rows(slope.mT.unsqueeze(1)))
-    return _condition(step, frame, system, residual, whitener)
-
-
-def _condition(step: Step, frame: Frame, system: System, y: Tensor, whitener: Whitener) -> Update:
-    step.faults.require("observation cov", whitener.is_valid())
-    step.faults.require_finite(
-        "observation", y.detach() + system.matrix.detach().sum((-1, -2), keepdim=True)
+    shift, centred = rule.centre(
+        transposed(likelihood.sensors.observation.difference(values, centre))
     )
-    one = y.new_ones(())
-    factor = system.factorise(one)
-    shift = system.mean(factor, one, y)
-    root = system.contract(factor, one, eye(frame.size, y).expand(len(y), 1, -1, -1))
-    mean, cov = frame.lift(shift[:, 0], root.mT)
-    # A sum of squares: y'y minus what the update explains would cancel under a diffuse prior.
-    surprise = torch.cat([y - system.apply(shift), shift], -1).square().sum((1, 2, 3))
-    log_likelihood = (whitener.log_peak() - 0.5 * factor.log_det())[:, 0] - 0.5 * surprise
-    return Update(mean[:, 0], cov[:, 0], log_likelihood, surprise.detach())
+    slope, left = rule.regress(centred)
+    whitener = Noise(left.unsqueeze(1) + noise.matrix(), trusted=True).whitener(likelihood.present)
+    return _condition(step, frame, centre + shift.mT, slope, whitener)
+
+
+def _condition(step: Step, frame: Frame, mean: Tensor, slope: Tensor, whitener: Whitener) -> Update:
+    """Update by the line ``z = mean + slope @ xi``; [B, 1, M] and [B, M, d]."""
+    step.likelihood.check(whitener, step.faults)
+    y, slope = whitener.columns(step.likelihood.residual(mean).mT), whitener.columns(slope)
+    step.faults.suspect("observation", y)
+    step.faults.suspect("observation", slope)
+    found = condition(slope, y)
+    posterior = frame.moved(found.mean, found.root)
+    log_likelihood = torch.sub(whitener.log_peak() - found.log_shrink, found.surprise, alpha=0.5)
+    return Update(
+        posterior.mean, posterior.cov(), log_likelihood.squeeze(1), found.surprise.squeeze(1)
+    )
 
 
 def _no_moments() -> TypeError:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..flows.mixture import Mixture
 from ..numerics.linalg import log_volume, psd_factor, take, whiten
 from .importance import NEGLIGIBLE, WeightedSample
 
@@ -21,8 +22,8 @@ def resolved_modes(sample: WeightedSample) -> Tensor:
     unaided, the modes that were found are a chance selection from many. One Gaussian across
     them would sit where there is no mass. With enough particles nothing is masked.
     """
-    mixture = sample.mixture
-    if mixture is None or mixture.means.shape[1] < _FEWEST_ANCHORS:
+    mixture = sample.cloud
+    if not isinstance(mixture, Mixture) or mixture.means.shape[1] < _FEWEST_ANCHORS:
         return torch.zeros_like(sample.log_weights)
     _, count, size = mixture.means.shape
     weights = sample.log_weights.softmax(-1)
@@ -45,17 +46,18 @@ def cluster(sample: WeightedSample, log_weights: Tensor, count: int) -> Tensor:
     flows' Gaussians: first the heaviest, then the one that the chosen ones explain worst for its
     weight. Returns log-memberships [B, G, count, N].
     """
-    mixture, frame = sample.mixture, sample.frame
-    assert mixture is not None
+    mixture, frame = sample.cloud, sample.frame
+    assert isinstance(mixture, Mixture)
     batch, members, particles = log_weights.shape
     anchors = mixture.means.shape[1]
     weights = log_weights.flatten(1).softmax(-1).reshape(-1, particles)
     shares = torch.zeros_like(mixture.shares).scatter_add(1, mixture.sources, weights)[:, :-1]
     log_shares = shares.reshape(batch, -1).log()
     centres = frame.points(mixture.means).reshape(batch, members * anchors, -1)
-    points = frame.points(sample.points).reshape(batch, members * particles, -1)
+    points = frame.points(mixture.points).reshape(batch, members * particles, -1)
     roots = mixture.roots.reshape(batch, members * anchors, frame.size, frame.size)
-    basis, rest = (v.unflatten(0, (batch, members)) for v in (frame.basis, frame.rest))
+    rest = frame.basis[..., :0] if frame.rest is None else frame.rest
+    basis, rest = (v.unflatten(0, (batch, members)) for v in (frame.basis, rest))
     distance = torch.full_like(log_shares, 2 * _MOST_SURPRISE)
     fits = []
     for _ in range(count):

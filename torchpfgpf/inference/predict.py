@@ -1,70 +1,81 @@
 """Three ways to push a Gaussian belief through the transition. All are exact if it is linear."""
 
-import torch
 from torch import Tensor
 
 from ..laws import Law
 from ..numerics import derivatives
 from ..numerics.linalg import psd_factor
-from ..numerics.moments import random_rule, unscented_rule
+from ..numerics.moments import Rule, unscented_rule
 from ..numerics.noise import Noise
-from ..problem.step import Prediction, Step
+from ..numerics.small import product, transposed
+from ..problem.draws import Draws
+from ..problem.step import Prediction, Regression, Step
 
 
 def linearised(step: Step, mean: Tensor, cov: Tensor) -> Prediction:
     """The extended Kalman filter's prediction."""
-    transition, x = step.model.transition, mean.unsqueeze(1)
-
-    def moments(x: Tensor) -> tuple[Tensor, Noise]:
-        return known_moments(transition(x, step.inputs, step.generator))
-
-    centre, noise = moments(x)
-    matrix = transition.matrix(x)
-    if matrix is None:
-        matrix = derivatives.jacobian(lambda x: moments(x)[0], x, centre)[:, 0]
-    factor = psd_factor(cov)
-    return _checked(step, centre[:, 0], factor, matrix @ factor, torch.zeros_like(cov), noise)
+    factor, matrix, noise = _factor(step, cov), step.dynamics.matrix, step.dynamics.noise_matrix
+    if matrix is not None:
+        centre = product(matrix, mean.unsqueeze(-1)).squeeze(-1)
+    else:
+        x, value, spread = mean.unsqueeze(1), None, None
+        if noise is None:
+            value, spread = known_moments(step.transition(x))
+        value, slopes = derivatives.linearise(
+            lambda x: known_moments(step.transition(x))[0], x, x.shape[-1], value=value
+        )
+        centre, matrix = value.squeeze(1), slopes.squeeze(1)
+        noise = noise if spread is None else _matrix(step, spread, None)
+    assert noise is not None
+    slope = product(matrix, factor)
+    step.faults.suspect("transition", centre)
+    step.faults.suspect("transition", slope)
+    step.faults.suspect("transition cov", noise)
+    regression = Regression(centre, factor, slope, noise.expand_as(cov)) if step.smoothing else None
+    return Prediction(centre, product(slope, slope.mT, noise), regression)
 
 
 def unscented(step: Step, mean: Tensor, cov: Tensor) -> Prediction:
     """The unscented Kalman filter's prediction."""
-    return _by_rule(step, mean, cov, None)
-
-
-def sampled(step: Step, mean: Tensor, cov: Tensor, count: int) -> Prediction:
-    """The moments of f at about ``count`` balanced draws, plus the noise's known moments.
-
-    Only a transition whose moments are unknown has its noise sampled too.
-    """
-    return _by_rule(step, mean, cov, count)
-
-
-def _by_rule(step: Step, mean: Tensor, cov: Tensor, count: int | None) -> Prediction:
-    transition = step.model.transition
-    if transition.matrix(mean) is not None:
+    if step.dynamics.matrix is not None:
         return linearised(step, mean, cov)
-    batch, size = mean.shape
-    if count is None:
-        rule = unscented_rule(batch, size, mean)
-    else:
-        rule = random_rule(batch, size, count, mean, step.generator)
-    factor = psd_factor(cov)
-    x = torch.baddbmm(mean.unsqueeze(1), rule.points, factor.mT)
-    law = transition(x, step.inputs, step.generator)
-    moments = known_moments(law) if count is None else law.moments()
-    values, noise = (law.sample(step.generator), None) if moments is None else moments
+    return _by_rule(step, mean, cov, unscented_rule(mean.shape[-1], mean), may_sample=False)
+
+
+def sampled(step: Step, mean: Tensor, cov: Tensor, draws: Draws | None) -> Prediction:
+    """The moments of f at the balanced ``draws`` and their negatives, plus the noise's known
+    moments. Only a transition whose moments are unknown has its noise sampled too.
+    """
+    if step.dynamics.matrix is not None:
+        return linearised(step, mean, cov)
+    assert draws is not None
+    return _by_rule(step, mean, cov, Rule(draws.paired, None), may_sample=True)
+
+
+def _by_rule(step: Step, mean: Tensor, cov: Tensor, rule: Rule, may_sample: bool) -> Prediction:
+    factor = _factor(step, cov)
+    law = step.transition(rule.place(mean, factor))
+    moments = law.moments() if may_sample else known_moments(law)
+    values, spread = (law.sample(step.generator), None) if moments is None else moments
+    step.faults.suspect("transition", values)
     # Measured from one of the values, a coordinate without spread keeps exactly none.
-    origin = values[:, :1].detach()
-    shift, slope, left = rule.regress(values - origin)
-    if noise is not None:
-        noise = noise.average(rule.weights)
+    columns = transposed(values)
+    origin = columns.detach()[..., :1]
+    shift, centred = rule.centre(columns - origin)
+    if spread is not None:
+        noise = _matrix(step, spread, rule.weights)
+        step.faults.suspect("transition cov", noise)
     elif (score := law.score(values)) is not None:
-        centred = values - origin - shift.unsqueeze(1)
-        weighted = (rule.weights * score).unsqueeze(-1) * centred
-        spread = rule.weights.unsqueeze(-1) * centred
-        baseline = (rule.weights * score).sum(-1)[:, None, None] * (spread.mT @ centred)
-        shift, left = shift + weighted.sum(1), left + weighted.mT @ centred - baseline
-    return _checked(step, origin[:, 0] + shift, factor, slope, left, noise)
+        # Zero in value, these carry the gradient that the draws lack.
+        weighted = centred * (score - score.mean(-1, keepdim=True)).unsqueeze(1)
+        shift, noise = shift + weighted.mean(-1, keepdim=True), rule.expect(weighted, centred)
+    else:
+        noise = cov.new_zeros(())
+    centre, regression = (origin + shift).squeeze(-1), None
+    if step.smoothing:
+        slope, left = rule.regress(centred)
+        regression = Regression(centre, factor, slope, left + noise)
+    return Prediction(centre, rule.expect(centred, centred) + noise, regression)
 
 
 def known_moments(law: Law) -> tuple[Tensor, Noise]:
@@ -77,15 +88,13 @@ def known_moments(law: Law) -> tuple[Tensor, Noise]:
     return moments
 
 
-def _checked(
-    step: Step, mean: Tensor, factor: Tensor, slope: Tensor, left: Tensor, noise: Noise | None
-) -> Prediction:
-    step.faults.require_finite("overflow", factor)
-    step.faults.require_finite("transition", mean.detach() + slope.detach().sum(-1))
-    if noise is not None:
-        with torch.no_grad():
-            step.faults.require_finite(
-                "transition cov", noise.cov if noise.trusted else noise.factor()
-            )
-        left = left + noise.matrix()[:, 0]
-    return Prediction(mean, factor, slope, left)
+def _factor(step: Step, cov: Tensor) -> Tensor:
+    factor = psd_factor(cov)
+    step.faults.suspect("overflow", factor)
+    return factor
+
+
+def _matrix(step: Step, noise: Noise, weights: Tensor | None) -> Tensor:
+    """The mean covariance [B, D, D] of the process noise; NaN where it is not one."""
+    fixed = step.dynamics.noise_matrix
+    return noise.average(weights).checked().matrix().squeeze(1) if fixed is None else fixed

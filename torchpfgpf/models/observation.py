@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from ..laws import GaussianLaw, TorchLaw, law_of, unvalidated
+from ..laws import GaussianLaw, TorchLaw, Unvalidated, law_of
 from ..numerics.linalg import wrap
 from .covariance import Covariance, CovarianceLike
 from .values import ArrayLike, Map, UserFunction
@@ -144,5 +144,5 @@ class Observation(BaseObservation):
         self.fn = UserFunction(fn, "fn")
 
     def forward(self, x: Tensor, inputs: Tensor | None) -> GaussianLaw | TorchLaw:
-        with unvalidated():
+        with Unvalidated():
             return law_of(self.fn(x, inputs), x, "observation")

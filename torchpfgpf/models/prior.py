@@ -4,7 +4,7 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
-from ..laws import GaussianLaw, Law, law_of, unvalidated
+from ..laws import GaussianLaw, Law, Unvalidated, law_of
 from ..numerics.noise import Noise
 from ..numerics.sampling import as_global
 from .covariance import Covariance, LearnableCovariance
@@ -59,7 +59,7 @@ class DistributionPrior(nn.Module):
     def moments(self, like: Tensor) -> tuple[Tensor, Noise] | None:
         event = self.distribution.event_shape
         shape = (1, self.batch_size) if event else (1, self.batch_size, self.size)
-        with unvalidated():
+        with Unvalidated():
             expanded = self.distribution.expand(torch.Size(shape))
             moments = law_of(expanded, like.new_empty(1, self.batch_size, 1), "prior").moments()
         if moments is None:

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
-from ..numerics.chunks import require_memory
+from ..numerics.memory import require_memory
 from .observation import BaseObservation
 from .prior import DistributionPrior, Gaussian
 from .transition import BaseTransition

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
-from ..laws import GaussianLaw, Law, SampledLaw, TorchLaw, law_of, unvalidated
+from ..laws import GaussianLaw, Law, SampledLaw, TorchLaw, Unvalidated, law_of
 from ..numerics.sampling import as_global
 from .covariance import Covariance, CovarianceLike
 from .values import ArrayLike, Map, UserFunction, as_rows
@@ -24,7 +24,7 @@ class BaseTransition(nn.Module):
         return None
 
 
-def _check_size(size: int, x: Tensor, name: str) -> None:
+def check_size(size: int, x: Tensor, name: str) -> None:
     if size != x.shape[-1]:
         raise ValueError(f"`{name}` gives {size} coordinates, but the state has {x.shape[-1]}")
 
@@ -52,7 +52,7 @@ class GaussianTransition(BaseTransition):
 
     def forward(self, x: Tensor, inputs: Tensor | None, generator: Generator | None = None) -> Law:
         mean = self.f(x, inputs)
-        _check_size(mean.shape[-1], x, "f")
+        check_size(mean.shape[-1], x, "f")
         return GaussianLaw(mean, self.cov(x, inputs, x.shape[-1]))
 
 
@@ -69,12 +69,12 @@ class Transition(BaseTransition):
         self.fn = UserFunction(fn, "fn")
 
     def forward(self, x: Tensor, inputs: Tensor | None, generator: Generator | None = None) -> Law:
-        with as_global(generator), unvalidated():
+        with as_global(generator), Unvalidated():
             given = self.fn(x, inputs)
         if isinstance(given, Tensor):
             draws = as_rows(given, x, "transition")
-            _check_size(draws.shape[-1], x, "transition")
+            check_size(draws.shape[-1], x, "transition")
             return SampledLaw(draws)
         law = law_of(given, x, "transition")
-        _check_size(law.size if isinstance(law, TorchLaw) else law.mean.shape[-1], x, "transition")
+        check_size(law.size if isinstance(law, TorchLaw) else law.mean.shape[-1], x, "transition")
         return law

@@ -151,4 +151,4 @@ def as_rows(value: Tensor, x: Tensor, name: str) -> Tensor:
             f"`{name}` must map [..., D] to [..., M], but gave shape {tuple(value.shape)} for "
             f"states of shape {tuple(x.shape)}; index coordinates as x[..., i]"
         )
-    return value.to(x.dtype)
+    return value if value.dtype == x.dtype else value.to(x.dtype)

@@ -12,24 +12,23 @@ from torch import Tensor
 from .linalg import diagonal, jitter
 
 
-def _shifted(matrix: Tensor, weight: Tensor) -> Tensor:
-    shifted = matrix * weight[..., None, None]
+def shifted(matrix: Tensor, weight: Tensor) -> Tensor:
+    result = matrix * weight[..., None, None]
     # Where weight * S is huge, rounding loses the identity; the jitter keeps the sum definite.
-    diagonal(shifted).mul_(1 + jitter(matrix.dtype, matrix.shape[-1])).add_(1)
-    return shifted
+    diagonal(result).mul_(1 + jitter(matrix.dtype, matrix.shape[-1])).add_(1)
+    return result
 
 
 class Cholesky:
     """``L L' = I + weight * matrix``, for ``matrix`` [B, K, s, s] and ``weight`` [B, K] or []."""
 
     def __init__(self, matrix: Tensor, weight: Tensor) -> None:
-        self.factor = torch.linalg.cholesky_ex(_shifted(matrix, weight))[0]
-        self._lanes: Tensor | None = None
+        self.factor = torch.linalg.cholesky_ex(shifted(matrix, weight))[0]
 
     @staticmethod
     def log_det_of(matrix: Tensor, weight: Tensor) -> Tensor:
         """``log det(I + weight * matrix)``, where the factor is not needed."""
-        return torch.linalg.slogdet(_shifted(matrix, weight).mT)[1]
+        return torch.linalg.slogdet(shifted(matrix, weight).mT)[1]
 
     def log_det(self) -> Tensor:
         return 2 * diagonal(self.factor).log().sum(-1)
@@ -48,21 +47,7 @@ class Cholesky:
 
     def solve(self, rows: Tensor) -> Tensor:
         """Apply the inverse of ``L L'``."""
-        batch, count, moved, size = rows.shape
-        many = batch * count >= 1000 and size <= 10 and moved <= 2 and rows.device.type == "cpu"
-        if not many or torch.is_grad_enabled() or torch.compiler.is_compiling():
-            return self.upper(self.lower(rows))
-        # LAPACK's cost for each call outweighs so small a solve. Substitute in all at once.
-        if self._lanes is None:
-            self._lanes = self.factor.movedim(1, -1).unsqueeze(1).contiguous()
-        lanes, x = self._lanes, rows.movedim(1, -1).clone(memory_format=torch.contiguous_format)
-        for j in range(size):
-            known = x[:, :, j : j + 1].div_(lanes[:, :, j : j + 1, j])
-            x[:, :, j + 1 :].addcmul_(lanes[:, :, j + 1 :, j], known, value=-1)
-        for j in reversed(range(size)):
-            known = x[:, :, j : j + 1].div_(lanes[:, :, j : j + 1, j])
-            x[:, :, :j].addcmul_(lanes[:, :, j, :j], known, value=-1)
-        return x.movedim(-1, 1).contiguous()
+        return self.upper(self.lower(rows))
 
 
 class UnrolledCholesky(Cholesky):

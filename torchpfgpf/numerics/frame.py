@@ -8,33 +8,39 @@ The observation depends on ``xi`` alone. So only ``xi`` is moved and sampled, an
 coordinates follow exactly, by regression.
 """
 
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .linalg import diagonal, free_pivots, matvec, outer, psd_factor, symmetric, whiten
+from .host import reads_are_free
+from .linalg import diagonal, free_pivots, outer, psd_factor, symmetric, whiten
+from .small import placed, product, solve_lower, transposed
 
 
-@dataclass(frozen=True)
-class Frame:
+class Ordering:
+    """The order of a state's ``size`` coordinates that puts the ``observed`` ones first."""
+
+    def __init__(self, observed: Tensor, size: int) -> None:
+        rank = torch.arange(size, device=observed.device)
+        self.observed = observed
+        self.forward = (rank + size).scatter(0, observed, rank[: len(observed)]).argsort()
+        self.back = self.forward.argsort()
+
+
+class Frame(NamedTuple):
     mean: Tensor  # [B, D]
     basis: Tensor  # [B, D, d]
-    rest: Tensor  # [B, D, D - d]
-    observed: Tensor | None  # [d], or None for every coordinate
+    rest: Tensor | None  # [B, D, D - d]; None if every coordinate is observed
+    order: Ordering | None
 
-    @classmethod
-    def of(cls, mean: Tensor, cov: Tensor, observed: Tensor | None) -> "Frame":
-        size = mean.shape[-1]
-        if observed is None:
-            factor, count = psd_factor(cov), size
-        else:
-            count = len(observed)
-            rank = torch.arange(size, device=mean.device)
-            order = (rank + size).scatter(0, observed, rank[:count]).argsort()
-            factor = psd_factor(cov.index_select(-1, order).index_select(-2, order))
-            factor = factor.index_select(-2, order.argsort())
-        return cls(mean, factor[..., :count], factor[..., count:], observed)
+    @staticmethod
+    def of(mean: Tensor, cov: Tensor, order: Ordering | None) -> "Frame":
+        if order is None:
+            return Frame(mean, psd_factor(cov), None, None)
+        factor = psd_factor(cov.index_select(-1, order.forward).index_select(-2, order.forward))
+        factor, count = factor.index_select(-2, order.back), len(order.observed)
+        return Frame(mean, factor[..., :count], factor[..., count:], order)
 
     @property
     def size(self) -> int:
@@ -43,46 +49,64 @@ class Frame:
     @property
     def block(self) -> Tensor:
         """The observed coordinates' own lower-triangular factor; [B, d, d]."""
-        return self.basis if self.observed is None else self.basis.index_select(-2, self.observed)
+        return self.seen(self.basis, -2)
 
-    def seen(self, x: Tensor) -> Tensor:
-        """The observed coordinates of ``x`` [..., D]."""
-        return x if self.observed is None else x.index_select(-1, self.observed)
+    def seen(self, x: Tensor, axis: int = -1) -> Tensor:
+        """The observed coordinates of the states ``x``."""
+        return x if self.order is None else x.index_select(axis, self.order.observed)
+
+    def states(self, xi: Tensor) -> Tensor:
+        """The expected states [B, N, D] given the columns ``xi`` [B, d, N]."""
+        return placed(self.mean, self.basis, xi)
 
     def points(self, xi: Tensor) -> Tensor:
-        """The expected states [B, N, D] given ``xi`` [B, N, d]."""
-        return torch.baddbmm(self.mean.unsqueeze(-2), xi, self.basis.mT)
+        """The same, for the rows ``xi`` [B, N, d]."""
+        return self.states(xi.mT)
 
     def coordinates(self, x: Tensor) -> Tensor:
         """The ``xi`` [B, N, d] of the states ``x`` [B, N, D]."""
         return whiten(self.block, self.seen(x - self.mean.unsqueeze(-2)))
 
+    def moved(self, shift: Tensor, root: Tensor) -> "Frame":
+        """The Gaussian in which ``xi`` is ``shift`` [B, d, 1] plus ``root`` times N(0, I)."""
+        mean = product(self.basis, shift, self.mean.unsqueeze(-1)).squeeze(-1)
+        return Frame(mean, product(self.basis, root), self.rest, self.order)
+
+    def cov(self, inner: Tensor | None = None) -> Tensor:
+        """The state's covariance, given that of ``xi`` [B, d, d], which is I by default."""
+        rest = None if self.rest is None else product(self.rest, self.rest.mT)
+        left = self.basis if inner is None else product(self.basis, inner)
+        return symmetric(product(left, self.basis.mT, rest))
+
     def lift(self, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
         """The state's moments, given that ``xi`` has ``mean`` [B, G, d] and covariance
         ``root @ root.T`` [B, G, d, d]."""
-        spread = self.basis.unsqueeze(1) @ root
-        return self.points(mean), symmetric(spread @ spread.mT) + outer(self.rest).unsqueeze(1)
+        cov = outer(self.basis.unsqueeze(1) @ root)
+        return self.points(mean), cov if self.rest is None else cov + outer(self.rest).unsqueeze(1)
 
-    def pinned(self, xi: Tensor, full_rank: bool) -> tuple["Frame", Tensor]:
+    def pinned(self, xi: Tensor, full_rank: bool) -> tuple["Frame", Tensor, bool]:
         """Hold the observed coordinates of the points ``xi`` [B, N, d] still under autograd.
 
         Returns a frame of the same value in which those coordinates do not move with the
         moments, and zeros [B, N] that carry the first derivative of the Gaussian's log-density
-        there. A direction without variance has no density, so points move along with it.
+        there. A direction without variance has no density, so points move along with it; the
+        last value says whether it is known that there is none.
         """
         block = self.block
-        fixed = block.detach()
-        tolerance = 0.0 if full_rank else torch.finfo(xi.dtype).eps ** 0.5
-        free = free_pivots(fixed, tolerance).unsqueeze(-2)
-        pivots = torch.where(free, fixed, 0.0) + torch.diag_embed((~free[:, 0]).to(xi.dtype))
-        centre = self.seen(self.mean - self.mean.detach()).unsqueeze(-1)
-        change = torch.cat([centre, block - fixed], -1)
-        change = torch.linalg.solve_triangular(pivots, change, upper=False) * free.mT
-        shift, stretch = change[..., 0], change[..., 1:]
-        motion = torch.baddbmm(shift.unsqueeze(-2), xi, stretch.mT)
-        score = (xi * motion).sum(-1) - diagonal(stretch).sum(-1, keepdim=True)
-        basis = self.basis.detach()
-        frame = replace(
-            self, mean=self.mean - matvec(basis, shift), basis=self.basis - basis @ stretch
-        )
-        return frame, score
+        pivots, free = block.detach(), None
+        if not full_rank:
+            free = free_pivots(pivots, torch.finfo(xi.dtype).eps ** 0.5).unsqueeze(-2)
+            free = None if reads_are_free(xi) and free.all() else free
+        if free is not None:
+            pivots = torch.where(free, pivots, 0.0) + torch.diag_embed((~free[:, 0]).to(xi.dtype))
+        change = torch.cat([self.seen(self.mean).unsqueeze(-1), block], -1)
+        change = solve_lower(pivots, change - change.detach())
+        shift, stretch = (change if free is None else change * free.mT).split([1, self.size], -1)
+        columns = transposed(xi)
+        score = (columns * product(stretch, columns, shift)).sum(1)
+        score = score - diagonal(stretch).sum(-1, keepdim=True)
+        mean, basis = self.mean.detach(), self.basis.detach()
+        if free is not None or self.rest is not None:
+            mean = self.mean - product(basis, shift).squeeze(-1)
+            basis = self.basis - product(basis, stretch)
+        return Frame(mean, basis, self.rest, self.order), score, free is None

@@ -10,7 +10,7 @@ Value = TypeVar("Value")
 
 # Making a larger constant afresh costs little beside the work that it is made for.
 _LARGEST_KEPT = 64
-_kept: dict[tuple[Any, ...], Any] = {}
+_kept: dict[Any, Any] = {}
 
 
 def can_read(like: Tensor) -> bool:
@@ -27,15 +27,32 @@ def reads_are_free(like: Tensor) -> bool:
 
 def constant(make: Callable[[int, Tensor], Value], size: int, like: Tensor) -> Value:
     """``make(size, like)``, made once for each dtype and device. Never write to the result."""
-    if torch.compiler.is_compiling() or size > _LARGEST_KEPT or not _is_plain(like):
+    if size > _LARGEST_KEPT or torch.compiler.is_compiling() or not _is_plain(like):
         return make(size, like)
-    key = (make, size, like.dtype, like.device)
-    if key not in _kept:
-        if not can_read(like):
-            return make(size, like)
+    return _remembered((make, size, like.dtype, like.device), make, (size,), like)
+
+
+def table(make: Callable[..., Value], sizes: tuple[int, ...], like: Tensor) -> Value:
+    """Like `constant`, but kept at any size, and taken ready-made by a compiled graph too."""
+    # A tracer looks a string up without guarding the other keys.
+    key = f"{make.__name__} {sizes} {like.dtype} {like.device}"
+    if torch.compiler.is_compiling():
+        return _kept[key] if key in _kept else make(*sizes, like)
+    if not _is_plain(like):
+        return make(*sizes, like)
+    return _remembered(key, make, sizes, like)
+
+
+def _remembered(
+    key: Any, make: Callable[..., Value], sizes: tuple[int, ...], like: Tensor
+) -> Value:
+    value = _kept.get(key)
+    if value is None:
         with torch.inference_mode(False):  # Or autograd could never use it.
-            _kept[key] = make(size, like)
-    return _kept[key]
+            value = make(*sizes, like)
+        if can_read(like):
+            _kept[key] = value
+    return value
 
 
 def _is_plain(like: Tensor) -> bool:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .host import constant, reads_are_free
-from .small import cholesky, is_spelled_out
+from .small import cholesky, is_spelled_out, product
 
 # A long sum can round worse than the jitter allows for; a second try has this many times more.
 _LENIENCE = 100
@@ -38,7 +38,7 @@ def symmetric(matrix: Tensor) -> Tensor:
 
 def outer(factor: Tensor) -> Tensor:
     """``factor @ factor.T``, symmetric to the last bit."""
-    return symmetric(factor @ factor.mT)
+    return symmetric(product(factor, factor.mT) if factor.ndim == 3 else factor @ factor.mT)
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -4,17 +4,20 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
+from .host import constant
 from .linalg import eye, symmetric
-from .sampling import balanced_normal
+from .small import placed, product, transposed
 
 
 def weighted_moments(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and covariance of ``points`` [..., N, D] under ``weights`` [..., N] of sum one."""
-    mean = weights.unsqueeze(-2) @ points
-    centred = points - mean
-    return mean.squeeze(-2), symmetric((centred * weights.unsqueeze(-1)).mT @ centred)
+    multiply = product if points.ndim == 3 else torch.matmul
+    columns, weights = transposed(points), weights.unsqueeze(-2)
+    mean = multiply(columns, weights.mT)
+    centred = columns - mean
+    return mean.squeeze(-1), symmetric(multiply(centred * weights, centred.mT))
 
 
 def mixture_moments(means: Tensor, covs: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -24,47 +27,65 @@ def mixture_moments(means: Tensor, covs: Tensor, weights: Tensor) -> tuple[Tenso
     return mean, between + symmetric(within)
 
 
+def normalised(log_weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Weights [B, N] of sum one, and the logarithm [B] of the sum that they had."""
+    top = log_weights.detach().amax(-1, keepdim=True)
+    weights = (log_weights - top).exp()
+    total = weights.sum(-1, keepdim=True)
+    return weights / total, (total.log() + top).squeeze(-1)
+
+
 def effective_size(weights: Tensor) -> Tensor:
-    return 1 / weights.square().sum(-1)
+    return (weights * weights).sum(-1).reciprocal()
 
 
 class Rule(NamedTuple):
-    """Points [B, n, D] and positive weights [B, n] with mean zero and covariance I exactly."""
+    """Points and positive weights whose mean is zero and whose covariance is exactly I."""
 
-    points: Tensor
-    weights: Tensor
+    points: Tensor  # [B, D, n], as columns; B may be 1
+    weights: Tensor | None  # [1, n]; None where they are equal
 
-    def regress(self, deviations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Fit ``deviations`` [B, n, M] by ``mean + slope @ point``.
+    def place(self, mean: Tensor, root: Tensor) -> Tensor:
+        """The points [B, n, D] for a Gaussian with ``mean`` [B, D] and covariance root root'."""
+        return placed(mean, root, self.points)
 
-        Returns the mean [B, M], the slope [B, M, D] and the covariance left over [B, M, M].
+    def centre(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean [B, M, 1] of ``values`` [B, M, n], and their deviations from it."""
+        if self.weights is None:
+            mean = values.mean(-1, keepdim=True)
+        else:
+            mean = (values * self.weights).sum(-1, keepdim=True)
+        return mean, values - mean
+
+    def expect(self, a: Tensor, b: Tensor) -> Tensor:
+        """The mean [B, i, j] of the outer products of the columns of ``a`` and ``b``."""
+        if self.weights is None:
+            return product(a, b.mT) * (1 / a.shape[-1])
+        return product(a * self.weights, b.mT)
+
+    def regress(self, centred: Tensor) -> tuple[Tensor, Tensor]:
+        """Fit ``centred`` [B, M, n] by ``slope @ point``.
+
+        Returns the slope [B, M, D] and the covariance left over [B, M, M].
         """
-        weights = self.weights.unsqueeze(-1)
-        mean = (weights * deviations).sum(-2, keepdim=True)
-        centred = deviations - mean
-        slope = centred.mT @ (weights * self.points)
-        left = centred - self.points @ slope.mT
-        return mean.squeeze(-2), slope, symmetric((weights * left).mT @ left)
+        slope = self.expect(centred, self.points)
+        left = centred - product(slope, self.points)
+        return slope, self.expect(left, left)
 
 
-def unscented_rule(batch: int, size: int, like: Tensor) -> Rule:
+def unscented_rule(size: int, like: Tensor) -> Rule:
     """Julier and Uhlmann's sigma points, centre first, with kappa = max(3 - D, 0).
 
     No weight is negative, which keeps every covariance positive semi-definite.
     """
+    return constant(_sigma_points, size, like)
+
+
+def _sigma_points(size: int, like: Tensor) -> Rule:
     spread = max(size, 3)
     axes = math.sqrt(spread) * eye(size, like)
-    points = torch.cat([like.new_zeros(1, size), axes, -axes])
+    points = torch.cat([like.new_zeros(size, 1), axes, -axes], 1)
     weights = torch.cat(
         [like.new_full((1,), 1 - size / spread), like.new_full((2 * size,), 0.5 / spread)]
     )
-    return Rule(points.expand(batch, -1, -1), weights.expand(batch, -1))
-
-
-def random_rule(
-    batch: int, size: int, count: int, like: Tensor, generator: Generator | None
-) -> Rule:
-    """About ``count`` balanced normal draws, and never fewer than ``2 * size``."""
-    pairs = max(count // 2, size)
-    half = balanced_normal(batch, pairs, size, like, generator)
-    return Rule(torch.cat([half, -half], 1), like.new_full((batch, 2 * pairs), 0.5 / pairs))
+    return Rule(points.unsqueeze(0), weights.unsqueeze(0))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .linalg import diagonal, eye, free_pivots, jitter, psd_factor, safe_sqrt, times, whiten
+from .small import product, squared_norms, transposed
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -28,19 +29,31 @@ class Noise:
             return self.known_factor
         if self.is_diagonal:
             return safe_sqrt(self.cov).masked_fill(self.cov < 0, math.nan)
+        if self.trusted:
+            return psd_factor(self.cov, lenient)
         scale = diagonal(self.cov).abs().sqrt()
         bound = scale.unsqueeze(-1) * scale.unsqueeze(-2)
         invalid = ((self.cov - self.cov.mT).abs() > 1e-4 * bound) | (self.cov.abs() > 2 * bound)
         return psd_factor(self.cov.masked_fill(invalid, math.nan), lenient)
 
-    def average(self, weights: Tensor | None = None) -> "Noise":
-        """The mean covariance under ``weights`` [B, K], with K = 1."""
-        if self.cov.shape[1] == 1 or weights is None:
+    def checked(self) -> "Noise":
+        """The same noise, but NaN where ``cov`` is no covariance."""
+        if self.trusted or self.known_factor is not None:
             return self
-        weights = weights[..., None] if self.is_diagonal else weights[..., None, None]
+        if self.is_diagonal:
+            return Noise(self.cov.masked_fill(self.cov < 0, math.nan), trusted=True)
+        factor = self.factor()
+        return Noise(self.cov.masked_fill(factor.isnan(), math.nan), factor, trusted=True)
+
+    def average(self, weights: Tensor | None = None) -> "Noise":
+        """The mean covariance, with K = 1, under ``weights`` [B, K] or equal ones."""
+        if self.cov.shape[1] == 1:
+            return self
         # One negative variance must not hide in a positive mean.
         variance = self.cov if self.is_diagonal else diagonal(self.cov).unsqueeze(-1)
-        return Noise((weights * self.cov.masked_fill(variance < 0, math.nan)).sum(1, keepdim=True))
+        cov = transposed(self.cov.masked_fill(variance < 0, math.nan).flatten(2))
+        mean = cov.mean(-1) if weights is None else (cov * weights.unsqueeze(1)).sum(-1)
+        return Noise(mean.view(-1, 1, *self.cov.shape[2:]), trusted=self.is_diagonal)
 
     def matrix(self) -> Tensor:
         return torch.diag_embed(self.cov) if self.is_diagonal else self.cov
@@ -59,7 +72,7 @@ class Noise:
             return Whitener(torch.where(present, self.factor(), 1.0), present)
         both = present.unsqueeze(-1) & present.unsqueeze(-2)
         marginal = torch.where(both, self.cov, eye(self.cov.shape[-1], self.cov))
-        return Whitener(Noise(marginal).factor(lenient=False), present)
+        return Whitener(Noise(marginal, trusted=self.trusted).factor(lenient=False), present)
 
 
 class Whitener:
@@ -69,6 +82,21 @@ class Whitener:
         self.factor = factor
         self.present = present
         self.is_diagonal = factor.ndim == 3
+        self.scale = factor  # What a diagonal one multiplies by; zero where missing.
+        if self.is_diagonal:
+            self.scale = factor.reciprocal() if present is None else present / factor
+        self.inverse: Tensor | None = None
+        self.peak: Tensor | None = None
+
+    @classmethod
+    def lasting(cls, noise: Noise) -> "Whitener":
+        """One for many steps, of a ``noise`` with B = K = 1. It gives NaN unless it is valid."""
+        whitener = noise.whitener()
+        whitener.peak = whitener.log_peak().masked_fill(~whitener.is_valid(), math.nan)
+        if not whitener.is_diagonal:
+            factor = whitener.factor[:, 0]
+            whitener.inverse = whiten(factor, eye(factor.shape[-1], factor).unsqueeze(0)).mT
+        return whitener
 
     def is_valid(self) -> Tensor:
         """Whether the covariance is positive definite; [B] or [1]."""
@@ -82,8 +110,7 @@ class Whitener:
     def rows(self, rows: Tensor) -> Tensor:
         """Whiten ``rows`` [B, K, r, n]."""
         if self.is_diagonal:
-            scale = 1 / self.factor
-            return rows * (scale if self.present is None else scale * self.present).unsqueeze(-2)
+            return rows * self.scale.unsqueeze(-2)
         if self.present is not None:
             rows = rows * self.present.unsqueeze(-2)
         if self.factor.shape[1] == 1:
@@ -92,16 +119,27 @@ class Whitener:
 
     def __call__(self, residual: Tensor) -> Tensor:
         """Whiten ``residual`` [B, K, n]."""
+        if self.is_diagonal:
+            return residual * self.scale
         return self.rows(residual.unsqueeze(-2)).squeeze(-2)
+
+    def columns(self, columns: Tensor) -> Tensor:
+        """Whiten ``columns`` [B, n, K]."""
+        if self.is_diagonal:
+            return columns * self.scale.mT
+        return self(columns.mT).mT if self.inverse is None else product(self.inverse, columns)
 
     def log_peak(self) -> Tensor:
         """The log-density at zero; [B, K]."""
+        if self.peak is not None:
+            return self.peak
         pivots = self.factor if self.is_diagonal else diagonal(self.factor)
         terms = -pivots.log() - 0.5 * LOG_2PI
         return (terms if self.present is None else terms * self.present).sum(-1)
 
     def log_prob(self, residual: Tensor) -> Tensor:
-        return self.log_peak() - 0.5 * self(residual).square().sum(-1)
+        """The log-density [B, K] of the columns of ``residual`` [B, n, K]."""
+        return torch.sub(self.log_peak(), squared_norms(self.columns(residual)), alpha=0.5)
 
 
 def unexpanded(cov: Tensor) -> Tensor:

@@ -1,19 +1,78 @@
 """Random draws that obey a ``torch.Generator`` and leave the global one alone."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
 from torch import Generator, Tensor
 
+from .host import table
 from .linalg import psd_factor
 from .small import cholesky, product, solve_lower
+
+# Beyond this, a few hundred evenly spread points do no better than independent ones.
+FEW_DIMENSIONS = 4
 
 
 def normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
     """Standard normal draws. Made in float32: that is faster, and every dtype gets the same."""
     draws = torch.randn(shape, dtype=torch.float32, device=like.device, generator=generator)
     return draws.to(like.dtype)
+
+
+def normal_sets(
+    steps: int,
+    shape: tuple[int, int],
+    counts: tuple[int, ...],
+    like: Tensor,
+    generator: Generator | None,
+) -> list[Tensor]:
+    """Independent sets [steps * B, d, count] of standard normal columns, for ``shape`` (B, d).
+
+    In few dimensions a set is a randomly shifted Kronecker sequence. Each column is still normal,
+    but any run of them is evenly spread, and integrates far better than independent ones do.
+    The generator is used just as by ``steps`` calls for one step.
+    """
+    size = shape[1]
+    is_even = size <= FEW_DIMENSIONS
+    draw, width = (torch.rand, len(counts)) if is_even else (torch.randn, sum(counts))
+    # On a CPU, uniform draws come out the same however they are grouped.
+    calls = 1 if is_even and like.is_cpu else steps
+    each = (shape[0] * steps // calls, size, width)
+    parts = [
+        draw(each, generator=generator, dtype=torch.float32, device=like.device)
+        for _ in range(calls)
+    ]
+    block = parts[0] if calls == 1 else torch.cat(parts)
+    if not is_even:
+        return list(block.to(like.dtype).split_with_sizes(counts, -1))
+    sets = []
+    for count, shift in zip(counts, block.split(1, -1), strict=True):
+        places = (table(_kronecker, (size, count), block) + shift).frac_()
+        # Half a unit of rounding keeps the ends finite.
+        places = places.mul_(2).sub_(1 - 2**-24)
+        sets.append(places.erfinv_().mul_(math.sqrt(2)).to(like.dtype))
+    return sets
+
+
+def golden_strides(size: int) -> list[float]:
+    """Powers of a generalised golden ratio, whose multiples fill a cube evenly."""
+    ratio = 2.0
+    for _ in range(40):
+        ratio = (1 + ratio) ** (1 / (size + 1))
+    return [ratio ** -(j + 1) for j in range(size)]
+
+
+def _kronecker(size: int, count: int, like: Tensor) -> Tensor:
+    strides = torch.tensor(golden_strides(size), dtype=torch.float64, device="cpu")
+    places = strides.unsqueeze(-1) * torch.arange(count, device="cpu")
+    return places.frac().to(like.dtype).to(like.device)
+
+
+def uniform(like: Tensor, generator: Generator | None) -> Tensor:
+    """One draw [B, 1] from [0, 1) for each sequence of ``like``."""
+    return torch.rand((len(like), 1), dtype=torch.float32, device=like.device, generator=generator)
 
 
 def balanced(draws: Tensor) -> Tensor:
@@ -29,23 +88,28 @@ def balanced(draws: Tensor) -> Tensor:
     return draws
 
 
-def balanced_normal(
-    batch: int, pairs: int, size: int, like: Tensor, generator: Generator | None
-) -> Tensor:
-    """Normal draws [B, pairs, size], which are `balanced` if ``pairs >= size``."""
-    draws = normal((batch, size, pairs), like, generator)
-    return (draws if pairs < size else balanced(draws)).mT
+def mirrored(half: Tensor, count: int | None = None) -> Tensor:
+    """Columns of ``half`` [B, d, n] and then their negatives: all of them, or ``count`` in all."""
+    if count is not None:
+        return mirrored(half[..., : (count + 1) // 2])[..., :count]
+    return torch.cat([half, -half], 2)
 
 
-def systematic(weights: Tensor, count: int, generator: Generator | None) -> Tensor:
-    """``count`` indices [B, count] by systematic resampling of ``weights`` [B, K]."""
+def systematic(weights: Tensor, count: int, start: Tensor) -> Tensor:
+    """Systematic resampling [B, count] of ``weights`` [B, K], by the uniform ``start`` [B, 1]."""
     total = weights.detach().cumsum(-1)
-    start = torch.rand(
-        (len(total), 1), dtype=torch.float32, device=total.device, generator=generator
-    )
     grid = torch.arange(1, count + 1, dtype=total.dtype, device=total.device) - start
     index = torch.searchsorted(total, grid / count * total[:, -1:])
     return index.clamp(max=weights.shape[-1] - 1)
+
+
+def default_generator(device: torch.device) -> Generator:
+    if device.type == "cpu":
+        return torch.default_generator
+    backend = torch.get_device_module(device)
+    return backend.default_generators[
+        backend.current_device() if device.index is None else device.index
+    ]
 
 
 @contextmanager
@@ -54,11 +118,7 @@ def as_global(generator: Generator | None) -> Iterator[None]:
     if generator is None:
         yield
         return
-    shared = torch.default_generator
-    if generator.device.type != "cpu":
-        backend = torch.get_device_module(generator.device)
-        index = generator.device.index
-        shared = backend.default_generators[backend.current_device() if index is None else index]
+    shared = default_generator(generator.device)
     if shared is generator:
         yield
         return

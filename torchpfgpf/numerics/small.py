@@ -17,6 +17,8 @@ _SHORT_ROW = 16
 def product(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
     """``plus + a @ b``. Either may have a batch of one."""
     (batch, rows, inner), (other, _, width) = a.shape, b.shape
+    if inner == 1:
+        return a * b if plus is None else torch.addcmul(plus, a, b)
     if torch.compiler.is_compiling() and sorted((rows, inner, width))[1] <= _SMALL_PRODUCT:
         value = (a.unsqueeze(-1) * b.unsqueeze(1)).sum(2)
         return value if plus is None else plus + value
@@ -28,7 +30,43 @@ def product(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
 def transposed(points: Tensor) -> Tensor:
     """Rows [B, N, D] as columns [B, D, N], in the layout that is the faster to work on."""
     size = points.shape[-1]
-    return points.mT.contiguous() if size < _SHORT_ROW else points.mT
+    return stored(points.mT) if size < _SHORT_ROW else points.mT
+
+
+def placed(mean: Tensor, root: Tensor, columns: Tensor) -> Tensor:
+    """``mean + root @ column``, as the contiguous rows [B, N, D] that a model takes."""
+    if root.shape[1] >= _SHORT_ROW:
+        return product(columns.mT, root.mT, mean.unsqueeze(1))
+    points = product(root, columns, mean.unsqueeze(-1))
+    # The compiler reads the rows straight from the stored columns.
+    return (stored(points) if torch.compiler.is_compiling() else points).mT.contiguous()
+
+
+def stored(value: Tensor) -> Tensor:
+    """``value``, contiguous in memory."""
+    value = value.contiguous()
+    # The compiler ignores contiguous() on an intermediate, but must honour explicit strides.
+    if torch.compiler.is_compiling() and value.shape[-1] > 1:
+        value = value.clone()
+        return value.as_strided(value.shape, value.stride())
+    return value
+
+
+def squared_norms(columns: Tensor) -> Tensor:
+    """The squared length [B, N] of each of ``columns`` [B, D, N]."""
+    return summed(columns * columns)
+
+
+def summed(columns: Tensor) -> Tensor:
+    """The sum [B, N] of each of ``columns`` [B, D, N]."""
+    return columns.squeeze(1) if columns.shape[1] == 1 else columns.sum(1)
+
+
+def log_pivots(factor: Tensor) -> Tensor:
+    """The log-determinant [B, 1] of a triangular ``factor``."""
+    if factor.shape[-1] == 1:
+        return factor.squeeze(1).log()
+    return factor.diagonal(0, 1, 2).log().sum(-1, keepdim=True)
 
 
 def is_spelled_out(matrix: Tensor) -> bool:
@@ -41,6 +79,8 @@ def cholesky(matrix: Tensor, slack: float | None = None) -> Tensor:
     Where it is spelled out, ``slack`` admits a singular matrix: a pivot that is negative by no
     more than that share of its variance gives a column of zeros.
     """
+    if matrix.shape[-1] == 1 and slack is None:
+        return matrix.sqrt()
     if not is_spelled_out(matrix):
         return torch.linalg.cholesky_ex(matrix)[0]
     size = matrix.shape[-1]
@@ -59,6 +99,8 @@ def cholesky(matrix: Tensor, slack: float | None = None) -> Tensor:
 
 def solve_lower(factor: Tensor, columns: Tensor) -> Tensor:
     """``factor^-1 @ columns``, for a lower-triangular ``factor``."""
+    if factor.shape[-1] == 1:
+        return columns / factor
     if not is_spelled_out(factor):
         # Transposed, a contiguous right-hand side is in LAPACK's order already.
         return torch.linalg.solve_triangular(factor.mT, columns.mT, upper=True, left=False).mT

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .cholesky import Cholesky, UnrolledCholesky
 from .linalg import times
+from .small import stored
 
 
 class System(ABC):
@@ -30,16 +31,12 @@ class System(ABC):
         )
 
     @abstractmethod
-    def apply(self, rows: Tensor) -> Tensor:
-        """``J v``, for ``rows`` [B, K, n, d]."""
-
-    @abstractmethod
     def enter(self, rows: Tensor) -> Tensor:
         """From measurements to the space of ``matrix``."""
 
     @abstractmethod
     def pull(self, rows: Tensor) -> Tensor:
-        """From states to the space of ``matrix``: ``enter(apply(rows))``."""
+        """From states ``rows`` [B, K, n, d], through ``J``, to the space of ``matrix``."""
 
     @abstractmethod
     def leave(self, rows: Tensor) -> Tensor:
@@ -59,18 +56,25 @@ class System(ABC):
         """``log det(I + weight J'J)``; [B, K]."""
         return self._kind().log_det_of(self.matrix, weight)
 
-    def mean(self, factor: Cholesky, weight: Tensor, y: Tensor) -> Tensor:
-        """The posterior mean [B, K, 1, d] for ``y`` [B, K, 1, M]."""
-        return weight[..., None, None] * self.leave(factor.solve(self.enter(y)))
+    def mean(self, factor: Cholesky, weight: Tensor, entered: Tensor, at: Tensor) -> Tensor:
+        """The posterior mean for ``y = residual + J at``, given the residual ``entered``; each is
+        [B, K, 1, .]."""
+        return weight[..., None, None] * self.leave(factor.solve(entered + self.pull(at)))
+
+    def gain(self, entered: Tensor, move: Tensor) -> Tensor:
+        """By how much [B, K, 1] a ``move`` lowers the squared residual, if the line holds."""
+        pulled = self.pull(move)
+        return (self._paired(move, pulled) * (2 * entered - pulled)).sum(-1)
+
+    def _paired(self, rows: Tensor, pulled: Tensor) -> Tensor:
+        """That whose product with an entered residual is the residual's with ``J rows``."""
+        return rows
 
 
 class StateSystem(System):
     def __init__(self, transposed: Tensor, unrolled: bool) -> None:
         self.transposed, self.unrolled = transposed, unrolled
         self.matrix = self._product(transposed, transposed.mT)
-
-    def apply(self, rows: Tensor) -> Tensor:
-        return self._product(rows, self.transposed)
 
     def enter(self, rows: Tensor) -> Tensor:
         return self._product(rows, self.transposed.mT)
@@ -99,17 +103,12 @@ class LaneSystem(StateSystem):
         )
         self.matrix = (self.block.mT.unsqueeze(1) @ half).movedim(-1, 1)
 
-    def apply(self, rows: Tensor) -> Tensor:
-        return super().apply(self._product(rows, self.block.mT.unsqueeze(1)))
-
     def enter(self, rows: Tensor) -> Tensor:
         return self._product(super().enter(_stored_with_k_last(rows)), self.block.unsqueeze(1))
 
 
 def _stored_with_k_last(value: Tensor) -> Tensor:
-    # The compiler ignores contiguous() on an intermediate, but must honour explicit strides.
-    value = value.movedim(1, -1).contiguous()
-    return value.as_strided(value.shape, value.stride()).movedim(-1, 1)
+    return stored(value.movedim(1, -1)).movedim(-1, 1)
 
 
 class MeasurementSystem(System):
@@ -117,21 +116,21 @@ class MeasurementSystem(System):
         self.transposed, self.unrolled = transposed, unrolled
         self.matrix = self._product(transposed.mT, transposed)
 
-    def apply(self, rows: Tensor) -> Tensor:
+    def pull(self, rows: Tensor) -> Tensor:
         return self._product(rows, self.transposed)
 
     def enter(self, rows: Tensor) -> Tensor:
         return rows
 
-    def pull(self, rows: Tensor) -> Tensor:
-        return self.apply(rows)
-
     def leave(self, rows: Tensor) -> Tensor:
         return self._product(rows, self.transposed.mT)
 
+    def _paired(self, rows: Tensor, pulled: Tensor) -> Tensor:
+        return pulled
+
     def contract(self, factor: Cholesky, weight: Tensor, rows: Tensor) -> Tensor:
         # Andrews' square root: T = I - lambda J' L'^-1 (L + I)^-1 J, with det T = 1 / det L.
-        inner = factor.upper(factor.lower(self.apply(rows), shift=1.0))
+        inner = factor.upper(factor.lower(self.pull(rows), shift=1.0))
         return rows - weight[..., None, None] * self.leave(inner)
 
 
@@ -143,7 +142,7 @@ class ElementwiseSystem(MeasurementSystem):
         self.block = block.unsqueeze(1)
         self.matrix = (self.slopes * cov.unsqueeze(1)) * self.slopes.mT
 
-    def apply(self, rows: Tensor) -> Tensor:
+    def pull(self, rows: Tensor) -> Tensor:
         return times(rows, self.block.mT) * self.slopes
 
     def leave(self, rows: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """What can go wrong inside a step, recorded on the device instead of raised."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -28,29 +30,60 @@ MESSAGES = {
     "proposal": "`proposal` returned NaN or infinity",
     "overflow": "the belief overflowed or lost its precision; try float64, or rescale the model",
 }
-_CODES = {name: code for code, name in enumerate(MESSAGES)}
+CODES = {name: code for code, name in enumerate(MESSAGES)}
+
+
+Evidence = Tensor | Callable[[], Tensor]
 
 
 class Faults:
-    """The first fault of each sequence in one step."""
+    """The checks of one step, in order. Most cost nothing until `code` is asked for."""
 
-    def __init__(self, like: Tensor) -> None:
-        self.code = torch.zeros(len(like), dtype=torch.long, device=like.device)
+    def __init__(self) -> None:
+        self.checks: list[tuple[int, Evidence] | Callable[[], Tensor]] = []
+        self.required: list[Tensor] = []
 
     def require(self, name: str, good: Tensor) -> None:
-        """Record ``name`` for the sequences where ``good`` [B] is false."""
-        self.code = self.code.masked_fill(~good & (self.code == 0), _CODES[name])
+        """``name`` is the fault where ``good`` [B] is false, however sound the result looks."""
+        self.required.append(good)
+        self.suspect(name, lambda: good)
 
-    def require_finite(self, name: str, value: Tensor) -> None:
-        self.require(name, all_finite(value))
+    def suspect(self, name: str, evidence: Evidence) -> None:
+        """A fault that leaves the result NaN or infinite, and so need be sought only then.
 
-    def absorb(self, members: "Faults") -> None:
-        """Take over the faults of a batch that holds several members for each sequence."""
-        codes = members.code.reshape(len(self.code), -1)
+        ``evidence`` is a tensor [B, ...] that must be finite, or a function that says which
+        sequences [B] are good.
+        """
+        self.checks.append((CODES[name], evidence))
+
+    def include(self, part: "Faults", code: Callable[[], Tensor]) -> None:
+        """Take over the checks of a ``part`` of the step, with its ``code`` for this batch."""
+        self.checks.append(code)
+        if part.required:
+            self.required.append(code() == 0)
+
+    def code(self, like: Tensor) -> Tensor:
+        """The first fault [B] of each of the sequences of ``like``, or zero."""
+        code = torch.zeros(len(like), dtype=torch.long, device=like.device)
+        with torch.no_grad():
+            for check in reversed(self.checks):
+                if isinstance(check, tuple):
+                    found, evidence = check
+                    good = all_finite(evidence) if isinstance(evidence, Tensor) else evidence()
+                    code = code.masked_fill(~good, found)
+                else:
+                    inner = check()
+                    code = torch.where(inner == 0, code, inner)
+        return code
+
+    def absorb(self, members: "Faults", like: Tensor) -> None:
+        """Take over the faults of a batch that has the G members of ``like`` [B, G] in a row."""
+        codes = members.code(like.flatten()).view(like.shape)
         # An observation is impossible only if it is so for every member.
-        excused = (codes == _CODES["impossible"]) & (codes == 0).any(-1, keepdim=True)
+        excused = (codes == CODES["impossible"]) & (codes == 0).any(-1, keepdim=True)
         code = codes.masked_fill(excused, 0).amax(-1)
-        self.code = torch.where(self.code == 0, code, self.code)
+        self.checks.append(lambda: code)
+        self.required.append(code == 0)
 
 
 def describe(code: int) -> str:

@@ -1,108 +1,151 @@
 """One step's observation as a function of the state: its density and its linearisation."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..laws import GaussianLaw, TorchLaw
-from ..models.observation import BaseObservation
 from ..numerics import derivatives
-from ..numerics.frame import Frame
-from ..numerics.linalg import outer
 from ..numerics.noise import Noise, Whitener
-from ..numerics.systems import ElementwiseSystem, System, smallest_system
+from ..numerics.small import squared_norms, transposed
 from .faults import Faults
-
-
-class SizeMismatchError(ValueError):
-    """The model's observations have another size than the data's."""
-
-    def __init__(self, size: int) -> None:
-        super().__init__(f"the model's observations have {size} components")
-        self.size = size
+from .parts import Sensors, SizeMismatchError
 
 
 class Likelihood:
-    """``p(z | x)`` for ``z`` [B, M], in which NaN means missing, at states ``x`` [B, K, D].
+    """``p(z | x)`` at states ``x`` [B, K, D].
 
-    ``complete`` promises that nothing is missing, so that a fixed covariance keeps its factor.
+    Args:
+        sensors: the observation model.
+        z: [B, 1, M]; zero where it is missing.
+        present: [B, 1, M], or None where it is known that nothing is missing.
+        inputs: [B, U].
+        blank: whether it is known that everything is missing.
     """
 
     def __init__(
-        self, observation: BaseObservation, z: Tensor, inputs: Tensor | None, complete: bool
+        self,
+        sensors: Sensors,
+        z: Tensor,
+        present: Tensor | None,
+        inputs: Tensor | None,
+        blank: bool = False,
     ) -> None:
-        self.observation = observation
-        self.inputs = inputs
-        self.size = z.shape[-1]
-        present = ~z.isnan().unsqueeze(1)
-        self.present = None if complete else present
-        self.count = present.sum((1, 2))
-        self.z = torch.where(present, z.unsqueeze(1), 0.0)
-        self.fixed: Whitener | None = None
-        cov = observation.fixed_noise()
-        if cov is not None and cov.size in (None, self.size):
-            self.fixed = cov(self.z, None, self.size).whitener(self.present)
+        self.sensors, self.z, self.present, self.inputs = sensors, z, present, inputs
+        self.blank, self.size = blank, sensors.size
+        self.fixed = sensors.whitener
+        if present is not None and sensors.noise is not None and not blank:
+            self.fixed = sensors.noise.whitener(present)
+
+    def map(self, fn: Callable[[Tensor], Tensor]) -> "Likelihood":
+        """The likelihood of another batch, which ``fn`` picks from this one."""
+        present, inputs = (None if v is None else fn(v) for v in (self.present, self.inputs))
+        return Likelihood(self.sensors, fn(self.z), present, inputs, self.blank)
+
+    def only(self, keep: Tensor) -> "Likelihood":
+        """The same, but with nothing observed where ``keep`` [B] is false."""
+        keep = keep[:, None, None].expand_as(self.z)
+        present = keep if self.present is None else keep & self.present
+        return Likelihood(self.sensors, torch.where(keep, self.z, 0.0), present, self.inputs)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether one linearisation is exact everywhere (up to a wrap of the angles)."""
+        return self.sensors.matrix is not None
+
+    @property
+    def seen(self) -> Tensor | None:
+        """Whether anything is observed [B], or None where that is so of every sequence."""
+        return None if self.present is None else self.present.any(-1)[:, 0]
 
     def law(self, x: Tensor) -> GaussianLaw | TorchLaw:
-        law = self.observation(x, self.inputs)
-        size = law.size if isinstance(law, TorchLaw) else law.mean.shape[-1]
-        if size != self.size:
-            raise SizeMismatchError(size)
-        return law
-
-    def is_linear(self, like: Tensor) -> bool:
-        """Whether one linearisation is exact everywhere (up to a wrap of the angles)."""
-        return self.fixed is not None and self.observation.matrix(like) is not None
+        return self.sensors.law(x, self.inputs)
 
     def guide(self, x: Tensor) -> tuple[Tensor, Noise] | None:
         """The mean and covariance that a flow steers by, or None where there are none."""
-        law = self.law(x)
-        return law.guide() if isinstance(law, TorchLaw) else law.moments()
+        return self.law(x).guide()
 
     def whitener(self, noise: Noise) -> Whitener:
         return noise.whitener(self.present) if self.fixed is None else self.fixed
 
+    def check(self, whitener: Whitener, faults: Faults) -> None:
+        """Record a covariance that is not one."""
+        if whitener is self.sensors.whitener:
+            faults.suspect("observation cov", whitener.is_valid)
+        else:
+            faults.require("observation cov", whitener.is_valid())
+
     def residual(self, mean: Tensor) -> Tensor:
-        residual = self.observation.difference(self.z, mean)
+        """``z - mean`` [B, K, M]; zero where z is missing."""
+        sensors = self.sensors
+        residual = (
+            sensors.observation.difference(self.z, mean) if sensors.has_angles else self.z - mean
+        )
         return residual if self.present is None else torch.where(self.present, residual, 0.0)
+
+    def residual_columns(self, mean: Tensor) -> Tensor:
+        """The same as columns [B, M, K]."""
+        if self.sensors.has_angles or mean.shape[1] == 1:
+            return transposed(self.residual(mean))
+        residual = self.z.mT - transposed(mean)
+        return residual if self.present is None else torch.where(self.present.mT, residual, 0.0)
 
     def log_prob(self, x: Tensor, faults: Faults | None = None) -> Tensor:
         """The log-density of what is present; [B, K]."""
-        law = self.law(x)
+        if self.blank:
+            return x.new_zeros(x.shape[:2])
+        return self.evaluate(x, faults)[0]
+
+    def evaluate(self, x: Tensor, faults: Faults | None = None) -> tuple[Tensor, Tensor | None]:
+        """The log-density, and for Gaussian noise the squared standardised residual; [B, K]."""
+        law, misfits = self.law(x), None
         if isinstance(law, GaussianLaw):
             whitener = self.whitener(law.noise)
             if faults is not None:
-                faults.require("observation cov", whitener.is_valid())
-            log_prob = whitener.log_prob(self.residual(law.mean))
+                self.check(whitener, faults)
+            misfits = squared_norms(whitener.columns(self.residual_columns(law.mean)))
+            log_prob = torch.sub(whitener.log_peak(), misfits, alpha=0.5)
         else:
-            z = self.z
-            if self.observation.angles is not None and (guide := law.guide()) is not None:
-                z = z + (guide[0] + self.observation.difference(z, guide[0]) - z).detach()
-            if faults is not None and law.is_joint:
-                faults.require("partial", (self.count == 0) | (self.count == self.size))
-            log_prob = law.log_prob(z, self.present)
+            z, observation = self.z, self.sensors.observation
+            if self.sensors.has_angles and (guide := law.guide()) is not None:
+                z = z + (guide[0] + observation.difference(z, guide[0]) - z).detach()
+            if faults is not None and law.is_joint and self.present is not None:
+                faults.require("partial", (self.present.all(-1) == self.present.any(-1))[:, 0])
+            log_prob = law.log_prob(z, self.present, self.sensors.are_possible(law))
         if faults is not None:
-            best = log_prob.amax(-1)  # NaN if any is.
-            faults.require("observation", best < math.inf)
-            if isinstance(law, GaussianLaw):
-                faults.require(
-                    "observation", (best > -math.inf) | law.mean[:, 0].isfinite().all(-1)
-                )
-            faults.require("impossible", best > -math.inf)
-        return log_prob
+            faults.suspect("observation", lambda: _is_defined(law, log_prob))
+            faults.suspect("impossible", lambda: log_prob.amax(-1) > -math.inf)
+        return log_prob, misfits
 
     def misfit(self, x: Tensor) -> Tensor:
         """The squared standardised residual at ``x`` [B, 1, D], if the noise is Gaussian; [B]."""
-        law = self.law(x)
-        if isinstance(law, TorchLaw):
+        law = None if self.blank else self.law(x)
+        if not isinstance(law, GaussianLaw):
             return x.new_zeros(len(x))
         return self.whitener(law.noise)(self.residual(law.mean)).square().sum((1, 2))
 
-    def slope(self, x: Tensor, mean: Tensor) -> Tensor:
-        """The ``mean``'s derivative by the observed coordinates: [B, K, M, d], or [B, K, M] if
-        it is elementwise. For a matrix, B and K are 1."""
-        observation, observed = self.observation, self.observation.observed
+    def linearise(self, x: Tensor) -> tuple[Tensor, Tensor, Whitener] | None:
+        """The guide's mean at ``x``, its slope, and its noise's whitener; None without a guide.
+
+        The slope is by the observed coordinates: [B, K, M, d], or [B, K, M] if it is
+        elementwise. For a matrix, B and K are 1.
+        """
+        sensors, whitener, mean = self.sensors, self.fixed, None
+        both = sensors.observation.mean_and_slope(x)
+        if both is not None and whitener is not None:
+            if both[0].shape[-1] != self.size:
+                raise SizeMismatchError(both[0].shape[-1])
+            return *both, whitener
+        if whitener is None:
+            if (guide := self.guide(x)) is None:
+                return None
+            mean, whitener = guide[0], self.whitener(guide[1])
+        return *self._with_slope(x, mean), whitener
+
+    def _with_slope(self, x: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor]:
+        observation, observed = self.sensors.observation, self.sensors.observed
         width = x.shape[-1] if observed is None else len(observed)
         if observation.elementwise and width != self.size:
             raise ValueError(
@@ -112,8 +155,9 @@ class Likelihood:
         slope = observation.matrix(x)
         if slope is None and observation.jacobian is None:
             if observation.elementwise:
-                return derivatives.slopes(self._mean, x, mean, observed)
-            return derivatives.jacobian(self._mean, x, mean, observed)
+                return derivatives.slopes(self._mean, x, observed, mean)
+            return derivatives.linearise(self._mean, x, self.size, observed, mean)
+        mean = self._mean(x) if mean is None else mean
         if slope is None:
             assert observation.jacobian is not None
             slope = observation.jacobian(x, self.inputs).to(x.dtype)
@@ -130,7 +174,7 @@ class Likelihood:
             )
         if observed is not None and not observation.elementwise and slope.shape[-1] == x.shape[-1]:
             slope = slope.index_select(-1, observed)
-        return slope
+        return mean, slope
 
     def _mean(self, x: Tensor) -> Tensor:
         guide = self.guide(x)
@@ -138,49 +182,8 @@ class Likelihood:
         return guide[0]
 
 
-class LocalLikelihood:
-    """A `Likelihood` in the coordinates of a `Frame`, with both noises whitened."""
-
-    def __init__(self, likelihood: Likelihood, frame: Frame) -> None:
-        self.likelihood = likelihood
-        self.frame = frame
-        self.block = frame.block
-        self.cov = outer(self.block) if likelihood.observation.elementwise else None
-        self.is_linear = likelihood.is_linear(frame.mean)
-
-    def can_steer(self) -> bool:
-        """Whether the observation has a mean and a covariance to linearise."""
-        return self.likelihood.fixed is not None or (
-            self.likelihood.guide(self.frame.mean.unsqueeze(1)) is not None
-        )
-
-    def linearise(self, xi: Tensor, unrolled: bool = False) -> tuple[System, Tensor, Whitener]:
-        """At ``xi`` [B, K, d]: the system, the whitened residual [B, K, 1, M] and the whitener.
-
-        ``unrolled`` keeps K innermost in memory, and factorises entry by entry.
-        """
-        likelihood, frame = self.likelihood, self.frame
-        x = (
-            torch.baddbmm(frame.mean.unsqueeze(-1), frame.basis, xi.mT).mT
-            if unrolled
-            else frame.points(xi)
-        )
-        both = likelihood.observation.mean_and_slope(x)
-        if both is not None and likelihood.fixed is not None:
-            (mean, slope), whitener = both, likelihood.fixed
-            if mean.shape[-1] != likelihood.size:
-                raise SizeMismatchError(mean.shape[-1])
-        else:
-            guide = likelihood.guide(x)
-            assert guide is not None
-            mean, slope, whitener = (
-                guide[0],
-                likelihood.slope(x, guide[0]),
-                likelihood.whitener(guide[1]),
-            )
-        residual = whitener(likelihood.residual(mean)).unsqueeze(-2)
-        if self.cov is not None:
-            if whitener.is_diagonal:
-                return ElementwiseSystem(whitener(slope), self.block, self.cov), residual, whitener
-            slope = torch.diag_embed(slope)
-        return smallest_system(whitener.rows(slope.mT), self.block, unrolled), residual, whitener
+def _is_defined(law: GaussianLaw | TorchLaw, log_prob: Tensor) -> Tensor:
+    best = log_prob.amax(-1)  # NaN if any is.
+    if isinstance(law, TorchLaw):
+        return best < math.inf
+    return (best < math.inf) & ((best > -math.inf) | law.mean[:, 0].isfinite().all(-1))

@@ -1,14 +1,18 @@
 """What one step is given, and what it hands back."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Generator, Tensor
 
-from ..models.state_space import StateSpaceModel
-from ..numerics.linalg import outer, symmetric
+from ..laws import Law
+from ..numerics.frame import Frame
+from ..numerics.linalg import select, symmetric
+from .control import Control
+from .draws import Draws
 from .faults import Faults
 from .likelihood import Likelihood
+from .parts import Dynamics
 
 
 class Belief(NamedTuple):
@@ -17,21 +21,33 @@ class Belief(NamedTuple):
     carry: dict[str, Tensor]  # What else the filter needs: particles, for example.
 
 
-@dataclass(frozen=True)
-class Step:
-    model: StateSpaceModel
-    z: Tensor  # [B, M]
-    inputs: Tensor | None  # [B, U]
+class Step(NamedTuple):
+    dynamics: Dynamics
+    likelihood: Likelihood
     generator: Generator | None
+    draws: Draws | None  # For a filter with a `DrawPlan`.
     faults: Faults
-    complete: bool = False  # Whether it is known that nothing in z is missing.
+    control: Control
     first: bool = False  # Whether the belief is still the prior.
+    smoothing: bool = False  # Whether the prediction's `Regression` is wanted.
 
-    def likelihood(self) -> Likelihood:
-        return Likelihood(self.model.observation, self.z, self.inputs, self.complete)
+    def transition(self, x: Tensor) -> Law:
+        """The law of the successors of the states ``x`` [B, K, D]."""
+        return self.dynamics.law(x, self.likelihood.inputs, self.generator)
+
+    def frame(self, mean: Tensor, cov: Tensor) -> Frame:
+        """N(mean, cov), with the observed coordinates first."""
+        frame = Frame.of(mean, cov, self.likelihood.sensors.order)
+        self.faults.suspect("overflow", frame.basis)
+        return frame
+
+    def map(self, fn: Callable[[Tensor], Tensor]) -> "Step":
+        """The step of another batch, which ``fn`` picks from this one, with faults of its own."""
+        draws = None if self.draws is None else Draws(*map(fn, self.draws))
+        return self._replace(likelihood=self.likelihood.map(fn), draws=draws, faults=Faults())
 
 
-class Prediction(NamedTuple):
+class Regression(NamedTuple):
     """The transition as a regression on the last belief N(m, factor factor'):
 
     x_{t-1} = m + factor @ e,      x_t = mean + slope @ e + N(0, noise).
@@ -44,17 +60,31 @@ class Prediction(NamedTuple):
     slope: Tensor  # [B, D, D]
     noise: Tensor  # [B, D, D]
 
-    @property
-    def cov(self) -> Tensor:
-        return outer(self.slope) + symmetric(self.noise)
 
-
-@dataclass(frozen=True)
-class Update:
+class Update(NamedTuple):
     mean: Tensor  # [B, D]
     cov: Tensor  # [B, D, D]
     log_likelihood: Tensor  # [B]
     surprise: Tensor  # [B]; the squared standardised distance between z and its prediction
     ess: Tensor | None = None  # [B]; None where no particles were weighted
-    carry: dict[str, Tensor] = field(default_factory=dict)
-    prediction: Prediction | None = None
+    carry: dict[str, Tensor] | None = None
+    regression: Regression | None = None
+
+
+class Prediction(NamedTuple):
+    mean: Tensor  # [B, D]
+    cov: Tensor  # [B, D, D]; symmetric up to rounding
+    regression: Regression | None
+
+    def unobserved(self) -> Update:
+        """The update where there is nothing to observe."""
+        zero = self.mean.new_zeros(len(self.mean))
+        return Update(self.mean, symmetric(self.cov), zero, zero, regression=self.regression)
+
+    def updated(self, step: Step, update: Update, particles: int) -> Update:
+        """``update``, except for the sequences that observe nothing: they keep the prediction."""
+        mean, cov, log_likelihood, surprise, ess, *_ = update
+        if (seen := step.likelihood.seen) is not None and ess is not None:
+            mean, cov = select(seen, mean, self.mean), select(seen, cov, symmetric(self.cov))
+            ess = ess.masked_fill(~seen, particles)
+        return Update(mean, cov, log_likelihood, surprise, ess, None, self.regression)

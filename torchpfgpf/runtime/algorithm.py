@@ -3,6 +3,8 @@
 from torch import Generator, Tensor, nn
 
 from ..models.state_space import StateSpaceModel
+from ..problem.draws import DrawPlan
+from ..problem.parts import Dynamics, Sensors
 from ..problem.step import Belief, Step, Update
 from .fusion import Fusion
 
@@ -14,8 +16,25 @@ class Algorithm(nn.Module):
     num_particles = 1
 
     def _advance(self, belief: Belief, step: Step) -> Update:
-        """The filter's own arithmetic for one step. It must not read a tensor on the host."""
+        """The filter's own arithmetic for one step. Only ``step.control`` may read a tensor."""
         raise NotImplementedError
+
+    def _draw_plan(self, dynamics: Dynamics, sensors: Sensors, first: bool) -> DrawPlan | None:
+        """The block of draws that a step takes, unless it draws from the generator itself."""
+        return None
+
+    def _draws_unplanned(self) -> bool:
+        """Whether a step without a plan may draw from the generator."""
+        return self.num_particles > 1
+
+    def _adapts(self) -> bool:
+        """Whether a step loops through pseudo-time only where its data are hard."""
+        return False
+
+    def _stops_early(self) -> bool:
+        """Whether a step saves so much work by reading its progress that it may wait for a GPU."""
+        flow = getattr(self, "flow", None)
+        return flow is not None and flow.settles
 
     def _carry_shapes(self) -> dict[str, tuple[int, ...]]:
         """What a sequence's state holds besides its moments."""

@@ -1,5 +1,6 @@
 """Checking what a caller passes to a filter, and giving it a batch axis."""
 
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
@@ -9,7 +10,9 @@ from torch import Generator, Tensor
 
 from ..models.state_space import StateSpaceModel, batch_inputs
 from ..models.values import ArrayLike, as_tensor
-from ..problem.likelihood import SizeMismatchError
+from ..numerics.memory import require_memory
+from ..problem.parts import SizeMismatchError
+from .algorithm import Algorithm
 
 
 class Sequences(NamedTuple):
@@ -82,6 +85,21 @@ def one_step(value: Tensor, batch: int | None, name: str, shared: bool = False) 
     raise ValueError(
         f"`{name}` must have shape {wanted} to match the state, not {tuple(value.shape)}"
     )
+
+
+def check_memory(owner: Algorithm, data: Sequences, kept_matrices: int) -> None:
+    """Refuse a job that cannot fit. The estimate leaves the autograd graph out."""
+    batch, steps, sensors = data.z.shape
+    size = owner.model.state_size
+    carried = sum(math.prod(shape) for shape in owner._carry_shapes().values())
+    working = 8 * owner._numbers_per_sequence(sensors) + 4 * batch * (carried + size**2)
+    kept = 2 * batch * steps * (2 * size + 2 + kept_matrices * size**2)
+    advice = "pass fewer steps or sequences at once"
+    if working > kept and owner.num_particles > size:
+        advice = "lower `num_particles`"
+    elif kept_matrices == 1:
+        advice += ", or keep_cov=False"
+    require_memory((working + kept) * data.z.element_size(), data.z.device, advice)
 
 
 @contextmanager

@@ -1,23 +1,18 @@
 """What all filters share: a step on an immutable state, and a scan over it."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
-
 import torch
 from torch import Generator
 
 from ..models.state_space import StateSpaceModel
 from ..models.values import ArrayLike, as_tensor, positive_int
-from ..problem.step import Prediction
-from . import arguments, diagnostics, start, stepping
+from . import arguments, diagnostics, start
 from .algorithm import Algorithm
 from .arguments import Sequences
 from .forecast import forecast
 from .fusion import Fusion
-from .history import History
-from .results import FilterResult, Forecast
+from .results import FilterResult, Forecast, as_given
+from .scan import Run, scan
 from .state import FilterState, batched, unbatched
-from .stepping import Row
 
 
 class Filter(Algorithm):
@@ -61,8 +56,8 @@ class Filter(Algorithm):
         self.model.check_call(len(z), z.dtype, inputs is not None)
         with arguments.running(z, generator, tuple(given.shape)):
             old = batched(state if state.mean.dtype == z.dtype else state.to(z.dtype))
-            complete = z.device.type == "cpu" and stepping.is_complete(self, z)
-            new, _ = stepping.step(self, old, Row(z, inputs, None), generator, complete)
+            u = None if inputs is None else inputs.unsqueeze(1)
+            new = scan(self, Sequences(z.unsqueeze(1), u, None, ()), old, generator).state
         if z.device.type == "cpu" and not torch.compiler.is_compiling():
             diagnostics.report(new._record, since=int(old.num_steps.max()))
         return unbatched(new) if batch is None else new
@@ -91,11 +86,9 @@ class Filter(Algorithm):
         """
         data = arguments.sequences(self.model, z, inputs, lengths)
         with arguments.running(data.z, generator, data.given_shape):
-            stepping.check_memory(self, data, kept_matrices=int(keep_cov))
-            history = History(data, keep_cov)
-            for belief, _ in self._scan(data, state, generator, progress):
-                history.append(belief)
-            return history.result()
+            arguments.check_memory(self, data, kept_matrices=int(keep_cov))
+            run = self._run(data, state, generator, keep_cov=keep_cov, progress=progress)
+            return as_given(run.result(), data)
 
     def forecast(
         self,
@@ -109,17 +102,17 @@ class Filter(Algorithm):
         ``inputs`` [B, num_steps, U] are those of the future steps.
         """
         self._check_state(state)
-        return forecast(self.model, self._scan, state, num_steps, inputs, generator)
+        return forecast(self.model, self._run, state, num_steps, inputs, generator)
 
-    def _scan(
+    def _run(
         self,
         data: Sequences,
         state: FilterState | None,
         generator: Generator | None,
-        progress: bool,
-    ) -> Iterator[tuple[FilterState, Prediction | None]]:
+        **options: bool,
+    ) -> Run:
         """Step through ``data``, and read the record of failures once, at the end."""
-        batch, steps, _ = data.z.shape
+        batch = len(data.z)
         since = 0
         if state is None:
             like = data.z.new_empty(batch, 1, 1)
@@ -130,15 +123,10 @@ class Filter(Algorithm):
             if len(state.mean) != batch:
                 raise ValueError(f"`state` is for {len(state.mean)} sequences, but `z` has {batch}")
             since = 0 if state.mean.is_meta else int(state.num_steps.min())
-        complete = stepping.is_complete(self, data.z)
-        # Slices of one tensor would each send a gradient of its whole size back.
-        columns = [[None] * steps if v is None else v.unbind(1) for v in data[:3]]
-        rows = zip(*columns, strict=True)
-        for row in _with_progress(rows, steps) if progress else rows:
-            state, prediction = stepping.step(self, state, Row._make(row), generator, complete)
-            yield state, prediction
+        run = scan(self, data, state, generator, **options)
         if not torch.compiler.is_compiling():
-            diagnostics.report(state._record, since)
+            diagnostics.report(run.state._record, since)
+        return run
 
     def _check_state(self, state: FilterState) -> None:
         if not isinstance(state, FilterState):
@@ -161,9 +149,3 @@ class Filter(Algorithm):
     def extra_repr(self) -> str:
         names = ("num_particles", "num_components", "flow", "gradient", "fused")
         return ", ".join(f"{name}={vars(self)[name]!r}" for name in names if name in vars(self))
-
-
-def _with_progress(rows: Iterable[Any], total: int) -> Iterable[Any]:
-    from tqdm.auto import tqdm
-
-    return tqdm(rows, total=total, unit="step", leave=False, delay=0.5)

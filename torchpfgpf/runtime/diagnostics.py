@@ -9,6 +9,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from ..numerics.host import reads_are_free
 from ..problem.faults import describe
 
 _COLLAPSED, _CONTRADICTED = 1, 2
@@ -34,17 +35,25 @@ class FilterWarning(UserWarning):
     """The weights collapsed, or the data contradict the model. Estimates may be poor."""
 
 
-def alarm(collapsed: Tensor, surprise: Tensor, count: Tensor) -> Tensor:
-    """The warning code [B]. ``surprise`` is about chi-squared on ``count`` degrees of freedom."""
+def alarm(ess: Tensor, particles: int, surprise: Tensor, count: Tensor) -> Tensor:
+    """Warning codes [B, T]. ``surprise`` is about chi-squared on ``count`` degrees of freedom."""
     # The bound of Laurent and Massart on the chi-squared tail, at a probability of 1e-12.
     level = 12 * math.log(10)
     contradicted = surprise > count + 2 * (count * level).sqrt() + 2 * level
-    return torch.where(contradicted, _CONTRADICTED, collapsed * _COLLAPSED)
+    collapsed = ess < min(1.5, 0.1 * particles)
+    return torch.where(contradicted, _CONTRADICTED, collapsed * _COLLAPSED) * (count > 0)
 
 
-def updated(record: Tensor, step: Tensor, fault: Tensor, warning: Tensor) -> Tensor:
-    """``record`` [B, 4] holds the code and the step of the first fault and the first warning."""
-    new = torch.stack([fault, step, warning, step], -1).unflatten(-1, (2, 2))
+def updated(record: Tensor, start: Tensor, faults: Tensor, alarms: Tensor) -> Tensor:
+    """``record`` [B, 4] holds the code and the step of the first fault and the first warning.
+
+    ``faults`` and ``alarms`` [B, T] are the codes of the steps from ``start`` [B] on.
+    """
+    codes = torch.stack([faults, alarms], 1)
+    if reads_are_free(codes) and not codes.any():
+        return record
+    when = codes.clamp(max=1).argmax(-1, keepdim=True)  # The first of the equal ones.
+    new = torch.cat([codes.gather(-1, when), when + start.view(-1, 1, 1)], -1)
     old = record.unflatten(-1, (2, 2))
     return torch.where((old[..., :1] == 0) & (new[..., :1] != 0), new, old).flatten(-2)
 

@@ -1,7 +1,6 @@
 """Forecasts: filter on with nothing observed, and push each belief through the observation."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
@@ -9,11 +8,14 @@ from torch import Generator, Tensor
 from ..laws import TorchLaw
 from ..models.state_space import StateSpaceModel, batch_inputs
 from ..models.values import ArrayLike, positive_int
-from ..numerics.linalg import all_finite, diagonal, outer, psd_factor, safe_sqrt
-from ..numerics.moments import mixture_moments, random_rule
+from ..numerics.linalg import all_finite, diagonal, psd_factor, safe_sqrt
+from ..numerics.moments import Rule, mixture_moments
+from ..numerics.sampling import balanced, mirrored, normal
+from ..numerics.small import transposed
 from . import arguments
 from .diagnostics import FilterError
 from .results import Estimate, Forecast
+from .scan import Run
 from .state import Components, FilterState, batched
 
 _POINTS = 1024
@@ -21,7 +23,7 @@ _POINTS = 1024
 
 def forecast(
     model: StateSpaceModel,
-    scan: Callable[..., Iterator[tuple[FilterState, Any]]],
+    run: Callable[..., Run],
     state: FilterState,
     num_steps: int,
     inputs: ArrayLike | None,
@@ -34,15 +36,16 @@ def forecast(
         law = model.observation(x, None if u is None else u[:, 0])
         size = law.size if isinstance(law, TorchLaw) else law.mean.shape[-1]
         data = arguments.sequences(model, x.new_full((len(x), num_steps, size), torch.nan), u, None)
+        result = run(data, state, generator).result()
+        assert result.cov is not None
+        whole = (torch.ones_like(result.ess), result.mean, result.cov)
+        parts = result.components or Components(*(value.unsqueeze(2) for value in whole))
+        by_step = zip(*(value.unbind(1) for value in parts), strict=True)
         rows = [
-            (
-                belief.mean,
-                belief.cov,
-                *_observe(model, belief, None if u is None else u[:, t], generator),
-            )
-            for t, (belief, _) in enumerate(scan(data, state, generator, False))
+            _observe(model, Components(*belief), None if u is None else u[:, t], generator)
+            for t, belief in enumerate(by_step)
         ]
-    columns = [torch.stack(column, 1) for column in zip(*rows, strict=True)]
+    columns = [result.mean, result.cov, *(torch.stack(c, 1) for c in zip(*rows, strict=True))]
     if not x.is_meta and not all_finite(columns[3]).all():
         raise FilterError("`observation` has no finite mean and variance at the forecast states")
     if state.mean.ndim == 1:
@@ -52,23 +55,24 @@ def forecast(
 
 
 def _observe(
-    model: StateSpaceModel, belief: FilterState, inputs: Tensor | None, generator: Generator | None
+    model: StateSpaceModel, parts: Components, inputs: Tensor | None, generator: Generator | None
 ) -> tuple[Tensor, Tensor]:
     """The mean and covariance of the observation under the belief's Gaussians."""
-    mean, cov = belief.mean.unsqueeze(1), belief.cov.unsqueeze(1)
-    parts = belief.components or Components(torch.ones_like(mean[..., 0]), mean, cov)
     centre, factor = parts.mean.flatten(0, 1), psd_factor(parts.cov.flatten(0, 1))
     if inputs is not None:
         inputs = inputs.repeat_interleave(parts.weights.shape[1], 0)
-    rule = random_rule(len(centre), centre.shape[1], _POINTS, centre, generator)
-    law = model.observation(torch.baddbmm(centre.unsqueeze(1), rule.points, factor.mT), inputs)
+    shape = (*centre.shape, max(_POINTS // 2, centre.shape[1]))
+    rule = Rule(mirrored(balanced(normal(shape, centre, generator))), None)
+    law = model.observation(rule.place(centre, factor), inputs)
     values, noise = law.moments() or (law.sample(generator), None)
     origin = values[:, :1].detach()
-    shift, slope, left = rule.regress(model.observation.difference(values, origin))
-    spread = outer(slope) + left
+    shift, centred = rule.centre(transposed(model.observation.difference(values, origin)))
+    spread = rule.expect(centred, centred)
     if noise is not None:
         spread = spread + noise.average(rule.weights).matrix()[:, 0]
-    means, covs = (v.unflatten(0, parts.weights.shape) for v in (origin[:, 0] + shift, spread))
+    means, covs = (
+        v.unflatten(0, parts.weights.shape) for v in (origin[:, 0] + shift[..., 0], spread)
+    )
     # Unwrap each Gaussian's angles next to the first one's before averaging.
     means = means[:, :1] + model.observation.difference(means, means[:, :1])
     return mixture_moments(means, covs, parts.weights)

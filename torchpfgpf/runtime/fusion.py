@@ -1,26 +1,44 @@
-"""Running a whole step as one compiled graph."""
+"""What ``fused=True`` compiles, and when.
+
+An ordinary step, with no long loop through pseudo-time, is one graph. That graph also says
+whether the step was ordinary; if not, or if anything went wrong, the step is taken again eagerly.
+While steps do loop, the body of the loop is compiled instead. None of this changes a result.
+"""
 
 import warnings
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Generator
 
-from ..numerics.loops import compiled_loops
 from ..numerics.sampling import as_global
-
-Result = TypeVar("Result")
+from ..problem.step import Update
 
 _OPTIONS: dict[str, Any] = {
     # Draw with the eager kernels, so that a seed gives the same result on both paths.
     "fallback_random": True,
     # An unrolled factorisation is hundreds of small operations that belong in one kernel.
     "max_fusion_size": 512,
+    # A header is worth precompiling only for many kernels, and a small step is one.
+    "cpp_cache_precompile_headers": False,
+    # The guards have checked the sizes already, and nothing here has a pattern to replace.
+    "size_asserts": False,
+    "pattern_matcher": False,
+    # A model's rows are short. Stacked into memory, or in masked vectors, they are slow to work on.
+    "force_pointwise_cat": True,
+    "cpp.enable_loop_tail_vec": False,
     "cpp.enable_floating_point_contract_flag": "fast",
 }
+# All filters share the compiled functions, and each needs graphs of its own.
+_MOST_GRAPHS = 256
+# After so many hard steps in a row, more are likely, and their loop is worth compiling.
+_HARD_SPELL = 4
+# A failed attempt costs about five steps. If that happens more than once in five, a longer graph
+# pays, but compiling one is worth it only after a good many failures.
+_FORGIVEN, _NEAR_MISSES = 0.25, 32
 
 
 @cache
@@ -28,37 +46,86 @@ def _compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
     from torch._inductor import list_options
 
     options = {name: value for name, value in _OPTIONS.items() if name in list_options()}
+    options["guard_filter_fn"] = _worth_guarding
     return torch.compile(fn, fullgraph=True, dynamic=False, options=options)
 
 
+def _worth_guarding(guards: Sequence[Any]) -> list[bool]:
+    """This package's functions and constants never change, and checking that they have not
+    would be a fifth of a small step. All that belongs to the model stays guarded."""
+    return ["G['__import_torchpfgpf_dot_" not in guard.name for guard in guards]
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """The compiler's settings, for the length of a call."""
+    import torch._dynamo
+
+    with torch._dynamo.config.patch(recompile_limit=_MOST_GRAPHS):
+        yield
+
+
 class Fusion:
-    """Runs a function in the fastest way that works, and remembers which ways did not."""
+    """What a filter has learned about running fast: how hard its steps are, and what failed."""
 
-    def __init__(self) -> None:
-        self.ways = ["with compiled loops", "with unrolled loops"]
+    works = True
+    is_ordinary = False  # Whether the next step is likely to be. An eager one has made the tables.
+    has_looped = False  # Whether any sequence did in the last step.
+    spell = 0.0  # How far the latest steps go toward a spell of hard ones, from 0 to 1.
+    near_misses = 0.0  # Attempts that failed although no loop was needed, less some successes.
+    is_thorough = False  # Whether the graph has the rounds of a search that are seldom needed.
 
-    def run(self, fn: Callable[..., Result], generator: Generator | None, *args: Any) -> Result:
-        from torch._dynamo.exc import FailOnRecompileLimitHit, TorchDynamoException
+    def note(self, looped: float, adapts: bool) -> None:
+        """Take note of an eager step, in which the share ``looped`` of the sequences did."""
+        is_hard = looped > 0.5
+        self.near_misses += self.is_ordinary and adapts and not looped
+        self.is_thorough |= self.near_misses >= _NEAR_MISSES
+        self.is_ordinary = not is_hard and not (looped and self.has_looped)
+        self.has_looped = looped > 0
+        self.spell = self.spell + (1 / _HARD_SPELL if adapts else 1) if is_hard else 0.0
 
-        with as_global(generator):
-            reason, ways = "", self.ways
-            while ways:
-                loops = compiled_loops() if len(ways) == 2 else nullcontext()
-                try:
-                    # All filters share the function, and each needs a graph of its own.
-                    with torch._dynamo.config.patch(recompile_limit=256), loops:
-                        result = _compiled(fn)(*args)
-                    break
-                except (TorchDynamoException, FailOnRecompileLimitHit) as error:
-                    reason, ways = " ".join(str(error).split())[:300], ways[1:]
-            else:
-                result = fn(*args)  # A mistake in the model raises its own, plainer error here.
-        self.ways = ways
-        if reason and not ways:
-            warnings.warn(
-                "fused=True needs a compiler (C++ on a CPU, Triton on a GPU) and a model that "
-                f"torch.compile can trace; running eagerly instead. The cause: {reason}",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+    def hopes(self) -> bool:
+        return self.works and self.is_ordinary
+
+    def for_loops(self) -> Callable[..., Any] | None:
+        return self.call if self.works and self.spell >= 1 else None
+
+    def attempt(
+        self, generator: Generator | None, fn: Callable[..., Any], *args: Any
+    ) -> Update | None:
+        """The update that ``fn`` gives, if it holds. If not, the ``generator`` is as it was."""
+        if generator is None:
+            update, holds = self.call(fn, *args)
+        else:
+            before = generator.get_state()
+            with as_global(generator):
+                update, holds = self.call(fn, *args)
+            if not holds:
+                generator.set_state(before)
+        if not holds:
+            return None
+        self.has_looped, self.near_misses = False, max(self.near_misses - _FORGIVEN, 0.0)
+        return update
+
+    def call(self, fn: Callable[..., Any], *args: Any) -> Any:
+        if not self.works:
+            return fn(*args)
+        try:
+            return _compiled(fn)(*args)
+        except _compiler_errors() as error:
+            reason = " ".join(str(error).split())[:300]
+        result = fn(*args)  # A mistake in the model raises its own, plainer error here.
+        self.works = False
+        warnings.warn(
+            "fused=True needs a compiler (C++ on a CPU, Triton on a GPU) and a model that "
+            f"torch.compile can trace; running eagerly instead. The cause: {reason}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
         return result
+
+
+def _compiler_errors() -> tuple[type[Exception], ...]:
+    from torch._dynamo.exc import FailOnRecompileLimitHit, TorchDynamoException
+
+    return TorchDynamoException, FailOnRecompileLimitHit

@@ -15,15 +15,14 @@ from ..numerics.linalg import (
     select,
     whiten,
 )
-from ..problem.step import Prediction
-from . import arguments, stepping
+from ..problem.step import Regression
+from . import arguments
 from .base import Filter
-from .history import History
-from .results import FilterResult
+from .results import FilterResult, as_given
 
 
 class GaussianFilter(Filter):
-    """A filter that can smooth. Each of its steps returns the `Prediction` that it made."""
+    """A filter that can smooth. Each of its steps can return its prediction as a `Regression`."""
 
     def smooth(
         self,
@@ -40,31 +39,24 @@ class GaussianFilter(Filter):
         """
         data = arguments.sequences(self.model, z, inputs, lengths)
         with arguments.running(data.z, generator, data.given_shape):
-            stepping.check_memory(self, data, kept_matrices=3)
-            history = History(data, keep_cov=False)
-            steps = []
-            for state, prediction in self._scan(data, None, generator, progress):
-                assert prediction is not None
-                history.append(state)
-                steps.append((state.mean, state.cov, prediction))
-            means, covs = [steps[-1][0]], [steps[-1][1]]
-            for t in reversed(range(1, len(steps))):
-                mean, cov = _backward(steps[t - 1][0], steps[t][2], means[-1], covs[-1])
+            arguments.check_memory(self, data, kept_matrices=4)
+            run = self._run(data, None, generator, smoothing=True, progress=progress)
+            result = run.result()
+            means, covs = list(result.mean.unbind(1)), list(run.columns.spread.unbind(1))
+            for t in reversed(range(1, len(means))):
+                mean, cov = _backward(means[t - 1], run.regressions[t], means[t], covs[t])
                 if data.active is not None:
-                    mean = select(data.active[:, t], mean, steps[t - 1][0])
-                    cov = select(data.active[:, t], cov, steps[t - 1][1])
-                means.append(mean)
-                covs.append(cov)
-            mean, cov = torch.stack(means[::-1], 1), torch.stack(covs[::-1], 1)
-            if len(data.given_shape) < 3:
-                mean, cov = mean[0], cov[0]
-            return replace(history.result(), mean=mean, std=safe_sqrt(diagonal(cov)), cov=cov)
+                    mean = select(data.active[:, t], mean, means[t - 1])
+                    cov = select(data.active[:, t], cov, covs[t - 1])
+                means[t - 1], covs[t - 1] = mean, cov
+            mean, cov = torch.stack(means, 1), torch.stack(covs, 1)
+            return as_given(replace(result, mean=mean, std=safe_sqrt(diagonal(cov)), cov=cov), data)
 
 
 def _backward(
-    mean: Tensor, prediction: Prediction, next_mean: Tensor, next_cov: Tensor
+    mean: Tensor, prediction: Regression, next_mean: Tensor, next_cov: Tensor
 ) -> tuple[Tensor, Tensor]:
-    root = psd_factor(prediction.cov)
+    root = psd_factor(outer(prediction.slope) + prediction.noise)
     white_cross = whiten(root, prediction.factor @ prediction.slope.mT)
     gain = white_cross @ whiten(root, torch.diag_embed(torch.ones_like(mean))).mT
     # Joseph's form: a sum of covariances, where the textbook has a difference.

@@ -1,31 +1,54 @@
-"""Collecting the beliefs of a scan into a result."""
+"""Collecting a scan's updates into tensors with a time axis."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import diagonal, safe_sqrt
-from .arguments import Sequences
-from .results import FilterResult
-from .state import Components, FilterState, unbatched
+from ..numerics.linalg import diagonal
+from ..problem.step import Regression, Update
+from .state import components_of
 
+# Many tiny tensors would cost more in bookkeeping than they hold, so they are joined in blocks.
 _BLOCK = 256
 
 
+class Columns(NamedTuple):
+    """Each leads with [B, T]."""
+
+    mean: Tensor
+    spread: Tensor  # The covariances, or only the variances.
+    log_likelihood: Tensor
+    surprise: Tensor
+    ess: Tensor
+    faults: Tensor
+    components: list[Tensor]
+
+
 class History:
-    def __init__(self, data: Sequences, keep_cov: bool) -> None:
-        self.data = data
+    def __init__(self, like: Tensor, particles: int, keep_cov: bool) -> None:
         self.keep_cov = keep_cov
+        self.full = like.new_full((len(like),), particles)
+        self.no_fault = torch.zeros_like(self.full, dtype=torch.long)
         self.rows: list[list[Tensor]] = []
         self.blocks: list[list[Tensor]] = []
+        self.regressions: list[Regression] = []
 
-    def append(self, state: FilterState) -> None:
-        self.state = state
-        row = [state.mean, diagonal(state.cov).clone(), state.step_log_likelihood, state.ess]
-        if self.keep_cov:
-            row += [state.cov, *(state.components or ())]
+    def append(self, update: Update, faults: Tensor | None) -> None:
+        row = [
+            update.mean,
+            update.cov if self.keep_cov else diagonal(update.cov).clone(),
+            update.log_likelihood,
+            update.surprise,
+            self.full if update.ess is None else update.ess,
+            self.no_fault if faults is None else faults,
+        ]
+        if self.keep_cov and update.carry:
+            row += components_of(update.carry) or ()
         self.rows.append(row)
+        if update.regression is not None:
+            self.regressions.append(update.regression)
         if len(self.rows) == _BLOCK:
-            # Many tiny tensors would cost more in bookkeeping than they hold.
             self._flush()
 
     def _flush(self) -> None:
@@ -33,17 +56,11 @@ class History:
             self.blocks.append([torch.stack(column, 1) for column in zip(*self.rows, strict=True)])
             self.rows = []
 
-    def result(self) -> FilterResult:
+    def columns(self) -> Columns:
         self._flush()
-        columns = [torch.cat(column, 1) for column in zip(*self.blocks, strict=True)]
-        if self.data.active is not None:
-            columns[2] = columns[2] * self.data.active
-        state = self.state
-        if len(self.data.given_shape) < 3:
-            columns, state = [column[0] for column in columns], unbatched(state)
-        mean, variance, terms, ess, *rest = columns
-        cov = rest[0] if rest else None
-        components = Components(*rest[1:]) if rest[1:] else None
-        return FilterResult(
-            mean, safe_sqrt(variance), cov, terms.sum(-1), terms, ess, state, components
+        if len(self.blocks) > 1:
+            self.blocks = [[torch.cat(column, 1) for column in zip(*self.blocks, strict=True)]]
+        mean, spread, log_likelihood, surprise, ess, faults, *components = self.blocks[0]
+        return Columns(
+            mean, spread, log_likelihood, surprise.detach(), ess.detach(), faults, components
         )

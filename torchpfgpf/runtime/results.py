@@ -1,11 +1,13 @@
 """What filtering, smoothing and forecasting return."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from statistics import NormalDist
 
 from torch import Tensor
 
-from .state import Components, FilterState
+from ..problem.batches import each
+from .arguments import Sequences
+from .state import Components, FilterState, unbatched
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,3 +57,11 @@ class Forecast:
 
     states: Estimate
     observations: Estimate
+
+
+def as_given(result: FilterResult, data: Sequences) -> FilterResult:
+    """``result``, without its batch axis if the caller's data had none."""
+    if len(data.given_shape) == 3:
+        return result
+    tensors = {f.name: getattr(result, f.name) for f in fields(result) if f.name != "state"}
+    return FilterResult(**each(lambda value: value[0], tensors), state=unbatched(result.state))

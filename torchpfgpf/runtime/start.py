@@ -1,7 +1,5 @@
 """The belief before the first observation."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -10,7 +8,9 @@ from ..numerics.linalg import diagonal, psd_factor
 from ..numerics.moments import weighted_moments
 from ..problem.faults import Faults
 from ..problem.likelihood import Likelihood
+from ..problem.parts import Sensors
 from . import diagnostics
+from .rows import Row
 from .state import FilterState
 
 _PRIOR_DRAWS = 2**14
@@ -43,25 +43,22 @@ def prior_state(
     )
 
 
-def checked(
-    model: StateSpaceModel, state: FilterState, z: Tensor, inputs: Tensor | None
-) -> FilterState:
-    """Record what can be seen to be wrong with the model before the first step."""
-    faults = Faults(z)
+def checked(sensors: Sensors, state: FilterState, row: Row) -> Tensor:
+    """The record, with what can be seen to be wrong with the model before the first step."""
+    faults = Faults()
     with torch.no_grad():
-        faults.require_finite("prior", state.mean + psd_factor(state.cov).sum(-1))
-        observed = model.observation.observed
-        if observed is not None:
+        faults.suspect("prior", state.mean + psd_factor(state.cov).sum(-1))
+        if sensors.observed is not None:
             # A wrong `observed` would give wrong answers quietly, so move the rest and look.
             x = state.mean + 0.37 * diagonal(state.cov).sqrt()
             uneven = torch.arange(x.shape[-1], dtype=x.dtype, device=x.device).sin() + 1.5
-            nudge = (uneven * (0.1 * x.abs() + 0.5)).index_fill(-1, observed, 0.0)
-            likelihood = Likelihood(model.observation, z.nan_to_num(1.0, 1.0, 1.0), inputs, True)
+            nudge = (uneven * (0.1 * x.abs() + 0.5)).index_fill(-1, sensors.observed, 0.0)
+            z = torch.where(row.present & row.z.isfinite(), row.z, 1.0)
+            own = Sensors(sensors.observation, x.unsqueeze(1), z)
+            likelihood = Likelihood(own, z, None, row.inputs)
             here, there = (
                 likelihood.log_prob(point.unsqueeze(1))[:, 0] for point in (x, x + nudge)
             )
             faults.require("observed", ~((here - there).abs() > 1e-5 * (1 + here.abs())))
-    record = diagnostics.updated(
-        state._record, state.num_steps, faults.code, torch.zeros_like(faults.code)
-    )
-    return replace(state, _record=record)
+    code = faults.code(state.mean).unsqueeze(1)
+    return diagnostics.updated(state._record, state.num_steps, code, torch.zeros_like(code))

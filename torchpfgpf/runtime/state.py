@@ -1,6 +1,6 @@
 """What a filter knows after a step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
@@ -21,6 +21,12 @@ class Components(NamedTuple):
     weights: Tensor  # [B, G]
     mean: Tensor  # [B, G, D]
     cov: Tensor  # [B, G, D, D]
+
+
+def components_of(carry: dict[str, Tensor]) -> Components | None:
+    if "means" not in carry:
+        return None
+    return Components(carry["log_weights"].exp(), carry["means"], carry["covs"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +63,7 @@ class FilterState:
     @property
     def components(self) -> Components | None:
         """The mixture that a `PFGSPF` believes in; None for other filters."""
-        if "means" not in self._carry:
-            return None
-        return Components(
-            self._carry["log_weights"].exp(), self._carry["means"], self._carry["covs"]
-        )
+        return components_of(self._carry)
 
     def check(self) -> None:
         """Raise `FilterError` if a step has failed, and warn if one was in trouble.
@@ -113,10 +115,6 @@ def combine(fn: Callable[..., Tensor], *states: FilterState) -> FilterState:
     tensors = {name: fn(*(getattr(state, name) for state in states)) for name in names}
     carry = {key: fn(*(state._carry[key] for state in states)) for key in states[0]._carry}
     return FilterState(**tensors, _carry=carry, _started=states[0]._started)
-
-
-def concatenate(states: Sequence[FilterState]) -> FilterState:
-    return states[0] if len(states) == 1 else combine(lambda *parts: torch.cat(parts), *states)
 
 
 def batched(state: FilterState) -> FilterState:

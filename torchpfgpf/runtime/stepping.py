@@ -1,134 +1,174 @@
-"""What surrounds a filter's own arithmetic in a step: chunks, padding, compiling and checks."""
+"""What surrounds a filter's own arithmetic in a step: draws, chunks, compiling and checks."""
 
 import math
-from dataclasses import replace
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from ..numerics.chunks import chunk_size, require_memory
-from ..numerics.linalg import select
-from ..problem.faults import Faults
-from ..problem.step import Prediction, Step
-from . import diagnostics, start
+from ..models.transition import GaussianTransition
+from ..numerics.host import can_read
+from ..numerics.linalg import all_finite
+from ..numerics.sampling import default_generator
+from ..problem.batches import each
+from ..problem.control import Control
+from ..problem.draws import Draws
+from ..problem.faults import CODES, Faults
+from ..problem.likelihood import Likelihood
+from ..problem.parts import Dynamics, Sensors
+from ..problem.step import Belief, Step, Update
 from .algorithm import Algorithm
-from .arguments import Sequences
-from .state import FilterState, combine, concatenate
+from .chunks import chunk_size
+from .controls import Blind, Hoping, Reading
+from .rows import Row
 
-Outcome = tuple[FilterState, Prediction | None]
+# An update, and each sequence's fault [B], which is None where it is known that there is none.
+Outcome = tuple[Update, Tensor | None]
 
 # A step cuts its own largest arrays up, so a chunk of sequences may be this much over budget.
 _SEQUENCE_SLACK = 4
+# Small steps share the work on their draws, in blocks of about so many numbers.
+_DRAWS_AHEAD = 2**15
 
 
-class Row(NamedTuple):
-    z: Tensor  # [B, M]
-    inputs: Tensor | None  # [B, U]
-    active: Tensor | None  # [B]; false in the padding
+class Stepper:
+    """Takes the steps of one call, for states ``like`` [B, 1, D] and the data ``z`` [B, T, M]."""
+
+    def __init__(
+        self,
+        owner: Algorithm,
+        like: Tensor,
+        z: Tensor,
+        generator: Generator | None,
+        smoothing: bool,
+    ) -> None:
+        self.owner, self.generator, self.smoothing = owner, generator, smoothing
+        model, (_, self.steps_left, observation_size) = owner.model, z.shape
+        self.stock: list[Draws] = []
+        self.dynamics = Dynamics(model.transition, like)
+        self.sensors = Sensors(model.observation, like, z)
+        self.plans = [
+            owner._draw_plan(self.dynamics, self.sensors, first) for first in (False, True)
+        ]
+        self.reads = can_read(like) and (like.is_cpu or owner.fused or owner._stops_early())
+        self.fusion = owner._fusion if owner.fused and self.reads else None
+        numbers = owner._numbers_per_sequence(observation_size) // _SEQUENCE_SLACK + 1
+        self.batch, self.chunk = len(like), chunk_size(len(like), numbers, like.device)
+        # Whether all that a step draws is its plan, so that it needs no generator of its own.
+        self.is_planned = isinstance(model.transition, GaussianTransition) and (
+            self.plans[0] is not None or not owner._draws_unplanned()
+        )
+
+    def __call__(self, belief: Belief, row: Row, first: bool) -> Outcome:
+        batch = row.z.shape[0]
+        if self.chunk == batch:
+            return self._step(belief, row, first)
+        updates, codes = [], []
+        for start in range(0, batch, self.chunk):
+            cut = partial(torch.narrow, dim=0, start=start, length=min(self.chunk, batch - start))
+            update, code = self._step(*each(cut, (belief, row)), first)
+            updates.append(update)
+            codes.append(code)
+        update = each(lambda *parts: torch.cat(parts), *updates)
+        if all(code is None for code in codes):
+            return update, None
+        none = [torch.zeros_like(part.surprise, dtype=torch.long) for part in updates]
+        return update, torch.cat([z if c is None else c for c, z in zip(codes, none, strict=True)])
+
+    def _step(self, belief: Belief, row: Row, first: bool) -> Outcome:
+        draws, fusion = self._draws(row.z, first), self.fusion
+        if fusion is None:
+            return self._eagerly(belief, row, draws, first, Reading() if self.reads else Blind())
+        if not first and fusion.hopes():
+            generator = (
+                None if self.is_planned else self.generator or default_generator(row.z.device)
+            )
+            fixed = (self.owner, self.dynamics, self.sensors, self.smoothing, fusion.is_thorough)
+            update = fusion.attempt(generator, _ordinary_step, *fixed, draws, *row[:3], *belief)
+            if update is not None:
+                return update, None
+        control = Reading(None if first else fusion.for_loops())
+        if control.compiled is not None:
+            row = row._replace(complete=False)  # With a mask always, the loop compiles once.
+        update, faults = self._eagerly(belief, row, draws, first, control)
+        if not row.blank:
+            fusion.note(control.looped / len(row.z), self.owner._adapts())
+        return _standard(update), faults
+
+    def _eagerly(
+        self, belief: Belief, row: Row, draws: Draws | None, first: bool, control: Control
+    ) -> Outcome:
+        present = None if row.complete else row.present
+        likelihood = Likelihood(self.sensors, row.z, present, row.inputs, row.blank)
+        step = Step(
+            self.dynamics,
+            likelihood,
+            self.generator,
+            draws,
+            Faults(),
+            control,
+            first,
+            self.smoothing,
+        )
+        update = self.owner._advance(belief, step)
+        return update, self._faults(update, step)
+
+    def _draws(self, like: Tensor, first: bool) -> Draws | None:
+        plan = self.plans[first]
+        if plan is None:
+            return None
+        if not self.stock:
+            # Nothing else may draw in between, or the order would differ from that of `step`.
+            ahead = self.is_planned and not first and self.chunk == self.batch
+            steps = min(self.steps_left, _DRAWS_AHEAD // (len(like) * plan.numbers)) if ahead else 1
+            self.stock = plan.draw(max(steps, 1), like, self.generator)[::-1]
+        self.steps_left -= 1
+        return self.stock.pop()
+
+    def _faults(self, update: Update, step: Step) -> Tensor | None:
+        mean, cov, log_likelihood = update[:3]
+        if self.reads and all(map(step.control.all, step.faults.required)):
+            total = mean.sum() + cov.sum() + log_likelihood.sum()
+            if math.isfinite(total.item()):
+                return None
+        is_finite = all_finite(mean) & all_finite(cov) & log_likelihood.isfinite()
+        code = step.faults.code(mean)
+        is_sound = reduce(torch.logical_and, step.faults.required, is_finite)
+        return code.masked_fill(code == 0, CODES["overflow"]).masked_fill(is_sound, 0)
 
 
-def is_complete(owner: Algorithm, z: Tensor) -> bool:
-    """Whether nothing in ``z`` is missing. Compiled code assumes the worst, to compile once."""
-    return not (owner.fused or z.is_meta or torch.compiler.is_compiling() or z.isnan().any())
-
-
-def check_memory(owner: Algorithm, data: Sequences, kept_matrices: int) -> None:
-    """Refuse a job that cannot fit. The estimate leaves the autograd graph out."""
-    batch, steps, sensors = data.z.shape
-    size = owner.model.state_size
-    carried = sum(math.prod(shape) for shape in owner._carry_shapes().values())
-    working = 8 * owner._numbers_per_sequence(sensors) + 4 * batch * (carried + size**2)
-    kept = 2 * batch * steps * (2 * size + 2 + kept_matrices * size**2)
-    advice = "pass fewer steps or sequences at once"
-    if working > kept and owner.num_particles > size:
-        advice = "lower `num_particles`"
-    elif kept_matrices == 1:
-        advice += ", or keep_cov=False"
-    require_memory((working + kept) * data.z.element_size(), data.z.device, advice)
-
-
-def step(
-    owner: Algorithm, state: FilterState, row: Row, generator: Generator | None, complete: bool
-) -> Outcome:
-    # Fresh copies: no stride reveals the sequence's length to the compiler.
-    row = Row(_fresh(row.z), None if row.inputs is None else _fresh(row.inputs), row.active)
-    if not state._started:
-        state = start.checked(owner.model, state, row.z, row.inputs)
-        state = replace(state, _carry=owner._first_carry(state._belief, generator))
-    batch, sensors = row.z.shape
-    size = chunk_size(
-        batch, owner._numbers_per_sequence(sensors) // _SEQUENCE_SLACK + 1, row.z.device
-    )
-    if size == batch:
-        return _chunk_step(owner, state, row, generator, complete)
-    states, predictions = [], []
-    for part in (slice(first, first + size) for first in range(0, batch, size)):
-        piece = combine(lambda value, part=part: value[part], state)
-        rows = Row._make(None if value is None else value[part] for value in row)
-        new, prediction = _chunk_step(owner, piece, rows, generator, complete)
-        states.append(new)
-        predictions += [] if prediction is None else [prediction]
-    joined = Prediction(*map(torch.cat, zip(*predictions, strict=True))) if predictions else None
-    return concatenate(states), joined
-
-
-def _chunk_step(
-    owner: Algorithm, state: FilterState, row: Row, generator: Generator | None, complete: bool
-) -> Outcome:
-    z, inputs, active = row
-    # The first step is unlike the rest, and not worth a graph of its own.
-    if owner.fused and state._started and not z.is_meta and not torch.compiler.is_compiling():
-        args = (owner, combine(_fresh, state), z, inputs, None, False)
-        new, prediction = owner._fusion.run(_whole_step, generator, *args)
-    else:
-        new, prediction = _whole_step(owner, state, z, inputs, generator, complete)
-    if active is not None:
-        new = combine(lambda a, b: select(active, a, b), new, state)
-    return new, prediction
-
-
-def _whole_step(
+def _ordinary_step(
     owner: Algorithm,
-    state: FilterState,
+    dynamics: Dynamics,
+    sensors: Sensors,
+    smoothing: bool,
+    thorough: bool,
+    draws: Draws | None,
     z: Tensor,
+    present: Tensor,
     inputs: Tensor | None,
-    generator: Generator | None,
-    complete: bool,
-) -> Outcome:
-    faults = Faults(z)
-    faults.require("z", ~z.isinf().any(-1))
-    if inputs is not None:
-        faults.require_finite("inputs", inputs)
-    given = Step(owner.model, z, inputs, generator, faults, complete, first=not state._started)
-    update = owner._advance(state._belief, given)
-    count = (~z.isnan()).sum(-1)
-    log_likelihood = torch.where(count > 0, update.log_likelihood, 0.0)
-    faults.require(
-        "overflow", (update.mean.sum(-1) + update.cov.sum((1, 2)) + log_likelihood).isfinite()
-    )
-    ess = (
-        torch.full_like(log_likelihood, owner.num_particles)
-        if update.ess is None
-        else update.ess.detach()
-    )
-    collapsed = ess < min(1.5, 0.1 * owner.num_particles)
-    warning = diagnostics.alarm(collapsed, update.surprise, count) * (count > 0)
-    record = diagnostics.updated(state._record, state.num_steps, faults.code, warning)
-    total = state.log_likelihood + log_likelihood
-    new = FilterState(
-        update.mean,
-        update.cov,
-        total,
-        log_likelihood,
-        ess,
-        state.num_steps + 1,
-        record,
-        update.carry,
-        True,
-    )
-    return new, update.prediction
+    *belief: Any,
+) -> tuple[Update, Tensor]:
+    """A step for the compiler, and whether it holds: nothing was hard, and nothing went wrong."""
+    control, faults = Hoping(thorough), Faults()
+    likelihood = Likelihood(sensors, z, present, inputs)
+    step = Step(dynamics, likelihood, None, draws, faults, control, False, smoothing)
+    update = _standard(owner._advance(Belief(*belief), step))
+    holds = (update.mean.sum() + update.cov.sum() + update.log_likelihood.sum()).isfinite()
+    for flags in control.assumed + faults.required:
+        holds = holds & flags.all()
+    return update, holds
 
 
-def _fresh(value: Tensor) -> Tensor:
+def _standard(update: Update) -> Update:
+    """With one layout of its belief, a filter compiles once."""
+    mean, cov, carry = each(standard_copy, (update.mean, update.cov, update.carry))
+    ess = None if update.ess is None else update.ess.detach()
+    return Update(
+        mean, cov, update.log_likelihood, update.surprise.detach(), ess, carry, update.regression
+    )
+
+
+def standard_copy(value: Tensor) -> Tensor:
     return value.clone(memory_format=torch.contiguous_format)

@@ -1,0 +1,116 @@
+"""The proposal of one flow: the predictive's image under one affine map.
+
+As in the mixture, a few particles stay at the predictive, which bounds the weights.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from ..numerics.host import table
+from ..numerics.linalg import eye
+from ..numerics.small import product, summed, transposed
+
+# One particle in sixteen stays at the predictive.
+DEFENSIVE_SHARE = 1 / 16
+# Beyond this, softplus is its argument to the last bit of a float64.
+_STRAIGHT = 40
+
+
+def guided_count(particles: int) -> int:
+    """How many particles the flows may move."""
+    return particles - math.ceil(DEFENSIVE_SHARE * particles)
+
+
+class AffineMap(NamedTuple):
+    """``xi = mean + root @ eta``, in the coordinates of the predictive's frame."""
+
+    mean: Tensor  # [B, d, 1]
+    root: Tensor  # [B, d, d]
+    inverse: Tensor  # [B, d, d]
+    log_shrink: Tensor  # [B, 1]; minus the log-determinant
+
+    def back(self, xi: Tensor) -> Tensor:
+        return product(self.inverse, xi - self.mean)
+
+    def log_gain(self, xi: Tensor, eta: Tensor) -> Tensor:
+        """The log-density [B, N] of the image of N(0, I), less that of N(0, I), at ``xi``."""
+        squares = summed(torch.addcmul(xi * xi, eta, eta, value=-1))
+        return torch.add(self.log_shrink, squares, alpha=0.5)
+
+
+def log_cover(log_gain: Tensor, share: float) -> Tensor:
+    """The log-density of the proposal less that of the predictive, which has ``share`` in it."""
+    return softplus(log_gain + math.log(1 / share - 1), threshold=_STRAIGHT) + math.log(share)
+
+
+class Unmoved(NamedTuple):
+    """The proposal of no flow, which is the predictive."""
+
+    points: Tensor  # [B, N, d]
+
+    def at(self, points: Tensor) -> "Unmoved":
+        return Unmoved(points)
+
+    def log_cover(self) -> Tensor:
+        return self.points.new_zeros(self.points.shape[:2])
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        batch, _, size = self.points.shape
+        return self.points.new_zeros(batch, size), eye(size, self.points).expand(batch, -1, -1)
+
+
+class SingleFlow(NamedTuple):
+    flow: AffineMap
+    share: float  # Of the particles, those that stayed.
+    xi: Tensor  # [B, d, N]
+    eta: Tensor  # [B, d, N]; where the flow would have had to take them from
+
+    @staticmethod
+    def draw(flow: AffineMap, normals: Tensor) -> "SingleFlow":
+        """Move the `mirrored` standard ``normals`` [B, d, N], except for the last few pairs."""
+        count = normals.shape[-1]
+        moved = guided_count(count) // 2 * 2
+        is_moved = table(_moved, (moved, count), normals)
+        xi = torch.where(is_moved, product(flow.root, normals, flow.mean), normals)
+        return SingleFlow(flow, 1 - moved / count, xi, flow.back(xi))
+
+    @property
+    def points(self) -> Tensor:
+        return self.xi.mT
+
+    def at(self, points: Tensor) -> "SingleFlow":
+        """The same proposal, with other ``points`` [B, N, d]."""
+        xi = transposed(points)
+        return SingleFlow(self.flow, self.share, xi, self.flow.back(xi))
+
+    def log_cover(self) -> Tensor:
+        """The proposal's log-density [B, N] at its points, less the predictive's."""
+        return log_cover(self.flow.log_gain(self.xi, self.eta), self.share)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean [B, d] and the covariance of the particles that the flow moved."""
+        return self.flow.mean[..., 0], self.flow.root @ self.flow.root.mT
+
+
+def _moved(moved: int, count: int, like: Tensor) -> Tensor:
+    pair = torch.arange(count, device=like.device) % ((count + 1) // 2)
+    return pair < moved // 2
+
+
+def blended_moments(eta: Tensor, weights: Tensor, ess: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean [B, d, 1] and covariance of the points ``eta`` [B, d, N] under ``weights`` [B, N].
+
+    Weighted moments are noise unless ``ess`` well exceeds d. So they are blended with the flow's
+    own, which are 0 and I and count as d particles.
+    """
+    size = eta.shape[1]
+    own = (ess * (1 / size) + 1).reciprocal().view(-1, 1, 1)
+    # Moments about zero lose nothing here, as the mean is not far from it.
+    weighted = eta * weights.unsqueeze(1)
+    mean, second = weighted.sum(-1, keepdim=True), product(weighted, eta.mT)
+    mean = torch.addcmul(mean, mean, own, value=-1)
+    return mean, torch.addcmul(second.lerp(eye(size, eta), own), mean, mean.mT, value=-1)

@@ -1,0 +1,70 @@
+"""All the random numbers of a Gaussian particle filter's step, drawn as one block.
+
+A step takes equally many whichever way it goes. So what a sequence gets depends neither on how
+hard its neighbours are, nor on how the step is run.
+"""
+
+from typing import NamedTuple
+
+from torch import Generator, Tensor
+
+from ..numerics.sampling import balanced, mirrored, normal_sets
+from .parts import Dynamics, Sensors
+
+# Balancing bends the draws' distribution; with this many for each dimension that is slight.
+_BALANCE_FROM = 10
+
+
+def can_balance(pairs: int, size: int) -> bool:
+    """Whether particles from so many balanced draws still have the density that weighs them."""
+    return pairs >= _BALANCE_FROM * size
+
+
+class Draws(NamedTuple):
+    """Standard normal columns."""
+
+    raw: Tensor  # [B, rows, pairs]
+    paired: Tensor  # [B, rows, 2 * pairs]; those and their negatives, balanced where that is used
+    extra: Tensor  # [B, rows, anchors / 2 + 1], for placing the anchors and choosing among them
+
+    def particles(self, size: int, count: int) -> Tensor:
+        """``count`` draws [B, size, count], in pairs of opposite sign."""
+        _, rows, total = self.paired.shape
+        if total - count > 1 or not can_balance(total // 2, size):
+            return mirrored(self.raw[:, :size], count)
+        return self.paired if (rows, total) == (size, count) else self.paired[:, :size, :count]
+
+
+class DrawPlan(NamedTuple):
+    """How a step's block is laid out. The prediction and the update share its draws."""
+
+    members: int  # The Gaussians of a sequence, each of which gets a block.
+    rows: int
+    pairs: int
+    extra: int
+    balances: bool
+
+    @staticmethod
+    def of(
+        dynamics: Dynamics, sensors: Sensors, particles: int, anchors: int = 1, members: int = 1
+    ) -> "DrawPlan":
+        predicted = dynamics.size if dynamics.matrix is None else 0
+        observed = dynamics.size if sensors.observed is None else len(sensors.observed)
+        pairs = max((particles + 1) // 2, predicted)
+        extra = anchors // 2 + 1 if anchors > 1 else 0
+        balances = predicted > 0 or can_balance(pairs, observed)
+        return DrawPlan(members, max(predicted, observed), pairs, extra, balances)
+
+    @property
+    def numbers(self) -> int:
+        """For each sequence."""
+        return self.members * self.rows * (self.pairs + self.extra)
+
+    def draw(self, steps: int, like: Tensor, generator: Generator | None) -> list[Draws]:
+        """The draws of so many steps for the batch ``like``, just as if each made its own."""
+        batch = len(like) * self.members
+        raw, extra = normal_sets(
+            steps, (batch, self.rows), (self.pairs, self.extra), like, generator
+        )
+        paired = mirrored(balanced(raw) if self.balances else raw)
+        return list(map(Draws, *[part.split(batch) for part in (raw, paired, extra)]))

@@ -1,0 +1,52 @@
+"""A step's likelihood as the flows see it: linearised at many points, in whitened coordinates."""
+
+import torch
+from torch import Tensor
+
+from ..numerics.crowd import CrowdSystem, is_crowd
+from ..numerics.frame import Frame
+from ..numerics.linalg import outer
+from ..numerics.systems import ElementwiseSystem, System, smallest_system
+from .likelihood import Likelihood
+
+
+class LocalLikelihood:
+    """A `Likelihood` in the coordinates of a `Frame`, with both noises whitened."""
+
+    def __init__(self, likelihood: Likelihood, frame: Frame) -> None:
+        self.likelihood = likelihood
+        self.frame = frame
+        self.block = frame.block
+        self.cov = outer(self.block) if likelihood.sensors.observation.elementwise else None
+        self.is_linear = likelihood.is_linear
+
+    def can_steer(self) -> bool:
+        """Whether the observation has a mean and a covariance to linearise."""
+        return self.likelihood.fixed is not None or (
+            self.likelihood.guide(self.frame.mean.unsqueeze(1)) is not None
+        )
+
+    def linearise(self, xi: Tensor, lanes: bool = False) -> tuple[System, Tensor]:
+        """The system and the whitened residual [B, K, M] at ``xi`` [B, K, d].
+
+        ``lanes`` is for the compiler: it keeps K innermost, and factorises entry by entry.
+        """
+        frame, likelihood = self.frame, self.likelihood
+        x = (
+            torch.baddbmm(frame.mean.unsqueeze(-1), frame.basis, xi.mT).mT
+            if lanes
+            else frame.points(xi)
+        )
+        found = likelihood.linearise(x)
+        assert found is not None
+        mean, slope, whitener = found
+        residual = whitener(likelihood.residual(mean))
+        system: System
+        if self.cov is not None and whitener.is_diagonal:
+            system = ElementwiseSystem(whitener(slope), self.block, self.cov)
+        elif whitener.is_diagonal and is_crowd(slope):
+            system = CrowdSystem(slope, whitener.scale, self.block)
+        else:
+            slope = slope if self.cov is None else torch.diag_embed(slope)
+            system = smallest_system(whitener.rows(slope.mT), self.block, lanes)
+        return system, residual

@@ -1,0 +1,99 @@
+"""A model's transition and observation, with all that one call can work out ahead of its steps."""
+
+from torch import Generator, Tensor
+from torch.distributions import constraints
+from torch.distributions.constraints import Constraint
+
+from ..laws import GaussianLaw, Law, TorchLaw
+from ..models.observation import BaseObservation, GaussianObservation
+from ..models.transition import BaseTransition, GaussianTransition, check_size
+from ..models.values import Map
+from ..numerics.frame import Ordering
+from ..numerics.host import reads_are_free
+from ..numerics.noise import Noise, Whitener
+
+
+class SizeMismatchError(ValueError):
+    """The model's observations have another size than the data's."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(f"the model's observations have {size} components")
+        self.size = size
+
+
+class Dynamics:
+    """A ``transition``, for states ``like`` [B, 1, D]."""
+
+    def __init__(self, transition: BaseTransition, like: Tensor) -> None:
+        self.transition, self.size = transition, like.shape[-1]
+        self.full_rank = transition.full_rank
+        self.matrix: Tensor | None = None  # [1, D, D], if f is one and the noise is fixed
+        self.fixed: tuple[Map, Noise] | None = None
+        self.noise_matrix: Tensor | None = None  # [1, D, D]
+        plain = type(transition).forward is GaussianTransition.forward
+        if plain and isinstance(transition, GaussianTransition) and transition.cov.function is None:
+            if (matrix := transition.matrix(like)) is not None:
+                check_size(len(matrix), like, "f")
+                self.matrix = matrix.unsqueeze(0)
+            noise = transition.cov(like, None, like.shape[-1]).checked()
+            self.fixed, self.noise_matrix = (transition.f, noise), noise.matrix()[:, 0]
+
+    def law(self, x: Tensor, inputs: Tensor | None, generator: Generator | None) -> Law:
+        if self.fixed is None:
+            return self.transition(x, inputs, generator)
+        mean = self.fixed[0].forward(x, inputs)
+        check_size(mean.shape[-1], x, "f")
+        return GaussianLaw(mean, self.fixed[1])
+
+
+class Sensors:
+    """An ``observation``, for states ``like`` [B, 1, D] and all the call's data ``z`` [B, T, M]."""
+
+    def __init__(self, observation: BaseObservation, like: Tensor, z: Tensor) -> None:
+        self.observation, self.size = observation, z.shape[-1]
+        self.z, size = z, self.size
+        self.supports: dict[type, bool] = {}
+        self.observed = observed = observation.observed
+        self.order = None if observed is None else Ordering(observed, like.shape[-1])
+        self.is_gaussian = isinstance(observation, GaussianObservation)
+        self.declares_slopes = observation.jacobian is not None or observation.elementwise
+        self.has_angles = observation.angles is not None
+        self.noise: Noise | None = None  # Where it is Gaussian, and the same for every state.
+        self.whitener: Whitener | None = None
+        self.h: Map | None = None
+        self.matrix: Tensor | None = None  # [1, M, d], if h is one and the noise is fixed
+        cov = observation.fixed_noise()
+        if cov is None or cov.size not in (None, size):
+            return
+        self.noise = noise = cov(like, None, size)
+        self.whitener = Whitener.lasting(noise)
+        plain = type(observation).forward is GaussianObservation.forward
+        if plain and isinstance(observation, GaussianObservation):
+            self.h = observation.h
+        if (matrix := observation.matrix(like)) is not None:
+            matrix = matrix if observed is None else matrix.index_select(-1, observed)
+            self.matrix = matrix.unsqueeze(0)
+
+    def law(self, x: Tensor, inputs: Tensor | None) -> GaussianLaw | TorchLaw:
+        if self.h is None or self.noise is None:
+            law = self.observation(x, inputs)
+        else:
+            law = GaussianLaw(self.h.forward(x, inputs), self.noise)
+        size = law.size if isinstance(law, TorchLaw) else law.mean.shape[-1]
+        if size != self.size:
+            raise SizeMismatchError(size)
+        return law
+
+    def are_possible(self, law: TorchLaw) -> bool:
+        """Whether all the data are known to be in the support, where a whole family has one."""
+        family = type(law.distribution)
+        if self.has_angles or law.has_event or not reads_are_free(self.z):
+            return False
+        if family not in self.supports:
+            support = getattr(family, "support", None)
+            self.supports[family] = (
+                isinstance(support, Constraint)
+                and not isinstance(support, property | type(constraints.dependent))
+                and bool((support.check(self.z) | self.z.isnan()).all())
+            )
+        return self.supports[family]

@@ -1,0 +1,83 @@
+"""The ways to run a step's branches and loops: blind, reading its progress, or hoping for luck."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..problem.control import Body, Carry, Control
+from .chunks import chunk_size, expect_arrays
+
+# A loop of more passes than this takes too long to compile as part of a whole step.
+_SHORT_LOOP = 2
+
+
+class Blind(Control):
+    """Reads nothing, as tracing and the meta device require."""
+
+    def chunk(self, count: int, numbers_each: int, like: Tensor, looped: bool = False) -> int:
+        return chunk_size(count, numbers_each, like.device)
+
+
+class Reading(Blind):
+    """Reads flags on the host, and so does only the work that is needed.
+
+    Args:
+        compiled: calls a function through the compiler. With it, loops run their bodies so.
+    """
+
+    def __init__(self, compiled: Callable[..., Any] | None = None) -> None:
+        self.compiled = compiled
+        self.looped = 0  # The most sequences that have been through a long loop together.
+
+    def all(self, flags: Tensor) -> bool:
+        return bool(flags if flags.numel() == 1 else flags.all())
+
+    def part(self, flags: Tensor) -> tuple[Tensor, Tensor] | None:
+        simple, hard = flags.nonzero()[:, 0], (~flags).nonzero()[:, 0]
+        # A compiled loop is for one batch size, and faster even if up to half its work is waste.
+        return None if self.compiled and len(hard) > len(simple) else (simple, hard)
+
+    def chunk(self, count: int, numbers_each: int, like: Tensor, looped: bool = False) -> int:
+        expect_arrays(count * numbers_each, like.device)
+        return chunk_size(count, numbers_each, like.device, looped and self.compiled is not None)
+
+    def repeat(
+        self, body: Body, table: Tensor, carry: Carry, *fixed: Any, settles: bool = False
+    ) -> Carry:
+        if len(table) <= _SHORT_LOOP:
+            return super().repeat(body, table, carry, *fixed, settles=settles)
+        self.looped = max(self.looped, len(carry[0]))
+        if self.compiled is None:
+            return super().repeat(body, table, carry, *fixed, settles=settles)
+        carry = tuple(map(_with_k_last, carry))
+        for row in table.unbind(0):
+            carry = self.compiled(_one_pass, body, row, carry, fixed)
+            if settles and self.all(carry[-1]):
+                break
+        return tuple(value.movedim(-1, 1) for value in carry)
+
+
+def _one_pass(body: Body, row: Tensor, carry: Carry, fixed: tuple[Any, ...]) -> Carry:
+    carry = tuple(value.movedim(-1, 1) for value in carry)
+    return tuple(map(_with_k_last, body(row, carry, *fixed, lanes=not torch.is_grad_enabled())))
+
+
+def _with_k_last(value: Tensor) -> Tensor:
+    return value.movedim(1, -1).clone(memory_format=torch.contiguous_format)
+
+
+class Hoping(Blind):
+    """For one graph of an ordinary step: it takes the usual way, and notes what that assumed."""
+
+    def __init__(self, thorough: bool) -> None:
+        self.thorough = thorough
+        self.assumed: list[Tensor] = []
+
+    def assume(self, flags: Tensor) -> bool:
+        self.assumed.append(flags)
+        return True
+
+    def rounds(self, most: int, usual: int) -> int:
+        return min(usual + 1, most) if self.thorough else usual

@@ -1,0 +1,49 @@
+"""A call's data, cut into steps, with what can be known of them in advance."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .arguments import Sequences
+
+# Views are made for this many steps at a time, since each costs more than a small step's data.
+_BLOCK = 1024
+
+
+class Row(NamedTuple):
+    z: Tensor  # [B, 1, M]; zero where missing
+    present: Tensor  # [B, 1, M]
+    inputs: Tensor | None  # [B, U]
+    active: Tensor | None  # [B]; false in the padding. None where that is known to be nowhere.
+    complete: bool  # Whether it is known that nothing is missing,
+    blank: bool  # and that everything is.
+
+
+def rows(data: Sequences, reads: bool) -> Iterator[Row]:
+    """``reads`` allows one look on the host at what is missing."""
+    batch, steps, size = data.z.shape
+    present = ~data.z.isnan()
+    counts, ends = [-1] * steps, 0
+    if reads:
+        counts = present.sum((0, 2)).tolist()
+        ends = steps if data.active is None else int(data.active.all(0).sum())
+    z = torch.where(present, data.z, 0.0)
+    columns = [
+        _by_step(v, steps) for v in (z.unsqueeze(2), present.unsqueeze(2), data.inputs, data.active)
+    ]
+    for t, (count, values, mask, inputs, active) in enumerate(zip(counts, *columns, strict=True)):
+        yield Row(
+            values, mask, inputs, None if t < ends else active, count == batch * size, count == 0
+        )
+
+
+def _by_step(value: Tensor | None, steps: int) -> Iterator[Any]:
+    if value is None:
+        yield from [None] * steps
+        return
+    # Time goes first, so that no stride reveals the length to the compiler. Slices of one tensor
+    # would each send a gradient of its whole size back; `split` and `unbind` do not.
+    for block in value.transpose(0, 1).split(_BLOCK):
+        yield from block.clone(memory_format=torch.contiguous_format).unbind(0)

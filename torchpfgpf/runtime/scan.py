@@ -1,0 +1,125 @@
+"""The loop over time. What need not be done at each step is done here, once for all of them."""
+
+from collections.abc import Iterable
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from ..numerics.host import can_read
+from ..numerics.linalg import diagonal, safe_sqrt, select
+from ..problem.batches import each
+from ..problem.faults import CODES
+from ..problem.step import Belief, Regression
+from . import diagnostics, start
+from .algorithm import Algorithm
+from .arguments import Sequences
+from .fusion import compiling
+from .history import Columns, History
+from .results import FilterResult
+from .rows import rows
+from .state import Components, FilterState
+from .stepping import Stepper, standard_copy
+
+
+class Run(NamedTuple):
+    state: FilterState  # The last belief, with the record of what went wrong.
+    columns: Columns
+    regressions: list[Regression]
+
+    def result(self) -> FilterResult:
+        mean, spread, terms, _, ess, _, parts = self.columns
+        cov = spread if spread.ndim == 4 else None
+        std = safe_sqrt(spread if cov is None else diagonal(cov))
+        components = Components(*parts) if parts else None
+        return FilterResult(mean, std, cov, terms.sum(-1), terms, ess, self.state, components)
+
+
+def scan(
+    owner: Algorithm,
+    data: Sequences,
+    state: FilterState,
+    generator: Generator | None,
+    *,
+    keep_cov: bool = True,
+    smoothing: bool = False,
+    progress: bool = False,
+) -> Run:
+    """Step from ``state`` through ``data``. It stops at a failure, if it can see one."""
+    steps = data.z.shape[1]
+    stepper = Stepper(owner, state.mean.unsqueeze(1), data.z, generator, smoothing)
+    history = History(data.z, owner.num_particles, keep_cov)
+    belief, record, first = state._belief, state._record, not state._started
+    is_blank = True
+    if stepper.fusion is not None:
+        belief = each(standard_copy, belief)
+    each_row: Iterable[Any] = rows(data, stepper.reads or (steps > 1 and can_read(data.z)))
+    with nullcontext() if stepper.fusion is None else compiling():
+        for row in _with_progress(each_row, steps) if progress else each_row:
+            if first:
+                record = start.checked(stepper.sensors, state, row)
+                belief = belief._replace(carry=owner._first_carry(belief, generator))
+            update, faults = stepper(belief, row, first)
+            new, first = Belief(update.mean, update.cov, update.carry or {}), False
+            if row.active is not None:
+                new = each(partial(select, row.active), new, belief)
+                update = update._replace(mean=new.mean, cov=new.cov, carry=new.carry)
+                faults = None if faults is None else faults * row.active
+            belief, is_blank = new, is_blank and row.blank
+            history.append(update, faults)
+            if faults is not None and stepper.reads and faults.any():
+                break
+    state, columns = _closed(owner, data, state, record, belief, history.columns(), is_blank)
+    return Run(state, columns, history.regressions)
+
+
+def _closed(
+    owner: Algorithm,
+    data: Sequences,
+    before: FilterState,
+    record: Tensor,
+    belief: Belief,
+    columns: Columns,
+    is_blank: bool,
+) -> tuple[FilterState, Columns]:
+    """The bookkeeping of all the steps: what counts, what went wrong, and the last state."""
+    steps = columns.mean.shape[1]
+    z, ess, faults = data.z[:, :steps], columns.ess, columns.faults
+    count = (~z.isnan()).sum(-1)
+    terms = torch.where(count > 0, columns.log_likelihood, 0.0)
+    if is_blank and torch.is_grad_enabled():
+        # No step has made an update, but a loss must still reach every parameter, as DDP requires.
+        tied = [
+            v.sum() for v in (belief.mean, belief.cov, z, *owner.parameters()) if v.requires_grad
+        ]
+        terms = torch.where(count < 0, sum(tied), terms) if tied else terms
+    taken: Tensor | int = steps
+    last_term = terms[:, -1].clone()
+    if data.active is not None:
+        taken = data.active[:, :steps].sum(-1)
+        latest = torch.arange(steps, device=z.device).minimum(taken.unsqueeze(-1) - 1)
+        ess, last_term = ess.gather(1, latest), terms.gather(1, latest[:, -1:])[:, 0]
+    if data.inputs is not None:
+        faults = faults.masked_fill(~data.inputs[:, :steps].isfinite().all(-1), CODES["inputs"])
+    faults = faults.masked_fill(z.isinf().any(-1), CODES["z"])
+    alarms = diagnostics.alarm(ess, owner.num_particles, columns.surprise, count)
+    state = FilterState(
+        belief.mean,
+        belief.cov,
+        before.log_likelihood + terms.sum(-1),
+        last_term,
+        ess[:, -1].clone(),
+        before.num_steps + taken,
+        diagnostics.updated(record, before.num_steps, faults, alarms),
+        belief.carry,
+        True,
+    )
+    return state, columns._replace(log_likelihood=terms, ess=ess)
+
+
+def _with_progress(rows: Iterable[Any], total: int) -> Iterable[Any]:
+    from tqdm.auto import tqdm
+
+    return tqdm(rows, total=total, unit="step", leave=False, delay=0.5)
