@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import torchpfgpf as pf
 from torchpfgpf.numerics.systems import smallest_system
+from torchpfgpf.runtime.fusion import Fusion
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "error::RuntimeWarning")
 
@@ -42,8 +43,32 @@ def test_a_step_or_its_loop_is_one_graph(name, traced_only):
     z = model.simulate(2, 2, u, seed())[1]
     z[0, 1, 0] = torch.nan
     assert_same(lambda **options: FILTERS[name](model, 32, **options), z, u)
-    whole = name in ("ekf", "ukf", "gpf", "bootstrap")
+    whole = name in ("ekf", "ukf", "pfgpf", "gpf", "bootstrap")
     assert set(traced_only) == {"_ordinary_step" if whole else "_one_pass"}
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("sampled", [False, True])
+def test_a_hard_step_among_ordinary_ones_is_taken_again(sampled, traced_only):
+    """Where the input is 1, h has two sharp modes. Two sequences have a long spell of that."""
+    model = gaussian_model(f=0.5, q=1.0, h=lambda x, u: u * x**2 + (1 - u) * x, r=0.01)
+    if sampled:
+        model.transition = pf.Transition(lambda x, u: 0.5 * x + torch.randn_like(x))
+    u = torch.zeros(3, 14, 1)
+    u[0, 2], u[:2, 5:12] = 1, 1
+    assert_same(lambda **options: pf.PFGPF(model, 64, **options), 1.5 + 0 * u, u)
+    assert traced_only[:3] == ["_ordinary_step"] * 3 and traced_only[-1] == "_ordinary_step"
+    assert "_one_pass" in traced_only
+
+
+@torch.no_grad()
+def test_a_model_that_always_needs_a_rehearsal_gets_a_graph_with_one(traced_only, monkeypatch):
+    monkeypatch.setattr("torchpfgpf.runtime.fusion._NEAR_MISSES", 2)
+    calls = []
+    monkeypatch.setattr(Fusion, "note", lambda *args, note=Fusion.note: calls.append(note(*args)))
+    model = gaussian_model(f=0.0, q=1.0, h=lambda x: x + 0.001 * x**2, r=0.1)
+    assert_same(lambda **options: pf.PFGPF(model, 64, **options), [8.0] * 8)
+    assert len(calls) == 3  # The first step, and two near misses.
 
 
 def test_the_default_compiles_forward_and_backward():

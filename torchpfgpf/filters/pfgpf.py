@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import torch
 from torch import Generator, Tensor
 
 from ..flows.flow import LEDH, Flow, checked_flow
+from ..flows.ladder import Choice, one_flow
 from ..flows.learned import Proposal
 from ..flows.mixture import anchor_counts, flow_mixture
-from ..flows.single import Unmoved
+from ..flows.single import SingleFlow, Unmoved
 from ..inference import ensemble, kalman, predict
 from ..inference.importance import Gradient, checked_gradient, proposing, weigh
 from ..inference.kalman import Kalman, checked_kalman
@@ -15,6 +17,7 @@ from ..inference.modes import resolved_modes
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.frame import Frame
+from ..problem.batches import either
 from ..problem.draws import DrawPlan
 from ..problem.parts import Dynamics, Sensors
 from ..problem.step import Belief, Step, Update
@@ -128,10 +131,26 @@ class PFGPF(GPF):
             # particles' moments would only be noisy copies of the flow's own.
             return kalman.linearised(step, frame)._replace(regression=prediction.regression)
 
-        update = self._by_mixture(step, frame)
+        # Flow particles toward the posterior, by no more flows than each sequence needs.
+        if self._adapts():
+            with torch.no_grad():
+                choice = one_flow(step, frame)
+            update = either(step, choice.enough, self._by_one_flow, self._by_mixture, frame, choice)
+        else:
+            update = self._by_mixture(step, frame)
         return prediction.updated(step, update, self.num_particles)
 
-    def _by_mixture(self, step: Step, frame: Frame) -> Update:
+    def _by_one_flow(self, step: Step, frame: Frame, choice: Choice) -> Update:
+        """Move the particles by one affine map, weigh them, and fit a Gaussian."""
+        assert step.draws is not None
+        if self.gradient == "pathwise" and torch.is_grad_enabled():
+            # Only now, as a pilot that left h's domain in another sequence would spoil it.
+            choice = one_flow(step, frame)
+        cloud = SingleFlow.draw(choice.flow, step.draws.particles(frame.size, self.num_particles))
+        sample = weigh(step, frame, cloud, self.gradient, self.proposal)
+        return sample.update(step.likelihood, surprise=choice.surprise)
+
+    def _by_mixture(self, step: Step, frame: Frame, _: Choice | None = None) -> Update:
         """Draw the particles from the images of many flows, weigh them, and fit a Gaussian."""
         anchors = 1 if step.likelihood.is_linear else self._anchors.at(step.first)
         with proposing(self.gradient):
@@ -143,6 +162,10 @@ class PFGPF(GPF):
         return (
             sensors.matrix is not None and self.flow.integrator == "exact" and self.proposal is None
         )
+
+    def _adapts(self) -> bool:
+        """Whether the choice of flows is ours, and there is one to make."""
+        return self.flow.settles and not self._anchors_given and self._anchors.first > 1
 
     def _draw_plan(self, dynamics: Dynamics, sensors: Sensors, first: bool) -> DrawPlan | None:
         is_exact = self._is_exact(sensors)

@@ -1,0 +1,174 @@
+"""The default does only what each sequence needs, and is right whatever that is."""
+
+import pytest
+import torch
+from support import FILTERS, assert_unbiased, every_filter, gaussian_model, quadrature, seed
+from torch import distributions as td
+from torch.testing import assert_close
+
+import torchpfgpf as pf
+from torchpfgpf.numerics.conditioning import condition
+from torchpfgpf.numerics.sampling import normal_sets
+from torchpfgpf.problem.control import Control
+
+NAN = float("nan")
+
+
+def watched(h):
+    """``h``, and a list of the number of states in each call of it."""
+    calls = []
+
+    def counted(x, *u):
+        calls.append(x.shape[1])
+        return h(x, *u)
+
+    return counted, calls
+
+
+def one_step_model(h, r, size=1):
+    """The predictive is N(0, I). Without ``r``, ``h`` returns a distribution."""
+    observation = pf.Observation(h) if r is None else pf.GaussianObservation(h, r)
+    return pf.StateSpaceModel(pf.Gaussian([0] * size, 1), pf.GaussianTransition(1, 0), observation)
+
+
+RUNGS = {  # h, R, z, and the calls of h before the particles': a line, the net, a rehearsal.
+    "a line": (lambda x: x + 0.01 * x**2, 0.1, 1.0, [64]),
+    "a broad fold": (torch.cos, 0.1, 0.5, [64, 128]),
+    "counts": (lambda x: td.Poisson(x.exp()), None, 3.0, [128]),
+    "a scale": (lambda x: td.Normal(0.0, (x / 2).exp()), None, 2.5, [128]),
+    "labels": (lambda x: td.Categorical(logits=x * torch.arange(3.0)), None, 2.0, [128]),
+    "a far reading": (lambda x: x + 0.001 * x**2, 0.1, 8.0, [64, 128, 96]),
+    "a sharp bend": (lambda x: (x / 2).exp(), 1e-4, 2.0, [64, 128, 96, 64, 96, 64, 96]),
+    "a sharp fold": (lambda x: (x + 1) ** 2, 0.01, 2.0, None),
+    "a small far mode": (lambda x: (x + 1.5).abs(), 0.001, 1.5, None),
+    "ripples": (lambda x: x + 0.5 * (8 * x).sin(), 1e-4, 0.3, None),
+}
+
+
+@pytest.mark.parametrize("problem", RUNGS)
+@torch.no_grad()
+def test_each_rung_is_taken_where_it_should_be_and_is_right(problem):
+    h, r, z, pilots = RUNGS[problem]
+    grid = torch.linspace(-9, 9, 360_001)[:, None]
+    law = h(grid) if r is None else td.Normal(h(grid), r**0.5)
+    log_joint = td.Normal(0.0, 1.0).log_prob(grid[:, 0]) + law.log_prob(torch.tensor(z)).flatten()
+    log_likelihood, mean, cov = quadrature(grid, log_joint)
+    counted, calls = watched(h)
+    result = pf.PFGPF(one_step_model(counted, r))(torch.full((64, 1, 1), z), generator=seed())
+    assert calls == [*pilots, 512] if pilots else calls.count(240) > 2  # The first step's anchors.
+    # Self-normalised moments, and the logarithm of a mean, have a bias of about 1 / ess.
+    slack = 4 / result.ess.mean()
+    assert_unbiased(result.log_likelihood, log_likelihood, slack)
+    assert_unbiased((result.mean - mean) / cov.sqrt(), 0, slack)
+    assert_unbiased(result.cov / cov, 1, slack)
+
+
+@every_filter
+def test_nothing_but_the_prediction_where_nothing_is_observed(name):
+    h, calls = watched(torch.sin)
+    q = pf.LearnableCovariance(0.5)
+    model = gaussian_model(f=lambda x: x, q=q, h=h, r=pf.LearnableCovariance(1.0))
+    result = FILTERS[name](model, 2000)(torch.full((16, 2, 1), NAN), generator=seed())
+    assert not calls
+    assert_unbiased(result.cov[:, 1].detach(), 2.0, 5e-3)
+    gradients = torch.autograd.grad(result.log_likelihood.sum(), list(model.parameters()))
+    assert not any(gradients)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"flow": pf.LEDH(5), "num_anchors": 8}, [8] * 6),
+        ({"flow": pf.LEDH()}, [240] * 17),
+        ({"flow": pf.EDH(3)}, [1] * 3),
+        ({"num_anchors": 8}, [8] * 6),
+    ],
+)
+@torch.no_grad()
+def test_explicit_settings_are_honoured_and_the_default_flow_stops(options, expected):
+    """A call for each pass, and one to choose among anchors. A linear h settles in five passes."""
+    h, calls = watched(lambda x: x)
+    pf.PFGPF(one_step_model(h, 0.5), **options)([1.0], generator=seed())
+    assert calls == [*expected, 512, 1]
+
+
+def switched_model(gain=1.0):
+    """Nearly linear where the input is 0, with two sharp modes where it is 1."""
+    return gaussian_model(
+        [0, 0],
+        f=lambda x, u: 0.5 * x.sin(),
+        q=pf.LearnableCovariance(1.0),
+        h=lambda x, u: gain * (u * x[..., :1] ** 2 + (1 - u) * x[..., :1]),
+        r=pf.LearnableCovariance(0.01),
+    )
+
+
+def run_switched(model, hard, **options):
+    """Three sequences of three steps, of which ``hard`` have a hard step in the middle."""
+    u = torch.zeros(3, 3, 1)
+    u[hard, 1] = 1
+    result = pf.PFGPF(model, 128, **options)(1.5 + 0 * u, u, generator=seed())
+    loss = result.log_likelihood[0] + result.mean[0].sum()
+    first = result.mean[0], result.cov[0], result.ess[0]
+    return *first, torch.autograd.grad(loss, list(model.parameters()))
+
+
+@pytest.mark.parametrize("gradient", ["importance", "pathwise"])
+@pytest.mark.parametrize("own", [[], [0]], ids=["easy", "hard"])
+def test_a_sequence_does_not_depend_on_its_neighbours(own, gradient):
+    model = switched_model()
+    alone, *others = (run_switched(model, own + n, gradient=gradient) for n in ([], [1], [1, 2]))
+    for other in others:
+        assert_close(other, alone)
+
+
+def test_a_model_with_a_value_for_each_sequence_may_have_mixed_steps():
+    expected = run_switched(switched_model(), [1])
+    assert_close(run_switched(switched_model(torch.ones(3, 1, 1)), [1]), expected)
+
+
+@pytest.mark.parametrize("hard", [[], [0], [1]])
+def test_the_way_without_reads_gives_the_same(hard, monkeypatch):
+    expected = run_switched(switched_model(), hard)
+    monkeypatch.setattr("torchpfgpf.runtime.stepping.can_read", lambda like: False)
+    monkeypatch.setattr("torchpfgpf.runtime.stepping.Blind", Control)
+    assert_close(run_switched(switched_model(), hard), expected)
+
+
+def test_a_fault_on_the_hard_rung_names_its_sequence():
+    model = gaussian_model(q=1.0, h=lambda x, u: x + (0.5 - u).log())
+    u = torch.zeros(3, 2, 1)
+    u[2, 1] = 1
+    with pytest.raises(pf.FilterError, match=r"sequence 2, step 1 .*`observation`"):
+        pf.PFGPF(model)(0 * u, u)
+
+
+def test_a_pilot_outside_the_domain_spoils_no_pathwise_gradient():
+    """The first sequence is near enough to zero for the pilot to cross it, the second for the
+    net, which the third needs."""
+    scale, mean = torch.tensor(1.0, requires_grad=True), torch.tensor([[4.1], [5.2], [9.0]])
+    model = gaussian_model(mean, h=lambda x, u: (scale * x).sqrt() + u * x.cos(), r=0.3)
+    u = torch.tensor([0.0, 0, 1]).view(3, 1, 1)
+    result = pf.PFGPF(model, 64, gradient="pathwise")(mean.sqrt()[:, None], u, generator=seed())
+    assert torch.autograd.grad(result.log_likelihood.sum(), scale)[0].isfinite()
+
+
+@pytest.mark.parametrize("size", [1, 3, 6])
+def test_evenly_spread_draws_are_normal_and_independent_of_each_other(size):
+    first, second = normal_sets(1, (20_000, size), (5, 2), torch.empty(0), seed())
+    for power, moment in enumerate([0, 1, 0, 3], 1):
+        assert_unbiased(first**power, moment)
+    assert_unbiased(first[..., :2] * second, 0)
+
+
+@pytest.mark.parametrize(("sensors", "size"), [(1, 1), (1, 3), (2, 4), (5, 3)])
+def test_the_closed_form_flow_is_the_posterior(sensors, size):
+    slope, y = torch.randn(2, sensors, size), torch.randn(2, sensors, 1)
+    found = condition(slope, y, invert=True)
+    cov = (torch.eye(size) + slope.mT @ slope).inverse()
+    assert_close([found.mean, found.root @ found.root.mT], [cov @ slope.mT @ y, cov])
+    assert_close(found.inverse, found.root.inverse())
+    assert_close(found.log_shrink[:, 0], -torch.linalg.slogdet(found.root)[1])
+    assert_close(
+        found.surprise, (y.mT @ (torch.eye(sensors) + slope @ slope.mT).inverse() @ y)[:, 0]
+    )

@@ -1,0 +1,127 @@
+"""Finding out whether one flow is enough for a sequence, and which.
+
+Each sequence stops at the first of these that holds for it:
+
+1. A line explains h over the predictive to within the noise. Take that line's flow.
+2. The likelihood is so broad that a net of points resolves it, and one Gaussian covers what
+   they find. Take the flow to that Gaussian.
+3. h bends but never folds back, so it hides no second mode, and a flow that is fitted again where
+   it lands comes to give even weights. Take that flow.
+4. One flow is not enough.
+
+No particle is drawn here, so whatever the choice is, it leaves the weights unbiased.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..numerics.frame import Frame
+from ..numerics.linalg import eye, select
+from ..numerics.small import squared_norms
+from ..problem.batches import each
+from ..problem.control import Control
+from ..problem.likelihood import Likelihood
+from ..problem.step import Step
+from .line import Line, fit_line
+from .rehearsal import Rehearsal, cast_net, rehearse
+from .single import AffineMap
+
+# Up to this many dimensions, a hundred points can measure a posterior's moments.
+_DENSE = 3
+# If so many of the net's points count, a mode is at least 0.15 of the predictive's width, and
+# another like it could not slip through.
+_RESOLVED = 12.0
+# With fewer effective points than this, a rehearsal's moments say nothing.
+_FEWEST_POINTS = 4.0
+# One flow will do if no more than this many of its particles count as one. Over a broad posterior
+# in few dimensions the evenly spread draws make up for more.
+_INFLATION, _BROAD_INFLATION = 2.0, 4.0
+# A flow that has not settled after so many rehearsals seldom does.
+_ROUNDS = 4
+
+
+class Choice(NamedTuple):
+    flow: AffineMap
+    surprise: Tensor  # [B]
+    enough: Tensor  # [B]
+
+    def or_else(self, other: "Choice") -> "Choice":
+        """This choice where it is enough, and the ``other`` elsewhere."""
+        return each(lambda mine, theirs: select(self.enough, mine, theirs), self, other)
+
+
+def one_flow(step: Step, frame: Frame) -> Choice:
+    """A single flow for each sequence, and whether it is enough."""
+    control, likelihood = step.control, step.likelihood
+    if step.first and likelihood.sensors.declares_slopes:
+        # Only the mixture uses them, but a mistake in them should not wait for a hard step.
+        likelihood.linearise(frame.mean.unsqueeze(1))
+    is_dense, line, choice = frame.size <= _DENSE, None, None
+    if likelihood.sensors.is_gaussian:
+        line = fit_line(likelihood, frame)
+    if line is not None and line.is_whole:
+        choice = Choice(line.flow, line.surprise, line.explains())
+        if control.all(choice.enough):
+            return choice
+
+    if is_dense:
+        found = cast_net(likelihood, _without(frame, choice))
+        flow = found.matched()
+        broad = (found.ess >= _RESOLVED) & (found.inflation(flow) <= _BROAD_INFLATION)
+        other = Choice(flow, _surprise(flow, found), broad)
+        choice = other if choice is None else choice.or_else(other)
+        if control.all(choice.enough):
+            return choice
+
+    rounds = control.rounds(_ROUNDS, usual=0 if is_dense else 1)
+    if rounds and (line := line or fit_line(likelihood, frame)) is not None:
+        other = _settled(control, likelihood, frame, line, choice, rounds)
+        choice = other if choice is None else choice.or_else(other)
+
+    if choice is not None and control.assume(choice.enough):
+        return choice
+    # What was not enough may be NaN, and must not reach a gradient.
+    zero = frame.mean.new_zeros(len(frame.mean), frame.size, 1)
+    identity = eye(frame.size, zero).expand(len(zero), -1, -1)
+    none = Choice(AffineMap(zero, identity, identity, zero[:, 0]), zero[:, 0, 0], zero[:, 0, 0] > 0)
+    return none if choice is None else choice.or_else(none)
+
+
+def _without(frame: Frame, choice: Choice | None) -> Frame:
+    """Where the choice is made, keep wider points from leaving h's domain under autograd."""
+    if choice is None or not torch.is_grad_enabled():
+        return frame
+    return frame._replace(basis=frame.basis * ~choice.enough[:, None, None])
+
+
+def _settled(
+    control: Control,
+    likelihood: Likelihood,
+    frame: Frame,
+    line: Line,
+    earlier: Choice | None,
+    rounds: int,
+) -> Choice:
+    """Rehearse the ``line``'s flow, and fit it again where it lands, until it is enough."""
+    hopeful = line.never_folds() if earlier is None else line.never_folds() & ~earlier.enough
+    choice, found = Choice(line.flow, line.surprise, torch.zeros_like(hopeful)), None
+    for _ in range(rounds):
+        if control.all(~hopeful):
+            break
+        flow, surprise = choice.flow, choice.surprise
+        if found is not None and frame.size <= _DENSE and not line.is_whole:
+            # The mean and the variance have done what they can; the likelihood knows more.
+            flow, hopeful = found.corrected(flow), hopeful & (found.ess >= _FEWEST_POINTS)
+            surprise = _surprise(flow, found)
+        elif found is not None and (again := fit_line(likelihood, frame, flow)) is not None:
+            flow, surprise = again.flow, again.surprise
+        found = rehearse(likelihood, frame, flow)
+        other = Choice(flow, surprise, hopeful & (found.inflation(flow) <= _INFLATION))
+        choice, hopeful = choice.or_else(other), hopeful & ~other.enough
+    return choice
+
+
+def _surprise(flow: AffineMap, found: Rehearsal) -> Tensor:
+    return squared_norms(flow.mean).squeeze(1) + found.misfit
