@@ -2,6 +2,7 @@
 
 import argparse
 import platform
+import statistics
 import time
 import warnings
 import weakref
@@ -26,6 +27,7 @@ def main(description: str | None, *sections: Section) -> None:
     )
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--eager", action="store_true", help="leave out what needs compiling")
+    parser.add_argument("--model", action="append", help="of the small models, only this one")
     parser.add_argument("--data", help="the folder that holds uwb_labyrinth/ and thalamic/")
     parser.add_argument("--output", default="runs/benchmarks", help="the folder for plots and fits")
     args = parser.parse_args()
@@ -56,6 +58,23 @@ def seconds(fn: Callable[..., object], *args: Any, repeats: int = 5, **options: 
             torch.cuda.synchronize()
         times.append(time.perf_counter() - start)
     return sorted(times)[repeats // 2]
+
+
+def interleaved(calls: dict[str, Callable[[], object]], repeats: int = 7) -> dict[str, float]:
+    """The median time of each call. They take turns, so that all meet the same machine."""
+    times = [[seconds(call, repeats=1) for call in calls.values()] for _ in range(repeats)]
+    return dict(zip(calls, map(statistics.median, zip(*times, strict=True)), strict=True))
+
+
+class Calls(TorchDispatchMode):
+    """Counts the operator calls inside the block, and those of them that are not views."""
+
+    total = kernels = 0
+
+    def __torch_dispatch__(self, fn: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.total += 1
+        self.kernels += not fn.is_view
+        return fn(*args, **(kwargs or {}))
 
 
 class PeakMemory(TorchDispatchMode):

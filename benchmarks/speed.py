@@ -1,63 +1,118 @@
 """Time and memory, on any device:  python benchmarks/speed.py [SECTION ...] [--device cuda]"""
 
 from argparse import Namespace
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import torch
-from common import acoustic_runs, main, peak_megabytes, run_omat, seconds, seed, with_error
+from common import (
+    acoustic_runs,
+    interleaved,
+    main,
+    peak_megabytes,
+    run_omat,
+    seconds,
+    seed,
+    with_error,
+)
 from literal import literal_flow
+from torch import Tensor
 
 import torchpfgpf as pf
 
 STEPS = 10
 
 
+def plain_acoustic(ready: pf.models.Acoustic, style: str) -> pf.StateSpaceModel:
+    """The same model as a user would write it, with `jacobian=` and `observed=`.
+
+    The style "vectors" takes norms over an axis of length two, which torch does slowly.
+    """
+    grid = torch.linspace(0, 40, 5).to(ready.template)
+    sensors = torch.cartesian_prod(grid, grid)
+
+    def loudness(x: Tensor) -> Tensor:
+        if style == "vectors":
+            distance = (x.unflatten(-1, (4, 4))[..., None, :2] - sensors).norm(dim=-1)
+        else:
+            east, north = x[..., 0::4, None] - sensors[:, 0], x[..., 1::4, None] - sensors[:, 1]
+            distance = (east**2 + north**2).sqrt()
+        return (10 / (distance + 0.1)).sum(-2)
+
+    def jacobian(x: Tensor) -> Tensor:
+        if style == "vectors":
+            apart = x.unflatten(-1, (4, 4))[..., None, :, :2] - sensors[:, None]
+            distance = apart.norm(dim=-1, keepdim=True)
+            return (-10 * apart / (distance * (distance + 0.1) ** 2)).flatten(-2)
+        east, north = x[..., 0::4, None] - sensors[:, 0], x[..., 1::4, None] - sensors[:, 1]
+        distance = (east**2 + north**2).sqrt()
+        gain = -10 / (distance * (distance + 0.1) ** 2)
+        return torch.stack([gain * east, gain * north], -2).flatten(-3, -2).mT
+
+    observed = [4 * target + axis for target in range(4) for axis in (0, 1)]
+    observation = pf.GaussianObservation(loudness, 0.01, jacobian=jacobian, observed=observed)
+    return pf.StateSpaceModel(ready.prior, ready.transition, observation).to(ready.template)
+
+
+def _against_literal(
+    args: Namespace, dtype: torch.dtype, batch: int, style: str | None, ways: tuple[bool, ...]
+) -> None:
+    model, x, z = acoustic_runs(batch, 40, 1, args.device)
+    model, x, z = model.to(dtype), x.to(dtype), z.to(dtype)
+    cloud = x[:, :1] + torch.randn(batch, 500, 16).to(x)
+    cov = 3 * torch.eye(16).to(x).expand(batch, -1, -1)
+    calls = {"literal": partial(literal_flow, cloud, cloud, x[:, 0], cov, z[:, 0])}
+    steps = {}
+    # Every step of the published filter costs the same, so a few stand for the run.
+    for name, make, count in (
+        ("as_published", pf.PFGPF.as_published, 10),
+        ("default", pf.PFGPF, 40),
+    ):
+        for fused in ways:
+            label = f"{name}, {'fused' if fused else 'eager'}"
+            filt = make(model if style is None else plain_acoustic(model, style), fused=fused)
+            calls[label], steps[label] = partial(filt, z[:, :count]), count
+            if fused:
+                print(f"  {label}: first call {seconds(calls[label], repeats=1):.0f} s", flush=True)
+    if style is not None:
+        own = plain_acoustic(model, style).observation
+        label = "29 calls of h and of its Jacobian"
+        calls[label], steps[label] = lambda: (own.h(cloud, None), own.jacobian(cloud, None)), 1 / 29
+    times = interleaved(calls, 5)
+    print(f"{dtype}, batch of {batch}: literal baseline {1000 * times['literal']:.0f} ms")
+    for label, count in steps.items():
+        step = times[label] / count
+        print(f"  {label:34}{1000 * step:7.1f} ms {times['literal'] / step:6.1f}x", flush=True)
+
+
 @torch.no_grad()
 def ratios(args: Namespace) -> None:
-    """the mean step of an acoustic run, against the literal baseline in the same dtype and batch"""
-    for dtype, batch in (
-        (torch.float64, 8),
-        (torch.float64, 1),
-        (torch.float32, 8),
-        (torch.float32, 1),
-    ):
-        model, x, z = acoustic_runs(batch, 40, 1, args.device)
-        model, x, z = model.to(dtype), x.to(dtype), z.to(dtype)
-        cloud = x[:, :1] + torch.randn(batch, 500, 16).to(x)
-        cov = 3 * torch.eye(16).to(x).expand(batch, -1, -1)
-        literal = seconds(literal_flow, cloud, cloud, x[:, 0], cov, z[:, 0], repeats=3)
-        print(f"{dtype}, batch of {batch}: literal baseline {1000 * literal:.0f} ms")
-        for name, make in (("as_published", pf.PFGPF.as_published), ("default", pf.PFGPF)):
-            means = []
-            for fused in (False,) if args.eager else (False, True):
-                filt = make(model, fused=fused)
-                first = seconds(filt, z[:, :2], repeats=1)
-                means.append(filt(z[:, :2], generator=seed(0, args.device)).mean)
-                step = seconds(filt, z, repeats=1) / z.shape[1]
-                note = (
-                    f"; first call {first:.0f} s; "
-                    f"{(means[0] - means[-1]).abs().max():.0e} from eager" * fused
-                )
-                print(
-                    f"  {name:13}{'fused' if fused else 'eager'} {1000 * step:7.1f} ms "
-                    f"{literal / step:6.1f}x{note}",
-                    flush=True,
-                )
+    """the mean step of `Acoustic`, against the literal baseline in the same dtype and batch"""
+    for dtype, batch in product((torch.float64, torch.float32), (8, 1)):
+        _against_literal(args, dtype, batch, None, (False,) if args.eager else (False, True))
+
+
+@torch.no_grad()
+def callables(args: Namespace) -> None:
+    """the same, with the acoustic model written as plain callables"""
+    for style in ("coordinates", "vectors"):
+        print(f"written in {style}")
+        _against_literal(args, torch.float64, 8, style, (False,))
 
 
 def backward(args: Namespace) -> None:
-    """a forward and backward pass of the default, learning Q, over a forward pass"""
+    """a forward and backward pass of the default, learning Q, over a pass without gradients"""
     model, _, z = acoustic_runs(8, STEPS, 1, args.device, learn="full")
     filt = pf.PFGPF(model)
-    calls = (torch.no_grad()(filt), filt, lambda z: filt(z).log_likelihood.sum().backward())
-    times = (
-        torch.tensor([[seconds(call, z, repeats=1) for call in calls] for _ in range(15)])
-        .median(0)
-        .values
+    times = interleaved(
+        {
+            "forward": partial(torch.no_grad()(filt), z),
+            "both": lambda: filt(z).log_likelihood.sum().backward(),
+        },
+        15,
     )
-    print(
-        f"{times[2] / times[1]:.2f}; over a forward pass under no_grad: {times[2] / times[0]:.2f}"
-    )
+    print(f"{times['both'] / times['forward']:.2f}")
 
 
 @torch.no_grad()
@@ -210,4 +265,4 @@ def frontier(args: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, ratios, backward, scaling, dimensions, precision, linear, frontier)
+    main(__doc__, ratios, callables, backward, scaling, dimensions, precision, linear, frontier)
