@@ -38,7 +38,7 @@ class Tracker(nn.Module):
                 lambda x: x[..., :1].asinh(), pf.LearnableCovariance(0.3), observed=[0]
             ),
         )
-        self.filter = pf.PFGPF(model, 64, flow=pf.EDH(2))
+        self.filter = pf.PFGPF(model, 64)
         self.head = nn.Linear(2, 1)
 
     def forward(self, frames: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ columns = pf.data.Columns(["range"], ["dt", "speed", "turn_rate", "anchor_x", "a
 run = pf.data.read(args.path, columns)
 half = run.z.shape[1] // 2
 model = pf.models.RangeOnly([*run.states[0, 0].tolist(), 3.1], range_components=3, learn=True)
-pfgpf = pf.PFGPF(model, 256, flow=pf.EDH(2))
+pfgpf = pf.PFGPF(model)
 
 
 @torch.no_grad()

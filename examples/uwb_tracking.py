@@ -47,7 +47,7 @@ if path.suffix == ".txt":
 columns = pf.data.Columns(["range"], ["dt", "speed", "turn_rate", "anchor_x", "anchor_y"])
 run = pf.data.read(path, columns, torch.float64)
 model = pf.models.RangeOnly(prior_mean=[*run.states[0, 0].tolist(), 3.1])
-pfgpf = pf.PFGPF(model, 256, flow=pf.EDH(2))
+pfgpf = pf.PFGPF(model)
 result = pfgpf(run.z, run.inputs, generator=torch.Generator().manual_seed(0), progress=True)
 
 squares = (result.mean[0, :, :2] - run.states[0]).square().sum(-1)

@@ -26,7 +26,7 @@ from .runtime.diagnostics import FilterError, FilterWarning
 from .runtime.results import Estimate, FilterResult, Forecast
 from .runtime.state import FilterState
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 legacy.register()
 
 __all__ = [

@@ -18,7 +18,7 @@ class FlowFilter(GaussianFilter):
     Args:
         model: the state-space model.
         num_particles: particles for each sequence.
-        flow: ``LEDH()``, the default, or ``EDH()``.
+        flow: ``LEDH()`` or ``EDH()``; by default an `LEDH` that stops once it has settled.
         kalman: ``"ekf"`` or ``"ukf"``.
         fused: compile each step with ``torch.compile``.
     """

@@ -90,7 +90,7 @@ class PFPF(BootstrapFilter):
     Args:
         model: the state-space model.
         num_particles: particles for each sequence.
-        flow: ``LEDH()``, the default, or ``EDH()``.
+        flow: ``LEDH()`` or ``EDH()``; by default an `LEDH` that stops once it has settled.
         kalman: by default each particle flows under its own transition, toward the optimal
             proposal. ``"ekf"`` or ``"ukf"`` is the published filter, which flows under that
             filter's prediction. Its weights degenerate where that is much wider than the noise.

@@ -165,7 +165,7 @@ class PFGPF(GPF):
 
     def _adapts(self) -> bool:
         """Whether the choice of flows is ours, and there is one to make."""
-        return self.flow.settles and not self._anchors_given and self._anchors.first > 1
+        return self.flow.settles and not self._anchors_given and self._anchors.later > 1
 
     def _draw_plan(self, dynamics: Dynamics, sensors: Sensors, first: bool) -> DrawPlan | None:
         is_exact = self._is_exact(sensors)

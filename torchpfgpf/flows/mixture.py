@@ -56,13 +56,16 @@ class Mixture:
         shift = -(self.means.unsqueeze(2) @ self.inverses).reshape(batch, -1, 1)
         log_shares = self.shares.log()
         peaks = (log_shares[:, :-1] - self.log_dets).unsqueeze(-1)
-        xi, parts = transposed(self.points), []
-        for part in xi.split(self.chunk, 2):
-            white = torch.baddbmm(shift, matrix, part).unflatten(1, (count, size))
+
+        def of_flows(xi: Tensor) -> Tensor:
+            white = torch.baddbmm(shift, matrix, xi).unflatten(1, (count, size))
             terms = torch.sub(peaks, white.square_().sum(2), alpha=0.5)
             # Raising the negligible terms to e^-60 of the largest spares exp its slow path.
             top = terms.detach().amax(1, keepdim=True)
-            parts.append(top[:, 0] + terms.sub_(top).clamp_(min=-60).exp_().sum(1).log())
+            return top[:, 0] + terms.sub_(top).clamp_(min=-60).exp_().sum(1).log()
+
+        xi = transposed(self.points)
+        parts = [of_flows(part) for part in xi.split(self.chunk, 2)]
         gain = torch.add(torch.cat(parts, 1), squared_norms(xi), alpha=0.5)
         return torch.logaddexp(gain, log_shares[:, -1:])
 

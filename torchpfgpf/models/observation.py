@@ -85,7 +85,7 @@ class GaussianObservation(BaseObservation):
         cov: a number, variances, a positive definite matrix, a callable of the state that
             returns one of these, or a `LearnableCovariance`.
         jacobian: a callable that returns dh/dx, as [..., M, D] or for the ``observed`` columns
-            alone. Without it, ``torch.func`` differentiates ``h``.
+            alone. Without it, autograd differentiates ``h``.
         observed: the state coordinates that ``h`` and ``cov`` read. They still receive the whole
             state, but filters sample and solve in these coordinates only.
         angles: the components of z that are angles in radians, whose residuals wrap.

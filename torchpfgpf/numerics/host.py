@@ -50,7 +50,9 @@ def _remembered(
     if value is None:
         with torch.inference_mode(False):  # Or autograd could never use it.
             value = make(*sizes, like)
-        if can_read(like):
+        # Within a trace, or a transform of ``torch.func``, a new tensor is good only there.
+        probe = torch.empty(0, device=like.device)
+        if can_read(probe) and torch.func.debug_unwrap(probe) is probe:
             _kept[key] = value
     return value
 

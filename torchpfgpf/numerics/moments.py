@@ -16,8 +16,8 @@ def weighted_moments(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     multiply = product if points.ndim == 3 else torch.matmul
     columns, weights = transposed(points), weights.unsqueeze(-2)
     mean = multiply(columns, weights.mT)
-    centred = columns - mean
-    return mean.squeeze(-1), symmetric(multiply(centred * weights, centred.mT))
+    columns = columns - mean
+    return mean.squeeze(-1), symmetric(multiply(columns * weights, columns.mT))
 
 
 def mixture_moments(means: Tensor, covs: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
