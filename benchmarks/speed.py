@@ -52,7 +52,9 @@ def plain_acoustic(ready: pf.models.Acoustic, style: str) -> pf.StateSpaceModel:
 
     observed = [4 * target + axis for target in range(4) for axis in (0, 1)]
     observation = pf.GaussianObservation(loudness, 0.01, jacobian=jacobian, observed=observed)
-    return pf.StateSpaceModel(ready.prior, ready.transition, observation).to(ready.template)
+    return pf.StateSpaceModel(ready.prior, ready.transition, observation, exchangeable=4).to(
+        ready.template
+    )
 
 
 def _against_literal(

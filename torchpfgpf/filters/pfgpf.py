@@ -13,7 +13,7 @@ from ..flows.single import SingleFlow, Unmoved
 from ..inference import ensemble, kalman, predict
 from ..inference.importance import Gradient, checked_gradient, proposing, weigh
 from ..inference.kalman import Kalman, checked_kalman
-from ..inference.modes import resolved_modes
+from ..inference.modes import one_labelling
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.frame import Frame
@@ -156,7 +156,9 @@ class PFGPF(GPF):
         with proposing(self.gradient):
             cloud = flow_mixture(step, self.flow, frame, anchors, self.num_particles)
         sample = weigh(step, frame, cloud, self.gradient, self.proposal)
-        return sample.update(step.likelihood, log_mask=resolved_modes(sample))
+        return sample.update(
+            step.likelihood, log_mask=one_labelling(sample, self.model.exchangeable)
+        )
 
     def _is_exact(self, sensors: Sensors) -> bool:
         return (

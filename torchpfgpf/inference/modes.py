@@ -1,41 +1,57 @@
 """Telling the separate modes of a weighted sample apart."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from ..flows.mixture import Mixture
-from ..numerics.linalg import log_volume, psd_factor, take, whiten
+from ..numerics.linalg import diagonal, log_volume, psd_factor, take, whiten
 from .importance import NEGLIGIBLE, WeightedSample
 
-_RARELY_FOUND = 0.25
-_FEWEST_ANCHORS = 16
+# A point is within a flow's mode if its squared standardised distance is below the first times d,
+# plus the second. That is generous, since a curved mode reaches far beyond its Gaussian.
+_NEAR_PER_DIMENSION, _NEAR = 10.0, 20.0
 _MOST_SURPRISE = 20.0
 
 
 @torch.no_grad()
-def resolved_modes(sample: WeightedSample) -> Tensor:
-    """A log-mask [B, N] that keeps the strongest mode alone where the others are guesswork.
+def one_labelling(sample: WeightedSample, blocks: int | None) -> Tensor | None:
+    """A log-mask [B, N] of the particles that order the state's ``blocks`` as its strongest mode.
 
-    If few of the flows reach the strongest mode, and it is too small for particles to find
-    unaided, the modes that were found are a chance selection from many. One Gaussian across
-    them would sit where there is no mass. With enough particles nothing is masked.
+    Where the observation cannot tell the blocks apart, every mode comes again in each of their
+    orders, and one Gaussian across those would sit where there is no mass. So a particle is left
+    out if it lies outside the strongest mode, and would be nearer to it in another order.
     """
-    mixture = sample.cloud
-    if not isinstance(mixture, Mixture) or mixture.means.shape[1] < _FEWEST_ANCHORS:
-        return torch.zeros_like(sample.log_weights)
-    _, count, size = mixture.means.shape
+    mixture, frame = sample.cloud, sample.frame
+    if blocks is None or blocks == 1 or not isinstance(mixture, Mixture):
+        return None
     weights = sample.log_weights.softmax(-1)
     shares = torch.zeros_like(mixture.shares).scatter_add(1, mixture.sources, weights)
     best = shares[:, :-1].argmax(-1, keepdim=True)
-    white = (mixture.means - take(mixture.means, best)) @ take(mixture.inverses, best)[:, 0]
-    near = white.square().sum(-1) < 10 * size + 20
-    rare = near.sum(-1) <= _RARELY_FOUND * count
-    small = take(mixture.log_dets, best)[:, 0] < -math.log(weights.shape[1])
-    lock = rare & small & (shares[:, -1] < 0.5)
-    kept = torch.cat([near, torch.zeros_like(near[:, :1])], 1).gather(1, mixture.sources)
-    return torch.zeros_like(weights).masked_fill(lock.unsqueeze(-1) & ~kept, NEGLIGIBLE)
+    centre = take(mixture.means, best)
+    white = (mixture.points - centre) @ take(mixture.inverses, best)[:, 0]
+    is_far = white.square().sum(-1) > _NEAR_PER_DIMENSION * frame.size + _NEAR
+
+    # Distances count the observed coordinates, each in units that all the blocks share.
+    spread = frame.basis.square().sum(-1).unflatten(-1, (blocks, -1)).mean(1)
+    if frame.order is not None:
+        hidden = frame.order.back.view(blocks, -1).amin(0) >= frame.size
+        spread = spread.masked_fill(hidden, 0.0)
+    scale = spread.rsqrt().nan_to_num(0.0, 0.0)[:, None, None]
+    points, centre = (frame.points(v).unflatten(-1, (blocks, -1)) for v in (mixture.points, centre))
+    origin = centre.mean(2, keepdim=True)
+    is_reordered = _has_better_order((points - origin) * scale, ((centre - origin) * scale)[:, 0])
+    # If most of the weight is on particles that no flow drew, no flow has found the mode.
+    return NEGLIGIBLE * (is_far & is_reordered & (shares[:, -1:] < 0.5)).to(weights.dtype)
+
+
+def _has_better_order(points: Tensor, reference: Tensor) -> Tensor:
+    """Whether reordering the blocks of ``points`` [B, N, C, k] brings them nearer to ``reference``
+    [B, C, k]. That is so if some cycle of moves gains, which Floyd and Warshall's search finds."""
+    fit = (points.flatten(1, 2) @ reference.mT).unflatten(1, points.shape[1:3])
+    gain = fit - diagonal(fit).unsqueeze(-1)
+    for via in range(reference.shape[1]):
+        gain = gain.maximum(gain[..., via].unsqueeze(-1) + gain[..., via, :].unsqueeze(-2))
+    return diagonal(gain).amax(-1) > 0
 
 
 @torch.no_grad()

@@ -21,15 +21,20 @@ class StateSpaceModel(nn.Module):
         prior: a `Gaussian`, or any ``torch.distributions.Distribution``, for x_0.
         transition: a `GaussianTransition` or a `Transition`.
         observation: a `GaussianObservation` or an `Observation`.
+        exchangeable: says that the state is so many equal blocks in a row, such as targets, whose
+            order the observation cannot tell. `PFGPF` then keeps to one order of them.
     """
 
     template: Tensor
+    exchangeable: int | None = None
 
     def __init__(
         self,
         prior: Gaussian | Distribution,
         transition: BaseTransition,
         observation: BaseObservation,
+        *,
+        exchangeable: int | None = None,
     ) -> None:
         super().__init__()
         for name, part, kind, wanted in (
@@ -52,6 +57,13 @@ class StateSpaceModel(nn.Module):
                 f"`observed` names coordinate {observation.last_observed}, but the state has "
                 f"{self.state_size} coordinates, counted from 0"
             )
+        if exchangeable is not None:
+            self.exchangeable = positive_int(exchangeable, "exchangeable")
+            if self.state_size % self.exchangeable:
+                raise ValueError(
+                    f"`exchangeable` is the number of equal blocks, but {exchangeable} does not "
+                    f"divide the state's {self.state_size} coordinates"
+                )
         arrays = [m.value for m in self.modules() if isinstance(m, Array) and m.sets_dtype]
         if isinstance(prior, Distribution):
             arrays += [

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..numerics.host import reads_are_free
 from ..problem.faults import describe
 
-_COLLAPSED, _CONTRADICTED = 1, 2
+_COLLAPSED, _CONTRADICTED, NOT_EXCHANGEABLE = 1, 2, 3
 _ADVICE = {
     _COLLAPSED: (
         "the weights collapsed onto a single particle",
@@ -23,6 +23,10 @@ _ADVICE = {
         "the observation is far from anything that the model expects",
         "Check the data for outliers and units, or try a wider prior, more noise or a "
         "heavy-tailed Observation.",
+    ),
+    NOT_EXCHANGEABLE: (
+        "the model says `exchangeable`, but the observation changes when its blocks change places",
+        "Leave `exchangeable` out, or put the coordinates of each block next to each other.",
     ),
 }
 

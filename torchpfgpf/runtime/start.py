@@ -43,22 +43,28 @@ def prior_state(
     )
 
 
-def checked(sensors: Sensors, state: FilterState, row: Row) -> Tensor:
+@torch.no_grad()
+def checked(model: StateSpaceModel, state: FilterState, row: Row) -> Tensor:
     """The record, with what can be seen to be wrong with the model before the first step."""
-    faults = Faults()
-    with torch.no_grad():
-        faults.suspect("prior", state.mean + psd_factor(state.cov).sum(-1))
-        if sensors.observed is not None:
-            # A wrong `observed` would give wrong answers quietly, so move the rest and look.
-            x = state.mean + 0.37 * diagonal(state.cov).sqrt()
-            uneven = torch.arange(x.shape[-1], dtype=x.dtype, device=x.device).sin() + 1.5
-            nudge = (uneven * (0.1 * x.abs() + 0.5)).index_fill(-1, sensors.observed, 0.0)
-            z = torch.where(row.present & row.z.isfinite(), row.z, 1.0)
-            own = Sensors(sensors.observation, x.unsqueeze(1), z)
-            likelihood = Likelihood(own, z, None, row.inputs)
-            here, there = (
-                likelihood.log_prob(point.unsqueeze(1))[:, 0] for point in (x, x + nudge)
-            )
-            faults.require("observed", ~((here - there).abs() > 1e-5 * (1 + here.abs())))
-    code = faults.code(state.mean).unsqueeze(1)
-    return diagnostics.updated(state._record, state.num_steps, code, torch.zeros_like(code))
+    faults, observed, blocks = Faults(), model.observation.observed, model.exchangeable or 1
+    faults.suspect("prior", state.mean + psd_factor(state.cov).sum(-1))
+    alarm = torch.zeros_like(state.num_steps)
+    if observed is not None or blocks > 1:
+        # A wrong claim about the observation would give wrong answers quietly, so try it out.
+        x = state.mean + 0.37 * diagonal(state.cov).sqrt()
+        uneven = torch.arange(x.shape[-1], dtype=x.dtype, device=x.device).sin() + 1.5
+        nudge = uneven * (0.1 * x.abs() + 0.5)
+        z = torch.where(row.present & row.z.isfinite(), row.z, 1.0)
+        likelihood = Likelihood(Sensors(model.observation, x.unsqueeze(1), z), z, None, row.inputs)
+
+        def differ(a: Tensor, b: Tensor) -> Tensor:
+            here, there = (likelihood.log_prob(point.unsqueeze(1))[:, 0] for point in (a, b))
+            return (here - there).abs() > 1e-5 * (1 + here.abs())
+
+        if observed is not None:
+            faults.require("observed", ~differ(x, x + nudge.index_fill(-1, observed, 0.0)))
+        if blocks > 1:
+            x = x + nudge
+            alarm = differ(x, x.roll(x.shape[-1] // blocks, -1)) * diagnostics.NOT_EXCHANGEABLE
+    code = faults.code(state.mean)
+    return diagnostics.updated(state._record, state.num_steps, code[:, None], alarm[:, None])

@@ -5,7 +5,7 @@ Each sensor reports the sum over the targets of ``amplitude / (distance + offset
 """
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -122,11 +122,17 @@ class Acoustic(StateSpaceModel):
                 noise_variance,
                 observed=[4 * target + axis for target in range(count) for axis in (0, 1)],
             ),
+            exchangeable=count,
         )
         self.area, self.prior_std = area, std
         self.starts = Array(first.tolist(), "starts")
         self.true_motion = GaussianTransition(_MOTION.tolist(), truth.tolist())
         self.to(self.device)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "exchangeable" not in state:  # Pickled by the first release.
+            self.exchangeable = len(self.starts.value)
 
     @staticmethod
     def positions(states: Tensor) -> Tensor:
