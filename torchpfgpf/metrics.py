@@ -1,26 +1,32 @@
-"""Errors and calibration of estimates. Each metric keeps the leading axes, such as [B, T]."""
+"""Errors and calibration of estimates. Each metric keeps the leading axes, such as [B, T].
+
+``angles`` lists the coordinates whose errors wrap, as in ``angles=model.angles``.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .models.values import difference
 from .numerics.linalg import psd_factor, whiten
 from .runtime.results import Estimate
 
 __all__ = ["coverage", "mse", "nees", "omat"]
 
 
-def _error(estimate: Tensor, truth: Tensor) -> Tensor:
+def _error(estimate: Tensor, truth: Tensor, angles: Sequence[int] | None = None) -> Tensor:
     if estimate.shape != truth.shape:
         raise ValueError(
             f"the estimate has shape {tuple(estimate.shape)}, but `truth` has {tuple(truth.shape)}"
         )
-    return estimate - truth
+    return difference(estimate, truth, angles)
 
 
-def mse(estimate: Tensor, truth: Tensor) -> Tensor:
+def mse(estimate: Tensor, truth: Tensor, *, angles: Sequence[int] | None = None) -> Tensor:
     """The squared error, averaged over the last axis."""
-    return _error(estimate, truth).square().mean(-1)
+    return _error(estimate, truth, angles).square().mean(-1)
 
 
 def omat(estimate: Tensor, truth: Tensor, p: float = 1.0) -> Tensor:
@@ -42,9 +48,11 @@ def omat(estimate: Tensor, truth: Tensor, p: float = 1.0) -> Tensor:
     return paired.mean((-1, -2)) ** (1 / p)
 
 
-def nees(mean: Tensor, cov: Tensor, truth: Tensor) -> Tensor:
+def nees(
+    mean: Tensor, cov: Tensor, truth: Tensor, *, angles: Sequence[int] | None = None
+) -> Tensor:
     """The normalised estimation error squared. A calibrated filter averages D."""
-    error = _error(mean, truth)
+    error = _error(mean, truth, angles)
     if cov.shape != (*mean.shape, mean.shape[-1]):
         raise ValueError(f"`cov` has shape {tuple(cov.shape)}, but `mean` has {tuple(mean.shape)}")
     factor = psd_factor(cov)
@@ -55,8 +63,15 @@ def nees(mean: Tensor, cov: Tensor, truth: Tensor) -> Tensor:
     return value.masked_fill(((factor == 0).all(-1) & (error != 0)).any(-1), torch.inf)
 
 
-def coverage(mean: Tensor, std: Tensor, truth: Tensor, level: float = 0.95) -> Tensor:
+def coverage(
+    mean: Tensor,
+    std: Tensor,
+    truth: Tensor,
+    level: float = 0.95,
+    *,
+    angles: Sequence[int] | None = None,
+) -> Tensor:
     """The share of coordinates whose truth is inside the central Gaussian interval."""
-    error = _error(mean, truth)
+    error = _error(mean, truth, angles)
     _, half = Estimate(torch.zeros_like(mean), std, None).interval(level)
     return (error.abs() <= half).to(mean.dtype).mean(-1)

@@ -39,7 +39,7 @@ def flow_paths(
     like, present = state.mean.unsqueeze(1), ~z.isnan().unsqueeze(1)
     sensors = Sensors(model.observation, like, z.unsqueeze(1))
     likelihood = Likelihood(sensors, torch.where(present, z, 0.0), present, u)
-    step = Step(Dynamics(model.transition, like), likelihood, generator, None, Faults(), Control())
+    step = Step(Dynamics(model, like), likelihood, generator, None, Faults(), Control())
     _, frame = kalman_step("ekf", step, state.mean, state.cov)
     _, before = ensemble.propagate(
         step,

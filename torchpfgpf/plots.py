@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 
 from .flows.flow import Flow
 from .models.state_space import StateSpaceModel
-from .models.values import ArrayLike, as_tensor
+from .models.values import ArrayLike, as_tensor, difference
 from .paths import flow_paths
 from .runtime.results import Estimate, FilterResult
 
@@ -35,9 +35,9 @@ def _axes(ax: Axes | None, size: tuple[float, float]) -> tuple[Figure, Axes]:
     return figure, ax
 
 
-def _check(coordinates: Sequence[int], size: int) -> None:
+def _check(coordinates: Sequence[int], size: int, name: str = "coordinates") -> None:
     if not all(0 <= index < size for index in coordinates):
-        raise ValueError(f"`coordinates` must be from 0 to {size - 1}, not {list(coordinates)}")
+        raise ValueError(f"`{name}` must be from 0 to {size - 1}, not {list(coordinates)}")
 
 
 def tracks(
@@ -101,15 +101,26 @@ def states(
     coordinates: Sequence[int] | None = None,
     names: Sequence[str] | None = None,
     times: ArrayLike | None = None,
+    angles: Sequence[int] | None = None,
     level: float = 0.95,
     sequence: int = 0,
 ) -> Figure:
-    """Coordinates over time with their intervals; by default the first eight."""
+    """Coordinates over time with their intervals; by default the first eight.
+
+    The coordinates ``angles`` are drawn without jumps, and the truth on the estimate's turn.
+    """
     mean, low, high = (
         _one(value, 2, sequence) for value in (estimate.mean, *estimate.interval(level))
     )
     coordinates = range(min(mean.shape[-1], _MOST_PANELS)) if coordinates is None else coordinates
     _check(coordinates, mean.shape[-1])
+    true = None if truth is None else _one(truth, 2, sequence)
+    if angles:
+        _check(angles, mean.shape[-1], "angles")
+        turns = np.where(np.isin(range(mean.shape[-1]), angles), np.unwrap(mean, axis=0) - mean, 0)
+        mean, low, high = mean + turns, low + turns, high + turns
+        if true is not None:
+            true = mean + difference(torch.tensor(true), torch.tensor(mean), angles).numpy()
     time = np.arange(len(mean)) if times is None else _one(times, 1, sequence)
     size = (8, 1 + 1.5 * len(coordinates))
     figure, axes = plt.subplots(
@@ -120,10 +131,10 @@ def states(
             time, low[:, index], high[:, index], alpha=0.25, lw=0, label=f"{level:.0%} interval"
         )
         ax.plot(time, mean[:, index], lw=1.2, label="estimate")
-        if truth is not None:
+        if true is not None:
             ax.plot(
                 time,
-                _one(truth, 2, sequence)[:, index],
+                true[:, index],
                 color="0.15",
                 lw=0.9,
                 ls="--",

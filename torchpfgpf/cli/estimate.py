@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Generator, Tensor
 from ..data.columns import Columns
 from ..data.output import check_writable, write_table
 from ..data.recording import Recording, read, read_inputs
+from ..models.values import difference
 from ..runtime.arguments import repeat_last
 from ..runtime.base import Filter
 from ..runtime.gaussian import GaussianFilter
@@ -88,10 +90,16 @@ def run(command: str, summary: str, argv: list[str]) -> None:
         extras = torch.stack([result.step_log_likelihood, result.ess], -1)
         table += unpadded(["log_likelihood", "ess"], extras, data.lengths)
     write_table(settings.output, table)
-    _summarise(result, data, names, seconds)
+    _summarise(result, data, names, filt.model.angles, seconds)
     print(f"Saved {settings.output}")
     if settings.plot:
-        _plot(shown, future if command == "forecast" else data, names, settings.plot)
+        _plot(
+            shown,
+            future if command == "forecast" else data,
+            names,
+            filt.model.angles,
+            settings.plot,
+        )
 
 
 def _estimate(filt: Filter, data: Recording, generator: Generator, smooth: bool) -> FilterResult:
@@ -154,7 +162,9 @@ def _forecast(
     )
 
 
-def _summarise(result: FilterResult, data: Recording, names: list[str], seconds: float) -> None:
+def _summarise(
+    result: FilterResult, data: Recording, names: list[str], angles: Sequence[int], seconds: float
+) -> None:
     speed = ""
     if data.elapsed is not None:
         span = float(data.elapsed.nan_to_num().amax(-1).sum())
@@ -163,7 +173,7 @@ def _summarise(result: FilterResult, data: Recording, names: list[str], seconds:
     print(f"Log-likelihood: {float(result.log_likelihood.sum()):.2f}")
     if data.states is None:
         return
-    squares = (result.mean.cpu() - data.states).square()
+    squares = difference(result.mean.cpu(), data.states, angles).square()
     late = torch.arange(squares.shape[1]) >= data.lengths.unsqueeze(-1) // 2
     known = [
         name
@@ -181,7 +191,9 @@ def _summarise(result: FilterResult, data: Recording, names: list[str], seconds:
     )
 
 
-def _plot(estimate: Estimate, data: Recording | None, names: list[str], path: str) -> None:
+def _plot(
+    estimate: Estimate, data: Recording | None, names: list[str], angles: Sequence[int], path: str
+) -> None:
     from .. import plots
     from .figures import save
 
@@ -192,5 +204,5 @@ def _plot(estimate: Estimate, data: Recording | None, names: list[str], path: st
 
     truth, times = (None, None) if data is None else (first(data.states), first(data.elapsed))
     shown = Estimate(first(estimate.mean), first(estimate.std), None)
-    save(plots.states(shown, truth, names=names, times=times), path)
+    save(plots.states(shown, truth, names=names, times=times, angles=angles), path)
     print(f"Saved {path}")

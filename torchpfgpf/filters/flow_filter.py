@@ -1,5 +1,7 @@
 """The unweighted particle flow filters that the paper calls EDH and LEDH."""
 
+import torch
+
 from ..flows.flow import Flow, checked_flow
 from ..inference import ensemble
 from ..inference.kalman import Kalman, checked_kalman, kalman_step
@@ -46,4 +48,5 @@ class FlowFilter(GaussianFilter):
         companion, frame = kalman_step(self.kalman, step, belief.mean, belief.cov)
         after, _ = ensemble.migrate(step, self.flow, frame, before, before, volumes=False)
         step.faults.suspect("observation", after)
+        after = ensemble.gathered(step, after, torch.zeros_like(after[..., 0]))
         return companion._replace(mean=after.mean(1))

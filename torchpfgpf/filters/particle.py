@@ -70,6 +70,7 @@ class BootstrapFilter(Filter):
         log_weights = (
             belief.carry["log_weights"] + log_ratio + likelihood.log_prob(particles, step.faults)
         )
+        particles = ensemble.gathered(step, particles, log_weights)
         update = ensemble.summary(likelihood, particles, log_weights)
         assert update.ess is not None
         log_weights = log_weights.log_softmax(-1)

@@ -73,7 +73,7 @@ class GPF(GaussianFilter):
         frame = step.frame(prediction.mean, prediction.cov)
         cloud = Unmoved(step.draws.particles(frame.size, self.num_particles).mT)
         sample = weigh(step, frame, cloud, self.gradient, self.proposal)
-        return prediction.updated(step, sample.update(step.likelihood), self.num_particles)
+        return prediction.updated(step, sample.update(step), self.num_particles)
 
 
 class PFGPF(GPF):
@@ -148,7 +148,7 @@ class PFGPF(GPF):
             choice = one_flow(step, frame)
         cloud = SingleFlow.draw(choice.flow, step.draws.particles(frame.size, self.num_particles))
         sample = weigh(step, frame, cloud, self.gradient, self.proposal)
-        return sample.update(step.likelihood, surprise=choice.surprise)
+        return sample.update(step, surprise=choice.surprise)
 
     def _by_mixture(self, step: Step, frame: Frame, _: Choice | None = None) -> Update:
         """Draw the particles from the images of many flows, weigh them, and fit a Gaussian."""
@@ -156,9 +156,7 @@ class PFGPF(GPF):
         with proposing(self.gradient):
             cloud = flow_mixture(step, self.flow, frame, anchors, self.num_particles)
         sample = weigh(step, frame, cloud, self.gradient, self.proposal)
-        return sample.update(
-            step.likelihood, log_mask=one_labelling(sample, self.model.exchangeable)
-        )
+        return sample.update(step, log_mask=one_labelling(sample, self.model.exchangeable))
 
     def _is_exact(self, sensors: Sensors) -> bool:
         return (

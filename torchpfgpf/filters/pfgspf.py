@@ -17,6 +17,7 @@ from ..inference.importance import Gradient, checked_gradient, proposing, weigh
 from ..inference.modes import cluster
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
+from ..numerics.angles import Angles
 from ..numerics.linalg import select
 from ..numerics.moments import effective_size, mixture_moments
 from ..problem.draws import DrawPlan
@@ -82,7 +83,7 @@ class PFGSPF(Filter):
             self.num_components,
             self.num_particles,
         )
-        bank = prior.shape
+        bank, angles = prior.shape, step.dynamics.angles
 
         def repeated(value: Tensor) -> Tensor:
             return value.repeat_interleave(count, 0)
@@ -94,7 +95,7 @@ class PFGSPF(Filter):
         if step.likelihood.blank:
             step.faults.absorb(inner.faults, prior)
             zero = torch.zeros_like(prior[:, 0])
-            return _of_bank(prior, predicted[0], predicted[1], zero, zero, None)
+            return _of_bank(angles, prior, predicted[0], predicted[1], zero, zero, None)
         frame = inner.frame(prediction.mean, prediction.cov)
         with proposing(self.gradient):
             cloud = flow_mixture(inner, self.flow, frame, self._anchors.at(step.first), particles)
@@ -106,10 +107,12 @@ class PFGSPF(Filter):
         pooled = own + prior.unsqueeze(-1) - math.log(particles)
         log_likelihood = pooled.flatten(1).logsumexp(-1)
         grouped = pooled.unsqueeze(2) + cluster(sample, pooled, count)
-        means, covs = (
-            v.unflatten(0, bank).transpose(1, 2) for v in sample.moments(grouped.flatten(0, 1))
-        )
+        by_member = grouped.flatten(0, 1)
+        moments = sample.on_one_turn(inner, by_member, *sample.moments(by_member))
+        means, covs = (v.unflatten(0, bank).transpose(1, 2) for v in moments)
         masses = grouped.logsumexp(-1).transpose(1, 2)
+        if angles is not None:
+            means = angles.gathered(means, masses.softmax(-1))[0]
         means, covs = mixture_moments(means, covs, masses.softmax(-1))
 
         log_weights = masses.logsumexp(-1).log_softmax(-1)
@@ -118,10 +121,11 @@ class PFGSPF(Filter):
             log_weights, ess = select(seen, log_weights, prior), ess.masked_fill(~seen, particles)
             means, covs = select(seen, means, predicted[0]), select(seen, covs, predicted[1])
         surprise = sample.surprise(inner.likelihood).unflatten(0, bank).amin(-1)
-        return _of_bank(log_weights, means, covs, log_likelihood, surprise, ess)
+        return _of_bank(angles, log_weights, means, covs, log_likelihood, surprise, ess)
 
 
 def _of_bank(
+    angles: Angles | None,
     log_weights: Tensor,
     means: Tensor,
     covs: Tensor,
@@ -129,6 +133,8 @@ def _of_bank(
     surprise: Tensor,
     ess: Tensor | None,
 ) -> Update:
+    if angles is not None:
+        means = angles.gathered(means, log_weights.exp())[0]
     carry = {"log_weights": log_weights, "means": means, "covs": covs}
     mean, cov = mixture_moments(means, covs, log_weights.exp())
     return Update(mean, cov, log_likelihood, surprise, ess, carry)

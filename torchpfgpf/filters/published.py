@@ -38,6 +38,7 @@ def algorithm_1(
 
     # Weigh, fit a Gaussian posterior, and draw the next step's particles from it.
     log_weights = log_predictive(after) + likelihood.log_prob(after, step.faults) - log_proposal
+    after = ensemble.gathered(step, after, log_weights)
     update = ensemble.summary(likelihood, after, log_weights - math.log(count))
     redrawn = ensemble.redraw(update.mean, update.cov, count, step.generator)
     carry = {"particles": redrawn, "flow_cov": companion.cov}

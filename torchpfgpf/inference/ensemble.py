@@ -52,6 +52,9 @@ def migrate(
     """
     if step.likelihood.blank:
         return particles, torch.zeros_like(particles[..., 0])
+    if (angles := step.dynamics.angles) is not None:
+        # A transition that wraps may have put the particles on another turn than the frame.
+        frame = frame._replace(mean=frame.mean + angles.turns(particles.mean(1) - frame.mean))
     target = LocalLikelihood(step.likelihood, frame)
     before = frame.coordinates(particles)
     if flow.is_local and not target.is_linear:
@@ -89,6 +92,12 @@ def migrate_each(
     return torch.baddbmm(particles, after - before, frame.basis.mT), moved.log_det.expand(
         before.shape[:2]
     )
+
+
+def gathered(step: Step, particles: Tensor, log_weights: Tensor) -> Tensor:
+    """The particles, with each angle on one turn where the ``log_weights`` [B, N] agree on it."""
+    angles = step.dynamics.angles
+    return particles if angles is None else angles.gathered(particles, log_weights.softmax(-1))[0]
 
 
 def summary(likelihood: Likelihood, particles: Tensor, log_weights: Tensor) -> Update:

@@ -16,7 +16,7 @@ from ..flows.learned import Proposal, ProposalContext
 from ..flows.mixture import Mixture
 from ..flows.single import SingleFlow, Unmoved, blended_moments
 from ..numerics.frame import Frame
-from ..numerics.linalg import diagonal, psd_factor, take, whiten
+from ..numerics.linalg import diagonal, outer, psd_factor, select, symmetric, take, whiten
 from ..numerics.moments import effective_size, mixture_moments, normalised, weighted_moments
 from ..numerics.small import product, squared_norms, transposed
 from ..problem.likelihood import Likelihood
@@ -28,6 +28,8 @@ Gradient = Literal["importance", "pathwise"]
 # The logarithm of a weight that is as good as zero, and yet keeps every softmax finite.
 NEGLIGIBLE = -200.0
 _WIDEST_FLOW = 3.0
+# Below this variance of an angle, half a turn is five standard deviations away.
+_ONE_TURN = (math.pi / 5) ** 2
 
 
 def checked_gradient(gradient: Gradient) -> Gradient:
@@ -57,7 +59,7 @@ class WeightedSample(NamedTuple):
             return likelihood.misfit(self.frame.points(best)) + shift.square().sum((1, 2))
 
     def update(
-        self, likelihood: Likelihood, log_mask: Tensor | None = None, surprise: Tensor | None = None
+        self, step: Step, log_mask: Tensor | None = None, surprise: Tensor | None = None
     ) -> Update:
         """The Gaussian with the weighted particles' moments.
 
@@ -66,6 +68,7 @@ class WeightedSample(NamedTuple):
         """
         weights, log_total = normalised(self.log_weights)
         cloud, log_likelihood = self.cloud, log_total - math.log(weights.shape[1])
+        masked = self.log_weights if log_mask is None else self.log_weights + log_mask
         ess = effective_size(weights)
         if isinstance(cloud, SingleFlow):
             # In the flow's own coordinates the covariance is near I, so none of it is rounded off.
@@ -74,10 +77,12 @@ class WeightedSample(NamedTuple):
             mean = product(frame.basis, shift, frame.mean.unsqueeze(-1)).squeeze(-1)
             cov = frame.cov(inner)
         else:
-            masked = self.log_weights if log_mask is None else self.log_weights + log_mask
             mean, cov = self.moments(masked.unsqueeze(1))
             mean, cov = mean.squeeze(1), cov.squeeze(1)
-        surprise = self.surprise(likelihood) if surprise is None else surprise
+        if step.dynamics.angles is not None:
+            mean, cov = self.on_one_turn(step, masked[:, None], mean[:, None], cov[:, None])
+            mean, cov = mean.squeeze(1), cov.squeeze(1)
+        surprise = self.surprise(step.likelihood) if surprise is None else surprise
         return Update(mean, cov, log_likelihood, surprise, ess)
 
     def moments(self, log_weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -105,6 +110,29 @@ class WeightedSample(NamedTuple):
             means, covs = torch.stack([mean, own_mean], -2), torch.stack([cov, own_cov], -3)
             mean, cov = mixture_moments(means, covs, torch.stack([1 - trust, trust], -1))
         return self.frame.lift(mean, psd_factor(cov))
+
+    def on_one_turn(
+        self, step: Step, log_weights: Tensor, mean: Tensor, cov: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The `moments` again, where the weights fall on one angle in several turns."""
+        angles, frame = step.dynamics.angles, self.frame
+        if angles is None:
+            return mean, cov
+        is_narrow = (frame.basis.square().sum(-1) * angles.mask).amax(-1) < _ONE_TURN
+        if step.control.assume(is_narrow):
+            return mean, cov
+        weights = log_weights.softmax(-1)
+        points, moved = angles.gathered(frame.points(self.cloud.points).unsqueeze(1), weights)
+        new_mean, new_cov = weighted_moments(points, weights)
+        if isinstance(self.cloud, Mixture):
+            # As ever the flows count as d particles, here each with its own width alone.
+            trust = (frame.size / (frame.size + effective_size(weights)))[..., None, None]
+            basis = frame.basis.unsqueeze(1)
+            new_cov = new_cov.lerp(symmetric(basis @ self.cloud.width(weights) @ basis.mT), trust)
+        if frame.rest is not None:
+            new_cov = new_cov + outer(frame.rest).unsqueeze(1)
+        moved = moved & ~is_narrow.unsqueeze(-1)
+        return select(moved, new_mean, mean), select(moved, new_cov, cov)
 
 
 def weigh(

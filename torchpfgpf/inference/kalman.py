@@ -63,9 +63,12 @@ def unscented(step: Step, frame: Frame) -> Update:
     noise = noise.average(rule.weights)
     likelihood.check(likelihood.whitener(noise), step.faults)
     centre = values[:, :1]
-    shift, centred = rule.centre(
-        transposed(likelihood.sensors.observation.difference(values, centre))
-    )
+    changes = values - centre
+    if likelihood.sensors.has_angles:
+        changes = likelihood.sensors.observation.along_rays(
+            lambda xi: likelihood.guide_mean(frame.states(xi)), rule.points
+        )
+    shift, centred = rule.centre(transposed(changes))
     slope, left = rule.regress(centred)
     whitener = Noise(left.unsqueeze(1) + noise.matrix(), trusted=True).whitener(likelihood.present)
     return _condition(step, frame, centre + shift.mT, slope, whitener)

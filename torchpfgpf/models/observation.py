@@ -1,6 +1,5 @@
 """What the sensors report: the law of z_t given x_t."""
 
-import operator
 from collections.abc import Callable, Sequence
 
 import torch
@@ -10,19 +9,10 @@ from torch.distributions import Distribution
 from ..laws import GaussianLaw, TorchLaw, Unvalidated, law_of
 from ..numerics.linalg import wrap
 from .covariance import Covariance, CovarianceLike
-from .values import ArrayLike, Map, UserFunction
+from .values import ArrayLike, Map, UserFunction, indices
 
-
-def _indices(values: Sequence[int] | None, name: str) -> list[int] | None:
-    if values is None:
-        return None
-    try:
-        indices = [operator.index(value) for value in values]
-    except TypeError:
-        raise TypeError(f"`{name}` must be a list of integer positions, not {values!r}") from None
-    if len(set(indices)) != len(indices) or min(indices, default=0) < 0:
-        raise ValueError(f"`{name}` must hold distinct positions, counted from 0; got {indices}")
-    return indices
+# So many steps follow an angle through three turns.
+_RAY_STEPS = 6
 
 
 class BaseObservation(nn.Module):
@@ -41,7 +31,7 @@ class BaseObservation(nn.Module):
         super().__init__()
         self.jacobian = None if jacobian is None else UserFunction(jacobian, "jacobian")
         self.elementwise = elementwise
-        observed, angles = _indices(observed, "observed"), _indices(angles, "angles")
+        observed, angles = indices(observed, "observed"), indices(angles, "angles")
         if observed is not None and not observed:
             raise ValueError("`observed` must name at least one state coordinate")
         self.last_observed = max(observed or [0])
@@ -75,6 +65,15 @@ class BaseObservation(nn.Module):
             )
         wraps = difference.new_zeros(difference.shape[-1]).index_fill(0, self.angles, 1.0) > 0
         return torch.where(wraps, wrap(difference), difference)
+
+    def along_rays(self, mean_at: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+        """``mean_at(points) - mean_at(0)`` [B, n, M], for the columns ``points`` [B, d, n].
+
+        An angle is followed along each ray, so that it may change by more than half a turn.
+        """
+        rays = [points * (step / _RAY_STEPS) for step in range(_RAY_STEPS + 1)]
+        values = mean_at(torch.cat(rays, 2)).unflatten(1, (len(rays), -1))
+        return self.difference(values[:, 1:], values[:, :-1]).sum(1)
 
 
 class GaussianObservation(BaseObservation):

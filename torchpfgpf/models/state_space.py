@@ -1,5 +1,6 @@
 """A state-space model:  x_0 ~ prior,  x_t ~ transition(x_{t-1}),  z_t ~ observation(x_t)."""
 
+from collections.abc import Sequence
 from functools import reduce
 from itertools import chain
 
@@ -11,7 +12,7 @@ from ..numerics.memory import require_memory
 from .observation import BaseObservation
 from .prior import DistributionPrior, Gaussian
 from .transition import BaseTransition
-from .values import Array, ArrayLike, UserFunction, as_tensor, positive_int
+from .values import Array, ArrayLike, UserFunction, as_tensor, indices, positive_int
 
 
 class StateSpaceModel(nn.Module):
@@ -21,11 +22,14 @@ class StateSpaceModel(nn.Module):
         prior: a `Gaussian`, or any ``torch.distributions.Distribution``, for x_0.
         transition: a `GaussianTransition` or a `Transition`.
         observation: a `GaussianObservation` or an `Observation`.
+        angles: the coordinates of the state that are angles in radians, counted from 0. The
+            transition may wrap them or not.
         exchangeable: says that the state is so many equal blocks in a row, such as targets, whose
             order the observation cannot tell. `PFGPF` then keeps to one order of them.
     """
 
     template: Tensor
+    angles: tuple[int, ...] = ()
     exchangeable: int | None = None
 
     def __init__(
@@ -34,6 +38,7 @@ class StateSpaceModel(nn.Module):
         transition: BaseTransition,
         observation: BaseObservation,
         *,
+        angles: Sequence[int] | None = None,
         exchangeable: int | None = None,
     ) -> None:
         super().__init__()
@@ -55,6 +60,12 @@ class StateSpaceModel(nn.Module):
         if observation.last_observed >= self.state_size:
             raise ValueError(
                 f"`observed` names coordinate {observation.last_observed}, but the state has "
+                f"{self.state_size} coordinates, counted from 0"
+            )
+        self.angles = tuple(indices(angles, "angles") or ())
+        if max(self.angles, default=0) >= self.state_size:
+            raise ValueError(
+                f"`angles` names coordinate {max(self.angles)}, but the state has "
                 f"{self.state_size} coordinates, counted from 0"
             )
         if exchangeable is not None:

@@ -1,12 +1,15 @@
 """The numbers, matrices and callables that a model is made of."""
 
 import inspect
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from ..numerics.angles import Angles
 
 Rows = Sequence[Sequence[float]]
 ArrayLike = float | Sequence[float] | Rows | Sequence[Rows] | Tensor | np.ndarray
@@ -42,6 +45,31 @@ def positive_int(value: int, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}")
     return int(value)
+
+
+def indices(values: Sequence[int] | None, name: str) -> list[int] | None:
+    if values is None:
+        return None
+    try:
+        indices = [operator.index(value) for value in values]
+    except TypeError:
+        raise TypeError(f"`{name}` must be a list of integer positions, not {values!r}") from None
+    if len(set(indices)) != len(indices) or min(indices, default=0) < 0:
+        raise ValueError(f"`{name}` must hold distinct positions, counted from 0; got {indices}")
+    return indices
+
+
+def difference(a: Tensor, b: Tensor, angles: Sequence[int] | None) -> Tensor:
+    """``a - b`` [..., D], within half a turn in the coordinates ``angles``."""
+    value, positions = a - b, indices(angles, "angles")
+    if not positions:
+        return value
+    if value.ndim == 0 or max(positions) >= value.shape[-1]:
+        raise ValueError(
+            f"`angles` names coordinate {max(positions)} of the last axis, counted from 0, but the "
+            f"shape is {tuple(value.shape)}"
+        )
+    return value - Angles(positions, value).turns(value)
 
 
 class Array(nn.Module):

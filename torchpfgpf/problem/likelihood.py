@@ -155,9 +155,9 @@ class Likelihood:
         slope = observation.matrix(x)
         if slope is None and observation.jacobian is None:
             if observation.elementwise:
-                return derivatives.slopes(self._mean, x, observed, mean)
-            return derivatives.linearise(self._mean, x, self.size, observed, mean)
-        mean = self._mean(x) if mean is None else mean
+                return derivatives.slopes(self.guide_mean, x, observed, mean)
+            return derivatives.linearise(self.guide_mean, x, self.size, observed, mean)
+        mean = self.guide_mean(x) if mean is None else mean
         if slope is None:
             assert observation.jacobian is not None
             slope = observation.jacobian(x, self.inputs).to(x.dtype)
@@ -176,7 +176,7 @@ class Likelihood:
             slope = slope.index_select(-1, observed)
         return mean, slope
 
-    def _mean(self, x: Tensor) -> Tensor:
+    def guide_mean(self, x: Tensor) -> Tensor:
         guide = self.guide(x)
         assert guide is not None
         return guide[0]

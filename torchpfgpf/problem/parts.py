@@ -4,10 +4,12 @@ from torch import Generator, Tensor
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
-from ..laws import GaussianLaw, Law, TorchLaw
+from ..laws import GaussianLaw, Law, TorchLaw, continued
 from ..models.observation import BaseObservation, GaussianObservation
-from ..models.transition import BaseTransition, GaussianTransition, check_size
+from ..models.state_space import StateSpaceModel
+from ..models.transition import GaussianTransition, check_size
 from ..models.values import Map
+from ..numerics.angles import Angles
 from ..numerics.frame import Ordering
 from ..numerics.host import reads_are_free
 from ..numerics.noise import Noise, Whitener
@@ -22,9 +24,11 @@ class SizeMismatchError(ValueError):
 
 
 class Dynamics:
-    """A ``transition``, for states ``like`` [B, 1, D]."""
+    """A ``model``'s transition, for states ``like`` [B, 1, D]."""
 
-    def __init__(self, transition: BaseTransition, like: Tensor) -> None:
+    def __init__(self, model: StateSpaceModel, like: Tensor) -> None:
+        transition = model.transition
+        self.angles = Angles.of(model.angles, like)
         self.transition, self.size = transition, like.shape[-1]
         self.full_rank = transition.full_rank
         self.matrix: Tensor | None = None  # [1, D, D], if f is one and the noise is fixed
@@ -40,10 +44,11 @@ class Dynamics:
 
     def law(self, x: Tensor, inputs: Tensor | None, generator: Generator | None) -> Law:
         if self.fixed is None:
-            return self.transition(x, inputs, generator)
-        mean = self.fixed[0].forward(x, inputs)
-        check_size(mean.shape[-1], x, "f")
-        return GaussianLaw(mean, self.fixed[1])
+            law = self.transition(x, inputs, generator)
+        else:
+            law = GaussianLaw(self.fixed[0].forward(x, inputs), self.fixed[1])
+            check_size(law.mean.shape[-1], x, "f")
+        return law if self.angles is None else continued(law, x, self.angles)
 
 
 class Sensors:

@@ -11,7 +11,7 @@ from ..models.values import ArrayLike, positive_int
 from ..numerics.linalg import all_finite, diagonal, psd_factor, safe_sqrt
 from ..numerics.moments import Rule, mixture_moments
 from ..numerics.sampling import balanced, mirrored, normal
-from ..numerics.small import transposed
+from ..numerics.small import placed, transposed
 from . import arguments
 from .diagnostics import FilterError
 from .results import Estimate, Forecast
@@ -64,9 +64,19 @@ def _observe(
     shape = (*centre.shape, max(_POINTS // 2, centre.shape[1]))
     rule = Rule(mirrored(balanced(normal(shape, centre, generator))), None)
     law = model.observation(rule.place(centre, factor), inputs)
-    values, noise = law.moments() or (law.sample(generator), None)
+    moments = law.moments()
+    values, noise = moments or (law.sample(generator), None)
     origin = values[:, :1].detach()
-    shift, centred = rule.centre(transposed(model.observation.difference(values, origin)))
+    if moments is not None and model.observation.angles is not None:
+
+        def mean_at(points: Tensor) -> Tensor:
+            return model.observation(placed(centre, factor, points), inputs).moments()[0]
+
+        origin = mean_at(torch.zeros_like(rule.points[..., :1]))
+        changes = model.observation.along_rays(mean_at, rule.points)
+    else:
+        changes = model.observation.difference(values, origin)
+    shift, centred = rule.centre(transposed(changes))
     spread = rule.expect(centred, centred)
     if noise is not None:
         spread = spread + noise.average(rule.weights).matrix()[:, 0]

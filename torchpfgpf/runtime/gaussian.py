@@ -6,6 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..models.values import ArrayLike
+from ..numerics.angles import Angles
 from ..numerics.linalg import (
     diagonal,
     matvec,
@@ -43,8 +44,11 @@ class GaussianFilter(Filter):
             run = self._run(data, None, generator, smoothing=True, progress=progress)
             result = run.result()
             means, covs = list(result.mean.unbind(1)), list(run.columns.spread.unbind(1))
+            angles = Angles.of(self.model.angles, result.mean)
             for t in reversed(range(1, len(means))):
-                mean, cov = _backward(means[t - 1], run.regressions[t], means[t], covs[t])
+                regression = run.regressions[t]
+                later = means[t] if angles is None else angles.near(means[t], regression.mean)
+                mean, cov = _backward(means[t - 1], regression, later, covs[t])
                 if data.active is not None:
                     mean = select(data.active[:, t], mean, means[t - 1])
                     cov = select(data.active[:, t], cov, covs[t - 1])

@@ -46,7 +46,7 @@ class Stepper:
         self.owner, self.generator, self.smoothing = owner, generator, smoothing
         model, (_, self.steps_left, observation_size) = owner.model, z.shape
         self.stock: list[Draws] = []
-        self.dynamics = Dynamics(model.transition, like)
+        self.dynamics = Dynamics(model, like)
         self.sensors = Sensors(model.observation, like, z)
         self.plans = [
             owner._draw_plan(self.dynamics, self.sensors, first) for first in (False, True)

@@ -167,7 +167,7 @@ class FilterModule(LightningModule):
                 break
             if result is not None:
                 state = result.state.detach()
-                for name, (total, count) in window.totals(result).items():
+                for name, (total, count) in window.totals(result, self.filter.model).items():
                     sums[name] = (sums[name][0] + total.detach(), sums[name][1] + count)
             if self.scheduler_interval == "step":
                 self._advance_scheduler()
@@ -193,7 +193,7 @@ class FilterModule(LightningModule):
                 try:
                     # The same draws each time, since a line search may call this again.
                     result = self._filter(window, state, self._generator(0, self._windows_seen))
-                    total, count = self._loss(window.totals(result))
+                    total, count = self._loss(window.totals(result, self.filter.model))
                     loss = total / count.clamp(min=1) + 0 * total.detach() * anchor
                     results.append(result)
                 except FilterError as error:
@@ -243,11 +243,11 @@ class FilterModule(LightningModule):
 
     def validation_step(self, batch: Any, batch_index: int) -> None:
         window, result = self._evaluate(batch, batch_index)
-        self._log("val", window.totals(result))
+        self._log("val", window.totals(result, self.filter.model))
 
     def test_step(self, batch: Any, batch_index: int) -> None:
         window, result = self._evaluate(batch, batch_index)
-        self._log("test", window.totals(result))
+        self._log("test", window.totals(result, self.filter.model))
 
     def predict_step(self, batch: Any, batch_index: int) -> dict[str, Tensor]:
         """The batch's ``mean``, ``std``, ``log_likelihood``, ``ess`` and ``lengths``."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..models.state_space import StateSpaceModel
+from ..models.values import difference
 from ..runtime import arguments
 from ..runtime.results import FilterResult
 
@@ -63,7 +64,9 @@ class Window(NamedTuple):
         # A sequence that has ended takes one step with nothing observed, which is not scored.
         return self.active.sum(-1).clamp(min=1)
 
-    def totals(self, result: FilterResult) -> dict[str, tuple[Tensor, Tensor]]:
+    def totals(
+        self, result: FilterResult, model: StateSpaceModel
+    ) -> dict[str, tuple[Tensor, Tensor]]:
         """Each measure's sum, and the count of its terms."""
         seen = self.scored & ~self.z.isnan().all(-1)
         totals = {
@@ -72,6 +75,7 @@ class Window(NamedTuple):
         }
         if self.states is not None:
             known = self.scored.unsqueeze(-1) & ~self.states.isnan()
-            error = torch.where(known, result.mean - self.states.to(result.mean.dtype), 0.0)
+            error = difference(result.mean, self.states.to(result.mean.dtype), model.angles)
+            error = torch.where(known, error, 0.0)
             totals["mse"] = (error.square().sum(), known.sum())
         return totals

@@ -109,11 +109,11 @@ class Runner:
                 mean = result.components.mean.take_along_dim(best, -2).squeeze(-2)
             error_values = metrics.omat(Acoustic.positions(mean), Acoustic.positions(x))
         else:
-            error_values = metrics.mse(result.mean, x)
+            error_values = metrics.mse(result.mean, x, angles=filt.model.angles)
         measures = {
             "error": error_values,
             "ess": result.ess,
-            "coverage": metrics.coverage(result.mean, result.std, x),
+            "coverage": metrics.coverage(result.mean, result.std, x, angles=filt.model.angles),
         }
         return [
             {name: value[index].tolist() for name, value in measures.items()}

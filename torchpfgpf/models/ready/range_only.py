@@ -131,4 +131,5 @@ class RangeOnly(StateSpaceModel):
             GaussianObservation(ranges, ranges.variance, jacobian=ranges.jacobian, observed=[0, 1])
             if range_components == 1
             else Observation(ranges, jacobian=ranges.jacobian, observed=[0, 1]),
+            angles=[2],
         )
