@@ -31,8 +31,8 @@ _SETBACK = 1000.0
 # share of the gain. An anchor is at rest if that error plus its squared move is below the first:
 # the last solve then errs by the square of a small move, which the weights do not notice.
 _CALM, _FAITHFUL = 0.02, 0.001
-# A mixture needs only some of its flows to arrive. With these steps it tracked 800 acoustic runs
-# as well as with 16, and with 8 too.
+# A mixture needs only some of its flows to arrive, and after the first step they have not far to
+# go. Acoustic tracking is then as good with 8 steps as with 16; at the first step 12 are too few.
 _MANY_ANCHORS, _STEPS_AMONG_MANY = 16, 10
 
 
@@ -68,8 +68,8 @@ class Flow:
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.num_steps}, integrator={self.integrator!r})"
 
-    def among(self, anchors: int) -> "Flow":
-        """The flow that each of so many anchors of a mixture takes."""
+    def among(self, anchors: int, first: bool) -> "Flow":
+        """The flow that each of so many anchors of a mixture takes; ``first`` is the step's."""
         return self
 
     def pseudo_times(self, like: Tensor) -> Tensor:
@@ -142,8 +142,8 @@ class DefaultFlow(LEDH):
     def __repr__(self) -> str:
         return "default"
 
-    def among(self, anchors: int) -> Flow:
-        return DefaultFlow(_STEPS_AMONG_MANY) if anchors >= _MANY_ANCHORS else self
+    def among(self, anchors: int, first: bool) -> Flow:
+        return DefaultFlow(_STEPS_AMONG_MANY) if anchors >= _MANY_ANCHORS and not first else self
 
 
 def checked_flow(flow: Flow | None) -> Flow:

@@ -141,7 +141,7 @@ def flow_mixture(step: Step, flow: Flow, frame: Frame, anchors: int, particles: 
     prior_log_dets = 0.5 * size * variances.log()
     means, roots, log_dets = centres, prior_roots, prior_log_dets
     if target.can_steer():
-        moved = flow.among(anchors).transport(
+        moved = flow.among(anchors, step.first).transport(
             control, target, torch.zeros_like(centres), prior_roots, centres, variances
         )
         # A flow that left the model's domain is dropped; its Gaussian stays where it was.
