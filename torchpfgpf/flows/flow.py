@@ -29,8 +29,8 @@ _TRUST_RADIUS = 1.5
 _SETBACK = 1000.0
 # A line has foretold the fit if its error in chi-squared is below the first, plus the second's
 # share of the gain. An anchor is at rest if that error plus its squared move is below the first:
-# the last solve then errs by the square of a small move, which the weights do not notice.
-_CALM, _FAITHFUL = 0.02, 0.001
+# at twenty times that, anchors stall between modes and the likelihood is half as noisy again.
+_CALM, _FAITHFUL = 0.001, 0.001
 # A mixture needs only some of its flows to arrive, and after the first step they have not far to
 # go. Acoustic tracking is then as good with 8 steps as with 16; at the first step 12 are too few.
 _MANY_ANCHORS, _STEPS_AMONG_MANY = 16, 10
