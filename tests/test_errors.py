@@ -143,6 +143,20 @@ def test_a_parameter_that_stops_being_a_covariance():
         filt(Z)
 
 
+@pytest.mark.parametrize("name", ["ekf", "ukf", "flow"])
+def test_a_filter_that_cannot_see_names_one_that_can(name):
+    with pytest.warns(pf.FilterWarning, match="learns nothing. Use PFGPF"):
+        blind = FILTERS[name](pf.models.StochasticVolatility(), 32)([3.0])
+    with warnings.catch_warnings(action="error"):
+        advised = pf.PFGPF(pf.models.StochasticVolatility())([3.0], generator=seed())
+        FILTERS[name](gaussian_model(q=1.0, r=lambda x: 1 + x**2), 32)([1.0])
+    assert advised.std < 0.7 * blind.std
+    labels = pf.Observation(lambda x: td.Categorical(logits=x * torch.arange(3.0)))
+    model = pf.StateSpaceModel(pf.Gaussian(0, 1), pf.GaussianTransition(1, 1), labels)
+    with pytest.raises(TypeError, match="has none; use PFGPF"):
+        FILTERS[name](model, 32)([1.0])
+
+
 def test_collapse_warns_once_also_online():
     filt = pf.BootstrapFilter(gaussian_model([0] * 12, q=1.0, r=0.5), 40)
     state, generator = filt.initial_state(), seed()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import integrate, special, stats
+from scipy.integrate import solve_ivp
 from support import assert_unbiased, gaussian_model, kalman, linear_parts, seed
 from torch import distributions as td
 from torch.testing import assert_close
@@ -231,3 +232,14 @@ def test_metrics():
     assert pf.metrics.coverage(torch.zeros(2), torch.ones(2), torch.tensor([1.95, -1.97])) == 0.5
     with pytest.raises(ValueError, match="shape"):
         pf.metrics.mse(a, b[0])
+
+
+def test_lorenz63_follows_its_equations():
+    def rate(_, state):
+        x, y, z = state
+        return [10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z]
+
+    x, z = pf.models.Lorenz63(prior_std=0, observed=[2]).simulate(2, generator=seed())
+    exact = solve_ivp(rate, (0, 0.5), [1.509, -1.531, 25.46], t_eval=[0.25, 0.5], rtol=1e-10)
+    assert_close(x, torch.tensor(exact.y.T), atol=1e-3, rtol=0)
+    assert z.shape == (2, 1)

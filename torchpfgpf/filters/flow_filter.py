@@ -25,6 +25,8 @@ class FlowFilter(GaussianFilter):
         fused: compile each step with ``torch.compile``.
     """
 
+    _needs_a_mean = True
+
     def __init__(
         self,
         model: StateSpaceModel,

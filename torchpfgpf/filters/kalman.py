@@ -13,6 +13,8 @@ class EKF(GaussianFilter):
         fused: compile each step with ``torch.compile``.
     """
 
+    _needs_a_mean = True
+
     def _advance(self, belief: Belief, step: Step) -> Update:
         return kalman_step("ekf", step, belief.mean, belief.cov)[0]
 
@@ -24,6 +26,8 @@ class UKF(GaussianFilter):
         model: its noise counts as Gaussian, with the mean and covariance that it has.
         fused: compile each step with ``torch.compile``.
     """
+
+    _needs_a_mean = True
 
     def _advance(self, belief: Belief, step: Step) -> Update:
         return kalman_step("ukf", step, belief.mean, belief.cov)[0]

@@ -2,6 +2,7 @@
 
 from .ready.acoustic import Acoustic
 from .ready.linear import LinearGaussian
+from .ready.lorenz63 import Lorenz63
 from .ready.lorenz96 import Lorenz96
 from .ready.range_only import RangeOnly
 from .ready.sensor_network import SensorNetwork
@@ -11,6 +12,7 @@ from .ready.volatility import StochasticVolatility
 __all__ = [
     "Acoustic",
     "LinearGaussian",
+    "Lorenz63",
     "Lorenz96",
     "RangeOnly",
     "SensorNetwork",

@@ -14,6 +14,7 @@ class Algorithm(nn.Module):
     fused: bool
     _fusion: Fusion
     num_particles = 1
+    _needs_a_mean = False  # Whether it learns of the state only through the observation's mean.
 
     def _advance(self, belief: Belief, step: Step) -> Update:
         """The filter's own arithmetic for one step. Only ``step.control`` may read a tensor."""

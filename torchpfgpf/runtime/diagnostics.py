@@ -12,7 +12,7 @@ from torch import Tensor
 from ..numerics.host import reads_are_free
 from ..problem.faults import describe
 
-_COLLAPSED, _CONTRADICTED, NOT_EXCHANGEABLE = 1, 2, 3
+_COLLAPSED, _CONTRADICTED, NOT_EXCHANGEABLE, BLIND = 1, 2, 3, 4
 _ADVICE = {
     _COLLAPSED: (
         "the weights collapsed onto a single particle",
@@ -23,6 +23,11 @@ _ADVICE = {
         "the observation is far from anything that the model expects",
         "Check the data for outliers and units, or try a wider prior, more noise or a "
         "heavy-tailed Observation.",
+    ),
+    BLIND: (
+        "the state changes only the observation's spread or shape, and this filter sees only its "
+        "mean, so it learns nothing",
+        "Use PFGPF or BootstrapFilter.",
     ),
     NOT_EXCHANGEABLE: (
         "the model says `exchangeable`, but the observation changes when its blocks change places",

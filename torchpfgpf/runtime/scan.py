@@ -59,7 +59,7 @@ def scan(
     with nullcontext() if stepper.fusion is None else compiling():
         for row in _with_progress(each_row, steps) if progress else each_row:
             if first:
-                record = start.checked(owner.model, state, row)
+                record = start.checked(owner, state, row)
                 belief = belief._replace(carry=owner._first_carry(belief, generator))
             update, faults = stepper(belief, row, first)
             new, first = Belief(update.mean, update.cov, update.carry or {}), False

@@ -10,6 +10,7 @@ from ..problem.faults import Faults
 from ..problem.likelihood import Likelihood
 from ..problem.parts import Sensors
 from . import diagnostics
+from .algorithm import Algorithm
 from .rows import Row
 from .state import FilterState
 
@@ -44,12 +45,14 @@ def prior_state(
 
 
 @torch.no_grad()
-def checked(model: StateSpaceModel, state: FilterState, row: Row) -> Tensor:
+def checked(owner: Algorithm, state: FilterState, row: Row) -> Tensor:
     """The record, with what can be seen to be wrong with the model before the first step."""
+    model = owner.model
+    may_be_blind = owner._needs_a_mean and model.observation.fixed_noise() is None
     faults, observed, blocks = Faults(), model.observation.observed, model.exchangeable or 1
     faults.suspect("prior", state.mean + psd_factor(state.cov).sum(-1))
     alarm = torch.zeros_like(state.num_steps)
-    if observed is not None or blocks > 1:
+    if observed is not None or blocks > 1 or may_be_blind:
         # A wrong claim about the observation would give wrong answers quietly, so try it out.
         x = state.mean + 0.37 * diagonal(state.cov).sqrt()
         uneven = torch.arange(x.shape[-1], dtype=x.dtype, device=x.device).sin() + 1.5
@@ -63,8 +66,14 @@ def checked(model: StateSpaceModel, state: FilterState, row: Row) -> Tensor:
 
         if observed is not None:
             faults.require("observed", ~differ(x, x + nudge.index_fill(-1, observed, 0.0)))
+        if may_be_blind:
+            here, there = (likelihood.guide(point.unsqueeze(1)) for point in (x, x + nudge))
+            if here is not None and there is not None:
+                is_flat = (here[0] == there[0]).flatten(1).all(-1)
+                alarm = (is_flat & differ(x, x + nudge)) * diagnostics.BLIND
         if blocks > 1:
             x = x + nudge
-            alarm = differ(x, x.roll(x.shape[-1] // blocks, -1)) * diagnostics.NOT_EXCHANGEABLE
+            is_wrong = differ(x, x.roll(x.shape[-1] // blocks, -1))
+            alarm = alarm.masked_fill(is_wrong, diagnostics.NOT_EXCHANGEABLE)
     code = faults.code(state.mean)
     return diagnostics.updated(state._record, state.num_steps, code[:, None], alarm[:, None])

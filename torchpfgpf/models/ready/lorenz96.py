@@ -3,12 +3,12 @@
 dx_i/dt = (x_{i+1} - x_{i-2}) x_{i-1} - x_i + forcing
 """
 
-import math
 from collections.abc import Sequence
 
 from torch import Generator, Tensor, nn
 
 from ..covariance import LearnableCovariance
+from ..integration import RungeKutta
 from ..observation import GaussianObservation
 from ..prior import Gaussian
 from ..state_space import StateSpaceModel
@@ -18,24 +18,13 @@ from ..values import positive_int
 _LONGEST_STEP = 0.05
 
 
-class _RungeKutta(nn.Module):
+class _RungeKutta(RungeKutta):
     def __init__(self, forcing: float, dt: float) -> None:
-        super().__init__()
+        super().__init__(dt, _LONGEST_STEP)
         self.forcing = forcing
-        self.substeps = math.ceil(dt / _LONGEST_STEP - 1e-9)
-        self.dt = dt / self.substeps
 
     def rate(self, x: Tensor) -> Tensor:
         return (x.roll(-1, -1) - x.roll(2, -1)) * x.roll(1, -1) - x + self.forcing
-
-    def forward(self, x: Tensor) -> Tensor:
-        for _ in range(self.substeps):
-            k1 = self.rate(x)
-            k2 = self.rate(x + self.dt / 2 * k1)
-            k3 = self.rate(x + self.dt / 2 * k2)
-            k4 = self.rate(x + self.dt * k3)
-            x = x + self.dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-        return x
 
 
 class Lorenz96(StateSpaceModel):
