@@ -143,6 +143,16 @@ def test_a_fault_on_the_hard_rung_names_its_sequence():
         pf.PFGPF(model)(0 * u, u)
 
 
+def test_a_model_may_refuse_the_pilots_far_points():
+    """The net reaches a negative rate, five standard deviations out, but no particle does."""
+    counts = pf.Observation(lambda x: td.Poisson(x + 5, validate_args=True))
+    model = pf.StateSpaceModel(pf.Gaussian(0, 1), pf.GaussianTransition(1, 0), counts)
+    grid = torch.linspace(-4.99, 9, 14_000)[:, None]
+    log_joint = td.Normal(0.0, 1.0).log_prob(grid) + td.Poisson(grid + 5).log_prob(torch.tensor(7))
+    result = pf.PFGPF(model)(torch.full((8, 1, 1), 7.0), generator=seed())
+    assert_unbiased(result.mean, quadrature(grid, log_joint[:, 0])[1], 2e-3)
+
+
 def test_a_pilot_outside_the_domain_spoils_no_pathwise_gradient():
     """The first sequence is near enough to zero for the pilot to cross it, the second for the
     net, which the third needs."""

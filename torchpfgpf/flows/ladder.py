@@ -12,6 +12,7 @@ Each sequence stops at the first of these that holds for it:
 No particle is drawn here, so whatever the choice is, it leaves the weights unbiased.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -58,6 +59,21 @@ def one_flow(step: Step, frame: Frame) -> Choice:
     if step.first and likelihood.sensors.declares_slopes:
         # Only the mixture uses them, but a mistake in them should not wait for a hard step.
         likelihood.linearise(frame.mean.unsqueeze(1))
+    choice = None
+    # The pilot goes further out than any particle, and h may refuse that. If the cause is another,
+    # the mixture raises it again.
+    with suppress(ValueError, IndexError):
+        choice = _climb(control, likelihood, frame)
+    if choice is not None and control.assume(choice.enough):
+        return choice
+    # What was not enough may be NaN, and must not reach a gradient.
+    zero = frame.mean.new_zeros(len(frame.mean), frame.size, 1)
+    identity = eye(frame.size, zero).expand(len(zero), -1, -1)
+    none = Choice(AffineMap(zero, identity, identity, zero[:, 0]), zero[:, 0, 0], zero[:, 0, 0] > 0)
+    return none if choice is None else choice.or_else(none)
+
+
+def _climb(control: Control, likelihood: Likelihood, frame: Frame) -> Choice | None:
     is_dense, line, choice = frame.size <= _DENSE, None, None
     if likelihood.sensors.is_gaussian:
         line = fit_line(likelihood, frame)
@@ -79,14 +95,7 @@ def one_flow(step: Step, frame: Frame) -> Choice:
     if rounds and (line := line or fit_line(likelihood, frame)) is not None:
         other = _settled(control, likelihood, frame, line, choice, rounds)
         choice = other if choice is None else choice.or_else(other)
-
-    if choice is not None and control.assume(choice.enough):
-        return choice
-    # What was not enough may be NaN, and must not reach a gradient.
-    zero = frame.mean.new_zeros(len(frame.mean), frame.size, 1)
-    identity = eye(frame.size, zero).expand(len(zero), -1, -1)
-    none = Choice(AffineMap(zero, identity, identity, zero[:, 0]), zero[:, 0, 0], zero[:, 0, 0] > 0)
-    return none if choice is None else choice.or_else(none)
+    return choice
 
 
 def _without(frame: Frame, choice: Choice | None) -> Frame:

@@ -4,7 +4,7 @@ from torch import Generator, Tensor
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
-from ..laws import GaussianLaw, Law, TorchLaw, continued
+from ..laws import GaussianLaw, Law, TorchLaw
 from ..models.observation import BaseObservation, GaussianObservation
 from ..models.state_space import StateSpaceModel
 from ..models.transition import GaussianTransition, check_size
@@ -13,6 +13,7 @@ from ..numerics.angles import Angles
 from ..numerics.frame import Ordering
 from ..numerics.host import reads_are_free
 from ..numerics.noise import Noise, Whitener
+from .continued import continued
 
 
 class SizeMismatchError(ValueError):
