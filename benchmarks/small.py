@@ -111,9 +111,9 @@ def work(args: Namespace) -> None:
 
 @torch.no_grad()
 def error(args: Namespace) -> None:
-    """RMSE on 256 sequences: the default, and its ratio to that of the mixture at every step"""
+    """RMSE on 128 sequences: the default, and its ratio to that of the mixture at every step"""
     for name in args.model or CASES:
-        x, z, u = CASES[name].simulate(STEPS, 256, seed(13))
+        x, z, u = CASES[name].simulate(STEPS, 128, seed(13))
         model = CASES[name].model()
         default, mixture = (
             pf.metrics.mse(filt(z, u, generator=seed(14)).mean, x).mean(-1)
