@@ -162,7 +162,7 @@ def proposal(args: Namespace) -> None:
     with torch.no_grad():
         for name, options in (
             ("EDH", {"flow": pf.EDH()}),
-            ("LEDH", {}),
+            ("default", {}),
             ("EDH + proposal", {"flow": pf.EDH(), "proposal": learned}),
         ):
             ess = pf.PFGPF(model, **options)(z, generator=seed(12)).ess[:, 0]
