@@ -12,7 +12,7 @@ from torchpfgpf.inference.ensemble import migrate
 from torchpfgpf.problem.control import Control
 from torchpfgpf.problem.faults import Faults
 from torchpfgpf.problem.likelihood import Likelihood
-from torchpfgpf.problem.parts import Sensors
+from torchpfgpf.problem.parts import Dynamics, Sensors
 from torchpfgpf.problem.step import Step
 
 Q = np.array([[0.3, 0.05, 0], [0.05, 0.2, 0.02], [0, 0.02, 0.1]])
@@ -107,7 +107,9 @@ def test_as_published_is_algorithm_1(kalman, varying, count):
 def moved(flow, observation, particles, anchors):
     z = observation(torch.tensor(MEAN)[None, None] + 0.4, None).mean[:, 0]
     sensors = Sensors(observation, particles[:, :1], z[:, None])
-    step = Step(None, Likelihood(sensors, z[:, None], None, None), None, None, Faults(), Control())
+    dynamics = Dynamics(gaussian_model(MEAN), particles[:, :1])
+    likelihood = Likelihood(sensors, z[:, None], None, None)
+    step = Step(dynamics, likelihood, None, None, Faults(), Control())
     frame = step.frame(torch.tensor(MEAN)[None], torch.tensor(COV + Q)[None])
     return migrate(step, flow, frame, particles, anchors)
 
