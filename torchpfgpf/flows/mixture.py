@@ -78,18 +78,19 @@ class Mixture:
     def width(self, weights: Tensor) -> Tensor:
         """The flows' own covariance [B, G, d, d], averaged by the ``weights`` [B, G, N] of the
         particles that they drew."""
-        shares = self._shares(weights)[..., :-1].clamp(min=1e-12)
+        shares = self.by_source(weights)[..., :-1].clamp(min=1e-12)
         covs = (self.roots.mT @ self.roots).flatten(2)
         return (shares / shares.sum(-1, keepdim=True) @ covs).unflatten(-1, self.roots.shape[2:])
 
-    def _shares(self, weights: Tensor) -> Tensor:
+    def by_source(self, weights: Tensor) -> Tensor:
+        """``weights`` [B, G, N], summed over the particles of each Gaussian; [B, G, K + 1]."""
         zeros = weights.new_zeros(*weights.shape[:2], self.shares.shape[1])
         return zeros.scatter_add(-1, self.sources.unsqueeze(1).expand_as(weights), weights)
 
     def weighted_moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The moments [B, G, ...] of the Gaussians, each with the ``weights`` [B, G, N] of the
         particles that it drew."""
-        (batch, _, size), shares = self.means.shape, self._shares(weights)
+        (batch, _, size), shares = self.means.shape, self.by_source(weights)
         # The predictive is so wide that one lucky particle from it must not let it in.
         shares = torch.cat([shares[..., :-1], shares[..., -1:] * (shares[..., -1:] > 0.5)], -1)
         means = torch.cat([self.means, weights.new_zeros(batch, 1, size)], 1)

@@ -25,7 +25,7 @@ def one_labelling(sample: WeightedSample, blocks: int | None) -> Tensor | None:
     if blocks is None or blocks == 1 or not isinstance(mixture, Mixture):
         return None
     weights = sample.log_weights.softmax(-1)
-    shares = torch.zeros_like(mixture.shares).scatter_add(1, mixture.sources, weights)
+    shares = mixture.by_source(weights.unsqueeze(1))[:, 0]
     best = shares[:, :-1].argmax(-1, keepdim=True)
     centre = take(mixture.means, best)
     white = (mixture.points - centre) @ take(mixture.inverses, best)[:, 0]
@@ -67,7 +67,7 @@ def cluster(sample: WeightedSample, log_weights: Tensor, count: int) -> Tensor:
     batch, members, particles = log_weights.shape
     anchors = mixture.means.shape[1]
     weights = log_weights.flatten(1).softmax(-1).reshape(-1, particles)
-    shares = torch.zeros_like(mixture.shares).scatter_add(1, mixture.sources, weights)[:, :-1]
+    shares = mixture.by_source(weights.unsqueeze(1))[:, 0, :-1]
     log_shares = shares.reshape(batch, -1).log()
     centres = frame.points(mixture.means).reshape(batch, members * anchors, -1)
     points = frame.points(mixture.points).reshape(batch, members * particles, -1)
