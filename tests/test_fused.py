@@ -18,7 +18,7 @@ def traced_only(monkeypatch):
     """Trace each piece as one graph, and run it without the slow C++ compiler. Lists the pieces."""
     names = []
 
-    def traced(fn):
+    def traced(fn, looped):
         names.append(fn.__name__)
         return torch.compile(fn, fullgraph=True, dynamic=False, backend="eager")
 

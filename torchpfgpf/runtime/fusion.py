@@ -8,7 +8,7 @@ While steps do loop, the body of the loop is compiled instead. None of this chan
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -27,11 +27,13 @@ _OPTIONS: dict[str, Any] = {
     # The guards have checked the sizes already, and nothing here has a pattern to replace.
     "size_asserts": False,
     "pattern_matcher": False,
-    # A model's rows are short. Stacked into memory, or in masked vectors, they are slow to work on.
-    "force_pointwise_cat": True,
-    "cpp.enable_loop_tail_vec": False,
+    # Any compiler that can build torch's headers knows the processor's basic vector instructions.
+    # Trying them out is a third of a first call. The newer extensions are still tried.
+    "cpp.vec_isa_ok": True,
     "cpp.enable_floating_point_contract_flag": "fast",
 }
+# Outside a loop the rows are short. Stacked into memory, or in masked vectors, they are slow.
+_SHORT_ROWS = {"force_pointwise_cat": True, "cpp.enable_loop_tail_vec": False}
 # All filters share the compiled functions, and each needs graphs of its own.
 _MOST_GRAPHS = 256
 # After so many hard steps in a row, more are likely, and their loop is worth compiling.
@@ -42,10 +44,11 @@ _FORGIVEN, _NEAR_MISSES = 0.25, 32
 
 
 @cache
-def _compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
+def _compiled(fn: Callable[..., Any], looped: bool) -> Callable[..., Any]:
     from torch._inductor import list_options
 
-    options = {name: value for name, value in _OPTIONS.items() if name in list_options()}
+    wanted = _OPTIONS if looped else _OPTIONS | _SHORT_ROWS
+    options = {name: value for name, value in wanted.items() if name in list_options()}
     options["guard_filter_fn"] = _worth_guarding
     return torch.compile(fn, fullgraph=True, dynamic=False, options=options)
 
@@ -88,7 +91,7 @@ class Fusion:
         return self.works and self.is_ordinary
 
     def for_loops(self) -> Callable[..., Any] | None:
-        return self.call if self.works and self.spell >= 1 else None
+        return partial(self.call, looped=True) if self.works and self.spell >= 1 else None
 
     def attempt(
         self, generator: Generator | None, fn: Callable[..., Any], *args: Any
@@ -107,11 +110,11 @@ class Fusion:
         self.has_looped, self.near_misses = False, max(self.near_misses - _FORGIVEN, 0.0)
         return update
 
-    def call(self, fn: Callable[..., Any], *args: Any) -> Any:
+    def call(self, fn: Callable[..., Any], *args: Any, looped: bool = False) -> Any:
         if not self.works:
             return fn(*args)
         try:
-            return _compiled(fn)(*args)
+            return _compiled(fn, looped)(*args)
         except _compiler_errors() as error:
             reason = " ".join(str(error).split())[:300]
         result = fn(*args)  # A mistake in the model raises its own, plainer error here.
