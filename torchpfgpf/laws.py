@@ -161,6 +161,14 @@ class TorchLaw(Law):
     def has_density(self) -> bool:
         return type(self.distribution).log_prob is not Distribution.log_prob
 
+    def bounds(self) -> constraints.Constraint | None:
+        """The support, if it is one interval for the whole family, with a density on it."""
+        support = getattr(type(self.distribution), "support", None)
+        if self.has_event or not self.has_density() or isinstance(support, property):
+            return None
+        is_bounded = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
+        return support if support is not None and is_bounded and not support.is_discrete else None
+
     def score(self, draws: Tensor) -> Tensor | None:
         if draws.requires_grad or not torch.is_grad_enabled() or not self.has_density():
             return None
@@ -172,6 +180,11 @@ class TorchLaw(Law):
 
         ``possible`` promises that they are all in the distribution's support.
         """
+        terms = self.terms(value, present, possible)
+        return summed(transposed(terms)) if terms.ndim == 3 else terms
+
+    def terms(self, value: Tensor, present: Tensor | None, possible: bool = False) -> Tensor:
+        """The same for each component [B, K, n], where they are several and independent."""
         if self.has_event:
             present = None if present is None else present.all(-1)
         elif self.is_scalar:
@@ -196,7 +209,7 @@ class TorchLaw(Law):
         log_prob = self._checked(log_prob)
         if present is not None:
             log_prob = log_prob.masked_fill(~present, 0.0)
-        return summed(transposed(log_prob)) if log_prob.ndim == 3 else log_prob
+        return log_prob
 
     def _checked(self, log_prob: Tensor) -> Tensor:
         """NaN where a rate is negative or a probability out of range. With its own checks off,

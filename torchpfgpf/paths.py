@@ -41,7 +41,7 @@ def flow_paths(
     likelihood = Likelihood(sensors, torch.where(present, z, 0.0), present, u)
     step = Step(Dynamics(model, like), likelihood, generator, None, Faults(), Control())
     _, frame = kalman_step("ekf", step, state.mean, state.cov)
-    _, before = ensemble.propagate(
+    _, before, _ = ensemble.propagate(
         step,
         ensemble.from_prior(model, state._belief, positive_int(count, "num_particles"), generator),
     )

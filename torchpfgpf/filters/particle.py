@@ -16,6 +16,7 @@ from ..models.values import positive_int
 from ..numerics.linalg import select, take
 from ..numerics.sampling import systematic, uniform
 from ..numerics.small import transposed
+from ..problem import domain
 from ..problem.step import Belief, Step, Update
 from ..runtime.base import Filter
 
@@ -33,6 +34,8 @@ class BootstrapFilter(Filter):
             the particles. 0 never resamples, and 1 always does.
         fused: compile each step with ``torch.compile``.
     """
+
+    _carries_the_prior = True
 
     def __init__(
         self,
@@ -58,18 +61,24 @@ class BootstrapFilter(Filter):
         return {"particles": particles, "log_weights": even}
 
     def _advance(self, belief: Belief, step: Step) -> Update:
-        law, particles = ensemble.propagate(step, belief.carry["particles"])
+        law, particles, alive = ensemble.propagate(step, belief.carry["particles"])
         score = law.score(particles)
-        return self._weigh(belief, step, particles, 0.0 if score is None else score)
+        return self._weigh(belief, step, particles, alive, 0.0 if score is None else score)
 
     def _weigh(
-        self, belief: Belief, step: Step, particles: Tensor, log_ratio: Tensor | float
+        self,
+        belief: Belief,
+        step: Step,
+        particles: Tensor,
+        alive: Tensor | None,
+        log_ratio: Tensor | float,
     ) -> Update:
         """Weigh by the likelihood and ``log_ratio``, of transition to proposal, and resample."""
         likelihood, count = step.likelihood, self.num_particles
-        log_weights = (
-            belief.carry["log_weights"] + log_ratio + likelihood.log_prob(particles, step.faults)
-        )
+        log_weights = belief.carry["log_weights"]
+        if alive is not None:
+            log_weights = log_weights.masked_fill(~alive, -math.inf).log_softmax(-1)
+        log_weights = log_weights + log_ratio + domain.log_likelihood(step, particles)
         particles = ensemble.gathered(step, particles, log_weights)
         update = ensemble.summary(likelihood, particles, log_weights)
         assert update.ess is not None
@@ -125,7 +134,7 @@ class PFPF(BootstrapFilter):
         )
 
     def _advance(self, belief: Belief, step: Step) -> Update:
-        law, before = ensemble.propagate(step, belief.carry["particles"])
+        law, before, alive = ensemble.propagate(step, belief.carry["particles"])
         carry = {}
         with proposing(self.gradient):
             log_proposal = _log_transition(step, law, before)
@@ -144,7 +153,7 @@ class PFPF(BootstrapFilter):
                 after, log_det = ensemble.migrate(step, self.flow, frame, before, means)
                 carry["flow_cov"] = companion.cov
         log_ratio = _log_transition(step, law, after) - log_proposal + log_det
-        update = self._weigh(belief, step, after, log_ratio)
+        update = self._weigh(belief, step, after, alive, log_ratio)
         return update._replace(carry={**(update.carry or {}), **carry})
 
 

@@ -11,6 +11,7 @@ from ..inference.importance import Gradient, proposing
 from ..inference.kalman import Kalman, kalman_step
 from ..numerics.linalg import log_volume, psd_factor, whiten
 from ..numerics.moments import weighted_moments
+from ..problem import domain
 from ..problem.step import Belief, Step, Update
 
 
@@ -21,7 +22,7 @@ def algorithm_1(
     count = belief.carry["particles"].shape[1]
 
     # Propagate the particles, and fit a Gaussian predictive to them.
-    law, before = ensemble.propagate(step, belief.carry["particles"])
+    law, before, _ = ensemble.propagate(step, belief.carry["particles"])
     centre, spread = weighted_moments(before, torch.full_like(before[..., 0], 1 / count))
     factor = psd_factor(spread)
 
@@ -37,7 +38,7 @@ def algorithm_1(
         log_proposal = log_predictive(before) - log_det
 
     # Weigh, fit a Gaussian posterior, and draw the next step's particles from it.
-    log_weights = log_predictive(after) + likelihood.log_prob(after, step.faults) - log_proposal
+    log_weights = log_predictive(after) + domain.log_likelihood(step, after) - log_proposal
     after = ensemble.gathered(step, after, log_weights)
     update = ensemble.summary(likelihood, after, log_weights - math.log(count))
     redrawn = ensemble.redraw(update.mean, update.cov, count, step.generator)

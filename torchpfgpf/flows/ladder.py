@@ -7,7 +7,7 @@ Each sequence stops at the first of these that holds for it:
    they find. Take the flow to that Gaussian.
 3. h bends but never folds back, so it hides no second mode, and a flow that is fitted again where
    it lands comes to give even weights. Take that flow.
-4. One flow is not enough.
+4. One affine flow is not enough.
 
 No particle is drawn here, so whatever the choice is, it leaves the weights unbiased.
 """
@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.frame import Frame
-from ..numerics.linalg import eye, select
+from ..numerics.linalg import select
 from ..numerics.small import squared_norms
 from ..problem.batches import each
 from ..problem.control import Control
@@ -39,6 +39,8 @@ _FEWEST_POINTS = 4.0
 # One flow will do if no more than this many of its particles count as one. Over a broad posterior
 # in few dimensions the evenly spread draws make up for more.
 _INFLATION, _BROAD_INFLATION = 2.0, 4.0
+# In many dimensions the rehearsal misses much of what non-Gaussian noise does to the weights.
+_UNSEEN_INFLATION = 1.4
 # A flow that has not settled after so many rehearsals seldom does.
 _ROUNDS = 4
 
@@ -67,9 +69,8 @@ def one_flow(step: Step, frame: Frame) -> Choice:
     if choice is not None and control.assume(choice.enough):
         return choice
     # What was not enough may be NaN, and must not reach a gradient.
-    zero = frame.mean.new_zeros(len(frame.mean), frame.size, 1)
-    identity = eye(frame.size, zero).expand(len(zero), -1, -1)
-    none = Choice(AffineMap(zero, identity, identity, zero[:, 0]), zero[:, 0, 0], zero[:, 0, 0] > 0)
+    zero = frame.mean.new_zeros(len(frame.mean))
+    none = Choice(AffineMap.identity(frame), zero, zero > 0)
     return none if choice is None else choice.or_else(none)
 
 
@@ -83,7 +84,7 @@ def _climb(control: Control, likelihood: Likelihood, frame: Frame) -> Choice | N
             return choice
 
     if is_dense:
-        found = cast_net(likelihood, _without(frame, choice))
+        found = cast_net(likelihood, frame)
         flow = found.matched()
         broad = (found.ess >= _RESOLVED) & (found.inflation(flow) <= _BROAD_INFLATION)
         other = Choice(flow, _surprise(flow, found), broad)
@@ -98,13 +99,6 @@ def _climb(control: Control, likelihood: Likelihood, frame: Frame) -> Choice | N
     return choice
 
 
-def _without(frame: Frame, choice: Choice | None) -> Frame:
-    """Where the choice is made, keep wider points from leaving h's domain under autograd."""
-    if choice is None or not torch.is_grad_enabled():
-        return frame
-    return frame._replace(basis=frame.basis * ~choice.enough[:, None, None])
-
-
 def _settled(
     control: Control,
     likelihood: Likelihood,
@@ -116,6 +110,8 @@ def _settled(
     """Rehearse the ``line``'s flow, and fit it again where it lands, until it is enough."""
     hopeful = line.never_folds() if earlier is None else line.never_folds() & ~earlier.enough
     choice, found = Choice(line.flow, line.surprise, torch.zeros_like(hopeful)), None
+    is_blind = frame.size > _DENSE and not line.is_whole
+    limit = _UNSEEN_INFLATION if is_blind else _INFLATION
     for _ in range(rounds):
         if control.all(~hopeful):
             break
@@ -127,8 +123,10 @@ def _settled(
         elif found is not None and (again := fit_line(likelihood, frame, flow)) is not None:
             flow, surprise = again.flow, again.surprise
         found = rehearse(likelihood, frame, flow)
-        other = Choice(flow, surprise, hopeful & (found.inflation(flow) <= _INFLATION))
+        other = Choice(flow, surprise, hopeful & (found.inflation(flow) <= limit))
         choice, hopeful = choice.or_else(other), hopeful & ~other.enough
+        if is_blind:  # Where the line is not at fault, another will do no better.
+            hopeful = hopeful & ~line.explains()
     return choice
 
 

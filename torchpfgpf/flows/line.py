@@ -9,7 +9,7 @@ from torch import Tensor
 from ..laws import GaussianLaw
 from ..numerics.conditioning import condition
 from ..numerics.frame import Frame
-from ..numerics.linalg import eye
+from ..numerics.linalg import all_finite, eye, select
 from ..numerics.small import product, squared_norms, summed
 from ..problem.likelihood import Likelihood
 from .pilot import pilot
@@ -54,9 +54,13 @@ def fit_line(likelihood: Likelihood, frame: Frame, around: AffineMap | None = No
     """
     points = pilot(frame.size, frame.mean)
     over = frame if around is None else frame.moved(around.mean, around.root)
-    law = likelihood.law(over.states(points.points))
+    law, inside = likelihood.law(x := over.states(points.points)), None
     if (guide := law.guide()) is None:
         return None
+    if guide[0].requires_grad or guide[1].cov.requires_grad:
+        # A line that left h's domain will not be taken, but its NaN would reach the gradient.
+        inside = all_finite(guide[0]) & all_finite(guide[1].factor())
+        guide = likelihood.guide(select(inside, x, over.mean.unsqueeze(1))) or guide
     whitener = likelihood.fixed or guide[1].average(points.shares[..., 0]).whitener(
         likelihood.present
     )
@@ -76,4 +80,8 @@ def fit_line(likelihood: Likelihood, frame: Frame, around: AffineMap | None = No
     is_gaussian = isinstance(law, GaussianLaw)
     # Other noise may have tails that explain a far observation; then only the move counts.
     surprise = (found.surprise if is_gaussian else squared_norms(found.mean)).squeeze(1)
+    if inside is not None:
+        residuals, misses = (
+            select(inside, v, v.new_full((), math.nan)) for v in (residuals, misses)
+        )
     return Line(flow, surprise, residuals, misses, is_gaussian and guide[1].cov.shape[1] == 1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.host import table
-from ..numerics.sampling import FEW_DIMENSIONS, balanced, golden_strides
+from ..numerics.sampling import FEW_DIMENSIONS, balanced, golden_strides, scrambled
 from ..numerics.small import squared_norms
 
 # Sixteen lines, or two for each dimension, so that a line through h cannot fit the points by luck.
@@ -53,6 +53,16 @@ def _pilot(size: int, like: Tensor) -> Pilot:
     return Pilot(*[_like(part, like) for part in parts])
 
 
+def few_points(size: int, like: Tensor) -> Tensor:
+    """Rows [4 d, d] with the mean and the covariance of N(0, I)."""
+    return table(_few_points, (size,), like)
+
+
+def _few_points(size: int, like: Tensor) -> Tensor:
+    half = _spread_evenly(size, 2 * size)[0].mT
+    return _like(torch.cat([half, -half]), like)
+
+
 class Net(NamedTuple):
     """Points of a Gaussian so wide that they are nearly as dense in the tails of N(0, I)."""
 
@@ -80,8 +90,7 @@ def _spread_evenly(size: int, count: int) -> Tensor:
         places = (0.5 + strides.unsqueeze(-1) * index).frac()
     else:
         # A Latin hypercube, scrambled by a formula. The negatives fall between its quantiles.
-        order = torch.arange(1, size * count + 1, device="cpu").double().square().mul(2**0.5).frac()
-        places = (index[order.view(size, count).argsort(-1)] - 0.25) / count
+        places = (index[scrambled(size * count).view(size, count).argsort(-1)] - 0.25) / count
     return balanced(torch.special.ndtri(places).unsqueeze(0))
 
 

@@ -11,6 +11,7 @@ from ..numerics.frame import Frame
 from ..numerics.linalg import eye
 from ..numerics.moments import effective_size
 from ..numerics.small import cholesky, log_pivots, product, solve_lower, squared_norms
+from ..problem.domain import revived
 from ..problem.likelihood import Likelihood
 from .pilot import WIDE, net, pilot
 from .single import DEFENSIVE_SHARE, AffineMap, blended_moments, log_cover
@@ -78,7 +79,12 @@ def rehearse(likelihood: Likelihood, frame: Frame, flow: AffineMap) -> Rehearsal
 
 
 def _weighed(likelihood: Likelihood, frame: Frame, xi: Tensor, cover: Tensor) -> Rehearsal:
-    log_prob, misfits = likelihood.evaluate(frame.states(xi))
+    x = frame.states(xi)
+    log_prob, misfits = likelihood.evaluate(x)
+    if log_prob.requires_grad:
+        alive = log_prob.isfinite()
+        log_prob = likelihood.log_prob(revived(x, alive)).masked_fill(~alive, -math.inf)
+    log_prob = log_prob.nan_to_num(-math.inf, -math.inf, -math.inf)
     weights = (log_prob - cover).softmax(-1)
     misfit = 0.0 if misfits is None else misfits.amin(-1)
     return Rehearsal(xi, cover, weights, effective_size(weights), misfit)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from ..numerics.frame import Frame
 from ..numerics.host import table
 from ..numerics.linalg import eye
 from ..numerics.small import product, summed, transposed
@@ -32,6 +33,16 @@ class AffineMap(NamedTuple):
     root: Tensor  # [B, d, d]
     inverse: Tensor  # [B, d, d]
     log_shrink: Tensor  # [B, 1]; minus the log-determinant
+
+    @staticmethod
+    def identity(frame: Frame) -> "AffineMap":
+        zero = frame.mean.new_zeros(len(frame.mean), frame.size, 1)
+        unit = eye(frame.size, zero).expand(len(zero), -1, -1)
+        return AffineMap(zero, unit, unit, zero[:, 0])
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean [B, d] and the covariance of the image of N(0, I)."""
+        return self.mean[..., 0], self.root @ self.root.mT
 
     def back(self, xi: Tensor) -> Tensor:
         return product(self.inverse, xi - self.mean)
@@ -93,7 +104,7 @@ class SingleFlow(NamedTuple):
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean [B, d] and the covariance of the particles that the flow moved."""
-        return self.flow.mean[..., 0], self.flow.root @ self.flow.root.mT
+        return self.flow.moments()
 
 
 def _moved(moved: int, count: int, like: Tensor) -> Tensor:

@@ -7,9 +7,10 @@ from ..flows.flow import Flow
 from ..laws import GaussianLaw, Law
 from ..models.state_space import StateSpaceModel
 from ..numerics.frame import Frame
-from ..numerics.linalg import eye, psd_factor, take
+from ..numerics.linalg import eye, psd_factor, select, take
 from ..numerics.moments import effective_size, normalised, weighted_moments
 from ..numerics.sampling import normal
+from ..problem.domain import Successors, survivors, unless_too_few
 from ..problem.likelihood import Likelihood
 from ..problem.local import LocalLikelihood
 from ..problem.step import Belief, Step, Update
@@ -26,14 +27,22 @@ def redraw(mean: Tensor, cov: Tensor, count: int, generator: Generator | None) -
     return torch.baddbmm(mean.unsqueeze(1), draws, psd_factor(cov).mT)
 
 
-def propagate(step: Step, particles: Tensor) -> tuple[Law, Tensor]:
-    """The law of each particle's successor, and a draw from it."""
-    law = step.transition(particles)
-    moved = law.sample(step.generator)
+def propagate(step: Step, particles: Tensor) -> tuple[Law, Tensor, Tensor | None]:
+    """The law of each particle's successor, and a draw from it.
+
+    One that has left the transition's domain goes on as a copy of another. The last value says
+    which [B, N] have not, or is None if it is known that none has.
+    """
+    found, alive = Successors.of(step, particles), None
+    if not found.are_finite(step):
+        alive = survivors(step, found)
+        found = found.only(step, particles, alive)
+    law = found.law
+    moved = found.values if found.noise is None else law.sample(step.generator)
     if isinstance(law, GaussianLaw):
         step.faults.suspect("transition", law.mean)
     step.faults.suspect("transition cov" if isinstance(law, GaussianLaw) else "transition", moved)
-    return law, moved
+    return law, moved, alive
 
 
 def migrate(
@@ -64,9 +73,7 @@ def migrate(
         starts, offsets = torch.zeros_like(before[:, :1]), before.unsqueeze(1)
     moved = flow.transport(step.control, target, starts, offsets, until=until, volumes=volumes)
     after = (moved.anchors.unsqueeze(2) + moved.offsets).flatten(1, 2)
-    return torch.baddbmm(particles, after - before, frame.basis.mT), moved.log_det.expand(
-        before.shape[:2]
-    )
+    return _arrived(step, frame, particles, after - before, moved.log_det)
 
 
 def migrate_each(
@@ -89,9 +96,18 @@ def migrate_each(
         # Under one linearisation, a prior mean c shifts the posterior's by its covariance times c.
         root = moved.offsets[:, 0]
         after = moved.anchors + (centres @ root.mT + offsets) @ root
-    return torch.baddbmm(particles, after - before, frame.basis.mT), moved.log_det.expand(
-        before.shape[:2]
-    )
+    return _arrived(step, frame, particles, after - before, moved.log_det)
+
+
+def _arrived(
+    step: Step, frame: Frame, particles: Tensor, moves: Tensor, log_det: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A few particles whose flows left h's domain stay put, unless a gradient went with them."""
+    log_det = log_det.expand(moves.shape[:2])
+    if not (moves.requires_grad or step.control.is_finite(moves)):
+        alive = unless_too_few((moves.sum(-1) + log_det).isfinite())
+        moves, log_det = select(alive, moves, torch.zeros_like(moves)), log_det.where(alive, 0.0)
+    return torch.baddbmm(particles, moves, frame.basis.mT), log_det
 
 
 def gathered(step: Step, particles: Tensor, log_weights: Tensor) -> Tensor:

@@ -2,14 +2,19 @@
 
 from torch import Tensor
 
-from ..laws import Law
+from ..laws import Law, TorchLaw
 from ..numerics import derivatives
-from ..numerics.linalg import psd_factor
+from ..numerics.linalg import diagonal, psd_factor
 from ..numerics.moments import Rule, unscented_rule
 from ..numerics.noise import Noise
 from ..numerics.small import product, transposed
+from ..problem.domain import Successors, survivors
 from ..problem.draws import Draws
-from ..problem.step import Prediction, Regression, Step
+from ..problem.faults import Faults
+from ..problem.step import Bend, Prediction, Regression, Step
+
+# A thousandth of a Gaussian spills over an edge that is so many standard deviations away.
+_REACH = 3.0
 
 
 def linearised(step: Step, mean: Tensor, cov: Tensor) -> Prediction:
@@ -31,7 +36,9 @@ def linearised(step: Step, mean: Tensor, cov: Tensor) -> Prediction:
     step.faults.suspect("transition", centre)
     step.faults.suspect("transition", slope)
     step.faults.suspect("transition cov", noise)
-    regression = Regression(centre, factor, slope, noise.expand_as(cov)) if step.smoothing else None
+    regression = (
+        Regression(mean, centre, factor, slope, noise.expand_as(cov)) if step.smoothing else None
+    )
     return Prediction(centre, product(slope, slope.mT, noise), regression)
 
 
@@ -39,7 +46,9 @@ def unscented(step: Step, mean: Tensor, cov: Tensor) -> Prediction:
     """The unscented Kalman filter's prediction."""
     if step.dynamics.matrix is not None:
         return linearised(step, mean, cov)
-    return _by_rule(step, mean, cov, unscented_rule(mean.shape[-1], mean), may_sample=False)
+    factor, rule = _factor(step, cov), unscented_rule(mean.shape[-1], mean)
+    law = step.transition(rule.place(mean, factor))
+    return _fitted(step, mean, factor, rule, Successors(law, *known_moments(law), None))
 
 
 def sampled(step: Step, mean: Tensor, cov: Tensor, draws: Draws | None) -> Prediction:
@@ -49,14 +58,22 @@ def sampled(step: Step, mean: Tensor, cov: Tensor, draws: Draws | None) -> Predi
     if step.dynamics.matrix is not None:
         return linearised(step, mean, cov)
     assert draws is not None
-    return _by_rule(step, mean, cov, Rule(draws.paired, None), may_sample=True)
+    return from_points(step, mean, _factor(step, cov), Rule(draws.paired, None))
 
 
-def _by_rule(step: Step, mean: Tensor, cov: Tensor, rule: Rule, may_sample: bool) -> Prediction:
-    factor = _factor(step, cov)
-    law = step.transition(rule.place(mean, factor))
-    moments = law.moments() if may_sample else known_moments(law)
-    values, spread = (law.sample(step.generator), None) if moments is None else moments
+def from_points(step: Step, mean: Tensor, factor: Tensor, rule: Rule) -> Prediction:
+    """The same for N(mean, factor factor'), less the points that leave the transition's domain."""
+    x = rule.place(mean, factor)
+    found = Successors.of(step, x)
+    prediction = _fitted(step._replace(faults=Faults()), mean, factor, rule, found)
+    if step.control.is_finite(prediction.cov):
+        return prediction
+    alive = survivors(step, found)
+    return _fitted(step, mean, factor, rule.among(alive), found.only(step, x, alive))
+
+
+def _fitted(step: Step, mean: Tensor, factor: Tensor, rule: Rule, found: Successors) -> Prediction:
+    law, values, spread, _ = found
     step.faults.suspect("transition", values)
     # Measured from one of the values, a coordinate without spread keeps exactly none.
     columns = transposed(values)
@@ -67,15 +84,22 @@ def _by_rule(step: Step, mean: Tensor, cov: Tensor, rule: Rule, may_sample: bool
         step.faults.suspect("transition cov", noise)
     elif (score := law.score(values)) is not None:
         # Zero in value, these carry the gradient that the draws lack.
-        weighted = centred * (score - score.mean(-1, keepdim=True)).unsqueeze(1)
-        shift, noise = shift + weighted.mean(-1, keepdim=True), rule.expect(weighted, centred)
+        weighted = centred * rule.centre(score.unsqueeze(1))[1]
+        shift, noise = shift + rule.centre(weighted)[0], rule.expect(weighted, centred)
     else:
-        noise = cov.new_zeros(())
-    centre, regression = (origin + shift).squeeze(-1), None
-    if step.smoothing:
-        slope, left = rule.regress(centred)
-        regression = Regression(centre, factor, slope, left + noise)
-    return Prediction(centre, rule.expect(centred, centred) + noise, regression)
+        noise = mean.new_zeros(())
+    slope, left = rule.regress(centred)
+    line = Regression(mean, (origin + shift).squeeze(-1), factor, slope, left + noise)
+    cov = product(slope, slope.mT, line.noise)
+    bend = None if spread is None else Bend(line, left, _spills(law, line.mean, cov))
+    return Prediction(line.mean, cov, line if step.smoothing else None, bend)
+
+
+def _spills(law: Law, mean: Tensor, cov: Tensor) -> Tensor | None:
+    if not isinstance(law, TorchLaw) or (support := law.bounds()) is None:
+        return None
+    reach = _REACH * diagonal(cov).sqrt()
+    return ~(support.check(mean - reach) & support.check(mean + reach)).all(-1)
 
 
 def known_moments(law: Law) -> tuple[Tensor, Noise]:

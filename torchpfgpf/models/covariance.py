@@ -130,6 +130,7 @@ class Covariance(nn.Module):
 
     fixed_cov: Tensor | None
     fixed_factor: Tensor | None
+    is_zero = False
 
     def __init__(
         self, cov: CovarianceLike, name: str, *, definite: bool = False, batched: bool = False
@@ -206,3 +207,4 @@ def _factorise(module: Covariance, _keys: Any = None) -> None:
     if cov.ndim == 2 and cov.count_nonzero() == diagonal(cov).count_nonzero():
         cov, factor = diagonal(cov).clone(), diagonal(factor).clone()
     module.fixed_cov, module.fixed_factor, module.full_rank = cov, factor, full_rank
+    module.is_zero = not cov.any()

@@ -4,7 +4,8 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
-from ..laws import GaussianLaw, Law, Unvalidated, law_of
+from ..laws import GaussianLaw, Law, TorchLaw, Unvalidated, law_of
+from ..numerics.host import can_read
 from ..numerics.noise import Noise
 from ..numerics.sampling import as_global
 from .covariance import Covariance, LearnableCovariance
@@ -19,6 +20,8 @@ class Gaussian(nn.Module):
         cov: a number, variances [D], a matrix [D, D] or [B, D, D], or a `LearnableCovariance`.
             It may be singular; 0 means that the start is known.
     """
+
+    is_heavy = False
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike | LearnableCovariance) -> None:
         super().__init__()
@@ -47,6 +50,8 @@ class Gaussian(nn.Module):
 class DistributionPrior(nn.Module):
     """Any ``torch.distributions.Distribution`` over [D] or [B, D] as the prior."""
 
+    is_heavy = False  # Whether its mean or its variance is infinite.
+
     def __init__(self, distribution: Distribution) -> None:
         super().__init__()
         shape = distribution.batch_shape + distribution.event_shape
@@ -55,13 +60,24 @@ class DistributionPrior(nn.Module):
         self.distribution = distribution
         self.size = shape[-1] if shape else 1
         self.batch_size = shape[0] if len(shape) == 2 else 1
+        moments = self._law(torch.empty(1, self.batch_size, 1)).moments()
+        if moments is not None and can_read(moments[0]):
+            self.is_heavy = not (moments[0].isfinite().all() and moments[1].cov.isfinite().all())
+
+    def _law(self, like: Tensor) -> GaussianLaw | TorchLaw:
+        """The distribution for ``like`` [K, B, .]."""
+        shape = like.shape[:2] if self.distribution.event_shape else (*like.shape[:2], self.size)
+        with Unvalidated():
+            return law_of(self.distribution.expand(torch.Size(shape)), like, "prior")
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """The log-density [B, K] of a heavy prior at ``x`` [B, K, D]."""
+        law = self._law(x.transpose(0, 1))
+        assert isinstance(law, TorchLaw)
+        return law.log_prob(x.transpose(0, 1), None).mT
 
     def moments(self, like: Tensor) -> tuple[Tensor, Noise] | None:
-        event = self.distribution.event_shape
-        shape = (1, self.batch_size) if event else (1, self.batch_size, self.size)
-        with Unvalidated():
-            expanded = self.distribution.expand(torch.Size(shape))
-            moments = law_of(expanded, like.new_empty(1, self.batch_size, 1), "prior").moments()
+        moments = self._law(like.new_empty(1, self.batch_size, 1)).moments()
         if moments is None:
             return None
         mean, cov = (value.transpose(0, 1).to(like) for value in (moments[0], moments[1].cov))

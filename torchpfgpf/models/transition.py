@@ -19,6 +19,11 @@ class BaseTransition(nn.Module):
         """Whether the noise is known to reach every direction."""
         return False
 
+    @property
+    def is_noiseless(self) -> bool:
+        """Whether it is known that there is no noise."""
+        return False
+
     def matrix(self, like: Tensor) -> Tensor | None:
         """F, if the mean is ``F x`` and the noise does not depend on the state."""
         return None
@@ -46,6 +51,10 @@ class GaussianTransition(BaseTransition):
     @property
     def full_rank(self) -> bool:
         return self.cov.full_rank
+
+    @property
+    def is_noiseless(self) -> bool:
+        return self.cov.is_zero and type(self).forward is GaussianTransition.forward
 
     def matrix(self, like: Tensor) -> Tensor | None:
         return self.f.matrix(like) if self.cov.function is None else None

@@ -28,7 +28,7 @@ def condition(slope: Tensor, y: Tensor, invert: bool = False) -> Conditioned:
     sensors, size = slope.shape[1:]
     across, identity = slope.mT, eye(size, y)
     if size <= sensors:
-        factor = _factor(product(across, slope))
+        factor = precision_factor(product(across, slope))
         lower = solve_lower(factor, identity.expand_as(factor))
         root, inverse = lower.mT, factor.mT if invert else None
         mean = product(root, product(lower, product(across, y)))
@@ -36,7 +36,7 @@ def condition(slope: Tensor, y: Tensor, invert: bool = False) -> Conditioned:
         white = torch.cat([y - product(slope, mean), mean], 1)
     else:
         # Andrews' square root, whose determinant is the inverse of the factor's.
-        factor = _factor(product(slope, across))
+        factor = precision_factor(product(slope, across))
         gain, white = solve_lower(factor, slope).mT, solve_lower(factor, y)
         damped = solve_lower(factor + eye(sensors, y), slope)
         mean, root = product(gain, white), identity - product(gain, damped)
@@ -44,7 +44,7 @@ def condition(slope: Tensor, y: Tensor, invert: bool = False) -> Conditioned:
     return Conditioned(mean, root, inverse, log_pivots(factor), squared_norms(white))
 
 
-def _factor(gram: Tensor) -> Tensor:
+def precision_factor(gram: Tensor) -> Tensor:
     """The factor of ``I + gram``. Where rounding loses the identity, jitter keeps it definite."""
     size = gram.shape[-1]
     if size == 1:

@@ -67,10 +67,13 @@ class Frame(NamedTuple):
         """The ``xi`` [B, N, d] of the states ``x`` [B, N, D]."""
         return whiten(self.block, self.seen(x - self.mean.unsqueeze(-2)))
 
+    def shifted(self, shift: Tensor) -> Tensor:
+        """The expected state [B, D] given that ``xi`` is ``shift`` [B, d, 1]."""
+        return product(self.basis, shift, self.mean.unsqueeze(-1)).squeeze(-1)
+
     def moved(self, shift: Tensor, root: Tensor) -> "Frame":
         """The Gaussian in which ``xi`` is ``shift`` [B, d, 1] plus ``root`` times N(0, I)."""
-        mean = product(self.basis, shift, self.mean.unsqueeze(-1)).squeeze(-1)
-        return Frame(mean, product(self.basis, root), self.rest, self.order)
+        return Frame(self.shifted(shift), product(self.basis, root), self.rest, self.order)
 
     def cov(self, inner: Tensor | None = None) -> Tensor:
         """The state's covariance, given that of ``xi`` [B, d, d], which is I by default."""

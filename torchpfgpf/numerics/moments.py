@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .host import constant
-from .linalg import eye, symmetric
+from .linalg import eye, psd_factor, symmetric, whiten
 from .small import placed, product, transposed
 
 
@@ -43,7 +43,7 @@ class Rule(NamedTuple):
     """Points and positive weights whose mean is zero and whose covariance is exactly I."""
 
     points: Tensor  # [B, D, n], as columns; B may be 1
-    weights: Tensor | None  # [1, n]; None where they are equal
+    weights: Tensor | None  # [B, n]; None where they are equal
 
     def place(self, mean: Tensor, root: Tensor) -> Tensor:
         """The points [B, n, D] for a Gaussian with ``mean`` [B, D] and covariance root root'."""
@@ -54,14 +54,20 @@ class Rule(NamedTuple):
         if self.weights is None:
             mean = values.mean(-1, keepdim=True)
         else:
-            mean = (values * self.weights).sum(-1, keepdim=True)
+            mean = (values * self.weights.unsqueeze(1)).sum(-1, keepdim=True)
         return mean, values - mean
 
     def expect(self, a: Tensor, b: Tensor) -> Tensor:
         """The mean [B, i, j] of the outer products of the columns of ``a`` and ``b``."""
         if self.weights is None:
             return product(a, b.mT) * (1 / a.shape[-1])
-        return product(a * self.weights, b.mT)
+        return product(a * self.weights.unsqueeze(1), b.mT)
+
+    def among(self, alive: Tensor) -> "Rule":
+        """The rule of the equally weighted points that are ``alive`` [B, n], standardised again."""
+        rule = Rule(self.points, alive.to(self.points.dtype) / alive.sum(-1, keepdim=True))
+        centred = rule.centre(self.points)[1]
+        return Rule(whiten(psd_factor(rule.expect(centred, centred)), centred.mT).mT, rule.weights)
 
     def regress(self, centred: Tensor) -> tuple[Tensor, Tensor]:
         """Fit ``centred`` [B, M, n] by ``slope @ point``.

@@ -100,12 +100,16 @@ class Whitener:
 
     def is_valid(self) -> Tensor:
         """Whether the covariance is positive definite; [B] or [1]."""
+        return self.valid_points().all(-1)
+
+    def valid_points(self) -> Tensor:
+        """The same for each state; [B, K]."""
         if self.is_diagonal:
             good = (self.factor > 0) & self.factor.isfinite()
         else:
             rounding = jitter(self.factor.dtype, self.factor.shape[-1])
             good = free_pivots(self.factor, max(4 * rounding, 1e-11))
-        return good.flatten(1).all(-1)
+        return good.all(-1)
 
     def rows(self, rows: Tensor) -> Tensor:
         """Whiten ``rows`` [B, K, r, n]."""

@@ -64,6 +64,11 @@ def golden_strides(size: int) -> list[float]:
     return [ratio ** -(j + 1) for j in range(size)]
 
 
+def scrambled(count: int) -> Tensor:
+    """Fixed numbers from 0 to 1 that pass for independent ones, in float64 on the CPU."""
+    return torch.arange(1, count + 1, device="cpu").double().square().mul(2**0.5).frac()
+
+
 def _kronecker(size: int, count: int, like: Tensor) -> Tensor:
     strides = torch.tensor(golden_strides(size), dtype=torch.float64, device="cpu")
     places = strides.unsqueeze(-1) * torch.arange(count, device="cpu")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -9,18 +10,21 @@ from torch import Tensor
 
 from ..numerics.linalg import select
 from .faults import Faults
-from .step import Step, Update
+from .step import Step
 
 Tree = TypeVar("Tree")
-Way = Callable[..., Update]
 
 
 def each(fn: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
-    """Apply ``fn`` to the matching tensors of nested tuples and dictionaries."""
+    """Apply ``fn`` to the matching tensors of nested tuples and dictionaries.
+
+    Where only some of the trees have a tensor, None stands for zeros.
+    """
     first: Any = tree
     rest: Any = others
-    if isinstance(first, Tensor):
-        first = fn(first, *rest)
+    if isinstance(first, Tensor) or any(isinstance(other, Tensor) for other in rest):
+        like = next(value for value in (first, *rest) if value is not None)
+        first = fn(*[torch.zeros_like(like) if v is None else v for v in (first, *rest)])
     elif isinstance(first, dict):
         first = {key: each(fn, first[key], *[other[key] for other in rest]) for key in first}
     elif isinstance(first, tuple):
@@ -29,7 +33,33 @@ def each(fn: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
     return first
 
 
-def either(step: Step, simple: Tensor, usual: Way, fallback: Way, *args: Any) -> Update:
+def joined(trees: list[Tree]) -> Tree:
+    """The trees of several batches as that of one."""
+    sizes: list[int] = []
+    for tree in trees:
+        leaf: Any = tree
+        while not isinstance(leaf, Tensor):
+            leaf = leaf[0]
+        sizes.append(len(leaf))
+
+    def join(*parts: Tensor) -> Tensor:
+        # Zeros that stand for None have the length of another batch.
+        fitted = [
+            p if len(p) == n else p[:1].expand(n, *p.shape[1:])
+            for p, n in zip(parts, sizes, strict=True)
+        ]
+        return torch.cat(fitted)
+
+    return each(join, *trees)
+
+
+def either(
+    step: Step,
+    simple: Tensor,
+    usual: Callable[..., Tree],
+    fallback: Callable[..., Tree],
+    *args: Any,
+) -> Tree:
     """``usual(step, *args)`` for the sequences that are ``simple`` [B], and ``fallback`` for the
     rest. Every tensor in ``args`` leads with B."""
     control = step.control
@@ -45,13 +75,20 @@ def either(step: Step, simple: Tensor, usual: Way, fallback: Way, *args: Any) ->
                 _on_rows(step, parts[0], usual, args),
                 _on_rows(step, parts[1], fallback, args),
             ]
-            order = torch.cat(parts).argsort()
-            return each(lambda a, b: torch.cat([a, b]).index_select(0, order), *updates)
+            return each(
+                partial(torch.index_select, dim=0, index=torch.cat(parts).argsort()),
+                joined(updates),
+            )
     updates = [_masked(step, simple, usual, args), _masked(step, ~simple, fallback, args)]
     return each(lambda a, b: select(simple, a, b), *updates)
 
 
-def _on_rows(step: Step, rows: Tensor, way: Way, args: tuple[Any, ...]) -> Update:
+def unchanged(step: Step, value: Any, *_: Any) -> Any:
+    """The way for `either` that has nothing more to do."""
+    return value
+
+
+def _on_rows(step: Step, rows: Tensor, way: Callable[..., Tree], args: tuple[Any, ...]) -> Tree:
     def pick(value: Tensor) -> Tensor:
         return value.index_select(0, rows)
 
@@ -63,7 +100,7 @@ def _on_rows(step: Step, rows: Tensor, way: Way, args: tuple[Any, ...]) -> Updat
     return update
 
 
-def _masked(step: Step, keep: Tensor, way: Way, args: tuple[Any, ...]) -> Update:
+def _masked(step: Step, keep: Tensor, way: Callable[..., Tree], args: tuple[Any, ...]) -> Tree:
     """The other sequences observe nothing, so that they cannot spoil a gradient."""
     part = step._replace(likelihood=step.likelihood.only(keep), faults=Faults())
     update = way(part, *args)

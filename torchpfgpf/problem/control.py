@@ -22,6 +22,13 @@ class Control:
         """Whether the step may go on as if ``flags`` were all true."""
         return self.all(flags)
 
+    def is_finite(self, value: Tensor) -> bool:
+        """Whether the step may go on as if all of ``value`` were finite."""
+        return False
+
+    def note_hard(self, flags: Tensor) -> None:
+        """Take note that the sequences ``flags`` [B] need more than an ordinary step."""
+
     def part(self, flags: Tensor) -> tuple[Tensor, Tensor] | None:
         """Where ``flags`` [B] are true and where false, if the two are to be run apart."""
         return None

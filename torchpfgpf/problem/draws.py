@@ -6,9 +6,11 @@ hard its neighbours are, nor on how the step is run.
 
 from typing import NamedTuple
 
+import torch
 from torch import Generator, Tensor
 
-from ..numerics.sampling import balanced, mirrored, normal_sets
+from ..numerics.host import table
+from ..numerics.sampling import balanced, mirrored, normal_sets, scrambled
 from .parts import Dynamics, Sensors
 
 # Balancing bends the draws' distribution; with this many for each dimension that is slight.
@@ -33,6 +35,22 @@ class Draws(NamedTuple):
         if total - count > 1 or not can_balance(total // 2, size):
             return mirrored(self.raw[:, :size], count)
         return self.paired if (rows, total) == (size, count) else self.paired[:, :size, :count]
+
+    def doubled(self) -> "Draws":
+        """Twice the rows. The new ones are the old, with their columns shuffled."""
+        raw, extra = (torch.cat([v, _shuffled(v)], 1) for v in (self.raw, self.extra))
+        _, rows, pairs = raw.shape
+        half = self.paired[..., :pairs]
+        half = torch.cat([half, _shuffled(half)], 1)
+        return Draws(raw, mirrored(balanced(half) if pairs >= 2 * rows else half), extra)
+
+
+def _shuffled(draws: Tensor) -> Tensor:
+    return draws.index_select(-1, table(_shuffle, (draws.shape[-1],), draws))
+
+
+def _shuffle(count: int, like: Tensor) -> Tensor:
+    return scrambled(count).argsort().to(like.device)
 
 
 class DrawPlan(NamedTuple):

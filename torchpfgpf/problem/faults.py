@@ -29,6 +29,10 @@ MESSAGES = {
     "impossible": "`z` has probability zero under the observation model, at every particle",
     "proposal": "`proposal` returned NaN or infinity",
     "overflow": "the belief overflowed or lost its precision; try float64, or rescale the model",
+    "heavy prior": (
+        "`prior` has no finite mean and variance, which this filter needs; use PFGPF or "
+        "BootstrapFilter"
+    ),
 }
 CODES = {name: code for code, name in enumerate(MESSAGES)}
 
@@ -55,6 +59,18 @@ class Faults:
         sequences [B] are good.
         """
         self.checks.append((CODES[name], evidence))
+
+    def excuse(self, since: int, names: tuple[str, ...], where: Tensor) -> None:
+        """Of the checks from number ``since`` on, those ``names`` do not count ``where`` [B]."""
+        part = Faults()
+        part.checks, self.checks = self.checks[since:], self.checks[:since]
+
+        def code() -> Tensor:
+            found = part.code(where)
+            named = torch.stack([found == CODES[name] for name in names]).any(0)
+            return found.masked_fill(named & where, 0)
+
+        self.checks.append(code)
 
     def include(self, part: "Faults", code: Callable[[], Tensor]) -> None:
         """Take over the checks of a ``part`` of the step, with its ``code`` for this batch."""

@@ -56,6 +56,10 @@ class Likelihood:
         return self.sensors.matrix is not None
 
     @property
+    def is_elementwise(self) -> bool:
+        return self.sensors.observation.elementwise
+
+    @property
     def seen(self) -> Tensor | None:
         """Whether anything is observed [B], or None where that is so of every sequence."""
         return None if self.present is None else self.present.any(-1)[:, 0]
@@ -103,28 +107,50 @@ class Likelihood:
         law, misfits = self.law(x), None
         if isinstance(law, GaussianLaw):
             whitener = self.whitener(law.noise)
-            if faults is not None:
-                self.check(whitener, faults)
-            misfits = squared_norms(whitener.columns(self.residual_columns(law.mean)))
+            misfits = self._misfits(law, whitener)
             log_prob = torch.sub(whitener.log_peak(), misfits, alpha=0.5)
+            if faults is not None and whitener.factor.shape[1] > 1:
+                # Where it depends on the state, it may be undefined at a few points.
+                log_prob = log_prob.masked_fill(~whitener.valid_points(), math.nan)
+                faults.suspect("observation cov", whitener.is_valid)
+            elif faults is not None:
+                self.check(whitener, faults)
         else:
-            z, observation = self.z, self.sensors.observation
-            if self.sensors.has_angles and (guide := law.guide()) is not None:
-                z = z + (guide[0] + observation.difference(z, guide[0]) - z).detach()
             if faults is not None and law.is_joint and self.present is not None:
                 faults.require("partial", (self.present.all(-1) == self.present.any(-1))[:, 0])
-            log_prob = law.log_prob(z, self.present, self.sensors.are_possible(law))
+            log_prob = law.log_prob(self._near(law), self.present, self.sensors.are_possible(law))
         if faults is not None:
             faults.suspect("observation", lambda: _is_defined(law, log_prob))
             faults.suspect("impossible", lambda: log_prob.amax(-1) > -math.inf)
         return log_prob, misfits
+
+    def terms(self, x: Tensor) -> Tensor:
+        """The log-density [B, K, n] of each independent reading, up to a constant."""
+        law = self.law(x)
+        if isinstance(law, TorchLaw):
+            terms = law.terms(self._near(law), self.present, self.sensors.are_possible(law))
+            return terms if terms.ndim == 3 else terms.unsqueeze(-1)
+        whitener = self.whitener(law.noise)
+        if whitener.is_diagonal:
+            return -0.5 * whitener(self.residual(law.mean)).square() - whitener.factor.log()
+        return (whitener.log_peak() - 0.5 * self._misfits(law, whitener)).unsqueeze(-1)
+
+    def _near(self, law: TorchLaw) -> Tensor:
+        """z, with each angle on the turn of the ``law``'s mean."""
+        if not self.sensors.has_angles or (guide := law.guide()) is None:
+            return self.z
+        turned = guide[0] + self.sensors.observation.difference(self.z, guide[0])
+        return self.z + (turned - self.z).detach()
 
     def misfit(self, x: Tensor) -> Tensor:
         """The squared standardised residual at ``x`` [B, 1, D], if the noise is Gaussian; [B]."""
         law = None if self.blank else self.law(x)
         if not isinstance(law, GaussianLaw):
             return x.new_zeros(len(x))
-        return self.whitener(law.noise)(self.residual(law.mean)).square().sum((1, 2))
+        return self._misfits(law, self.whitener(law.noise))[:, 0]
+
+    def _misfits(self, law: GaussianLaw, whitener: Whitener) -> Tensor:
+        return squared_norms(whitener.columns(self.residual_columns(law.mean)))
 
     def linearise(self, x: Tensor) -> tuple[Tensor, Tensor, Whitener] | None:
         """The guide's mean at ``x``, its slope, and its noise's whitener; None without a guide.

@@ -17,7 +17,7 @@ class LocalLikelihood:
         self.likelihood = likelihood
         self.frame = frame
         self.block = frame.block
-        self.cov = outer(self.block) if likelihood.sensors.observation.elementwise else None
+        self.cov = outer(self.block) if likelihood.is_elementwise else None
         self.is_linear = likelihood.is_linear
 
     def can_steer(self) -> bool:

@@ -32,6 +32,8 @@ class Dynamics:
         self.angles = Angles.of(model.angles, like)
         self.transition, self.size = transition, like.shape[-1]
         self.full_rank = transition.full_rank
+        self.is_noiseless = transition.is_noiseless
+        self.may_draw = not isinstance(transition, GaussianTransition)
         self.matrix: Tensor | None = None  # [1, D, D], if f is one and the noise is fixed
         self.fixed: tuple[Map, Noise] | None = None
         self.noise_matrix: Tensor | None = None  # [1, D, D]

@@ -30,6 +30,14 @@ class Step(NamedTuple):
     control: Control
     first: bool = False  # Whether the belief is still the prior.
     smoothing: bool = False  # Whether the prediction's `Regression` is wanted.
+    members: Tensor | None = None  # [B / G, G]; the weights of a bank whose members are the batch
+
+    def pooled(self, share: Tensor) -> Tensor:
+        """A ``share`` [B] of each row's mass as that of its whole sequence."""
+        if self.members is None:
+            return share
+        whole = (share.view_as(self.members) * self.members).sum(-1)
+        return whole.repeat_interleave(self.members.shape[1])
 
     def transition(self, x: Tensor) -> Law:
         """The law of the successors of the states ``x`` [B, K, D]."""
@@ -44,17 +52,20 @@ class Step(NamedTuple):
     def map(self, fn: Callable[[Tensor], Tensor]) -> "Step":
         """The step of another batch, which ``fn`` picks from this one, with faults of its own."""
         draws = None if self.draws is None else Draws(*map(fn, self.draws))
-        return self._replace(likelihood=self.likelihood.map(fn), draws=draws, faults=Faults())
+        return self._replace(
+            likelihood=self.likelihood.map(fn), draws=draws, faults=Faults(), members=None
+        )
 
 
 class Regression(NamedTuple):
-    """The transition as a regression on the last belief N(m, factor factor'):
+    """The transition as a regression on the last state, with e ~ N(0, I):
 
-    x_{t-1} = m + factor @ e,      x_t = mean + slope @ e + N(0, noise).
+    x_{t-1} = origin + factor @ e,      x_t = mean + slope @ e + N(0, noise).
 
     The cross-covariance of the two states is ``factor @ slope.T``.
     """
 
+    origin: Tensor  # [B, D]
     mean: Tensor  # [B, D]
     factor: Tensor  # [B, D, D]
     slope: Tensor  # [B, D, D]
@@ -69,12 +80,22 @@ class Update(NamedTuple):
     ess: Tensor | None = None  # [B]; None where no particles were weighted
     carry: dict[str, Tensor] | None = None
     regression: Regression | None = None
+    gap: Tensor | None = None  # [B]; how far the posterior is from Gaussian, in nats, if measured
+
+
+class Bend(NamedTuple):
+    """A line through f, and the covariance [B, D, D] of what it leaves: a part of its noise."""
+
+    line: Regression
+    left: Tensor
+    spills: Tensor | None  # [B]; whether a Gaussian leaves the bounded support of the transition
 
 
 class Prediction(NamedTuple):
     mean: Tensor  # [B, D]
     cov: Tensor  # [B, D, D]; symmetric up to rounding
-    regression: Regression | None
+    regression: Regression | None  # Only for smoothing.
+    bend: Bend | None = None  # Where f is neither a matrix nor a simulator.
 
     def unobserved(self) -> Update:
         """The update where there is nothing to observe."""
@@ -83,8 +104,8 @@ class Prediction(NamedTuple):
 
     def updated(self, step: Step, update: Update, particles: int) -> Update:
         """``update``, except for the sequences that observe nothing: they keep the prediction."""
-        mean, cov, log_likelihood, surprise, ess, *_ = update
+        mean, cov, log_likelihood, surprise, ess, _, _, gap = update
         if (seen := step.likelihood.seen) is not None and ess is not None:
             mean, cov = select(seen, mean, self.mean), select(seen, cov, symmetric(self.cov))
             ess = ess.masked_fill(~seen, particles)
-        return Update(mean, cov, log_likelihood, surprise, ess, None, self.regression)
+        return Update(mean, cov, log_likelihood, surprise, ess, None, self.regression, gap)

@@ -1,5 +1,6 @@
 """The ways to run a step's branches and loops: blind, reading its progress, or hoping for luck."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -29,10 +30,16 @@ class Reading(Blind):
 
     def __init__(self, compiled: Callable[..., Any] | None = None) -> None:
         self.compiled = compiled
-        self.looped = 0  # The most sequences that have been through a long loop together.
+        self.hard = 0  # The most sequences that needed more than an ordinary step together.
 
     def all(self, flags: Tensor) -> bool:
         return bool(flags if flags.numel() == 1 else flags.all())
+
+    def is_finite(self, value: Tensor) -> bool:
+        return math.isfinite(value.sum().item())
+
+    def note_hard(self, flags: Tensor) -> None:
+        self.hard = max(self.hard, int(flags.sum()))
 
     def part(self, flags: Tensor) -> tuple[Tensor, Tensor] | None:
         simple, hard = flags.nonzero()[:, 0], (~flags).nonzero()[:, 0]
@@ -48,7 +55,7 @@ class Reading(Blind):
     ) -> Carry:
         if len(table) <= _SHORT_LOOP:
             return super().repeat(body, table, carry, *fixed, settles=settles)
-        self.looped = max(self.looped, len(carry[0]))
+        self.hard = max(self.hard, len(carry[0]))
         if self.compiled is None:
             return super().repeat(body, table, carry, *fixed, settles=settles)
         carry = tuple(map(_with_k_last, carry))
@@ -78,6 +85,9 @@ class Hoping(Blind):
     def assume(self, flags: Tensor) -> bool:
         self.assumed.append(flags)
         return True
+
+    def is_finite(self, value: Tensor) -> bool:
+        return True  # If it is not, neither is the step's result.
 
     def rounds(self, most: int, usual: int) -> int:
         return min(usual + 1, most) if self.thorough else usual

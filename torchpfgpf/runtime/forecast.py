@@ -12,6 +12,7 @@ from ..numerics.linalg import all_finite, diagonal, psd_factor, safe_sqrt
 from ..numerics.moments import Rule, mixture_moments
 from ..numerics.sampling import balanced, mirrored, normal
 from ..numerics.small import placed, transposed
+from ..problem.domain import Successors, revived, unless_too_few
 from . import arguments
 from .diagnostics import FilterError
 from .results import Estimate, Forecast
@@ -63,8 +64,13 @@ def _observe(
         inputs = inputs.repeat_interleave(parts.weights.shape[1], 0)
     shape = (*centre.shape, max(_POINTS // 2, centre.shape[1]))
     rule = Rule(mirrored(balanced(normal(shape, centre, generator))), None)
-    law = model.observation(rule.place(centre, factor), inputs)
-    moments = law.moments()
+    x = rule.place(centre, factor)
+    law = model.observation(x, inputs)
+    if (moments := law.moments()) is not None:
+        alive = unless_too_few(Successors(law, moments[0], moments[1], None).defined())
+        law = model.observation(revived(x, alive), inputs)
+        moments = law.moments()
+        rule = Rule(revived(rule.points.mT, alive).mT, alive.to(x.dtype) / alive.sum(-1, True))
     values, noise = moments or (law.sample(generator), None)
     origin = values[:, :1].detach()
     if moments is not None and model.observation.angles is not None:

@@ -73,18 +73,18 @@ class Fusion:
 
     works = True
     is_ordinary = False  # Whether the next step is likely to be. An eager one has made the tables.
-    has_looped = False  # Whether any sequence did in the last step.
+    was_hard = False  # Whether the last step was, for any sequence.
     spell = 0.0  # How far the latest steps go toward a spell of hard ones, from 0 to 1.
-    near_misses = 0.0  # Attempts that failed although no loop was needed, less some successes.
+    near_misses = 0.0  # Attempts that failed although nothing was hard, less some successes.
     is_thorough = False  # Whether the graph has the rounds of a search that are seldom needed.
 
-    def note(self, looped: float, adapts: bool) -> None:
-        """Take note of an eager step, in which the share ``looped`` of the sequences did."""
-        is_hard = looped > 0.5
-        self.near_misses += self.is_ordinary and adapts and not looped
+    def note(self, hard: float, adapts: bool) -> None:
+        """Take note of an eager step, which was ``hard`` for that share of the sequences."""
+        is_hard = hard > 0.5
+        self.near_misses += self.is_ordinary and adapts and not hard
         self.is_thorough |= self.near_misses >= _NEAR_MISSES
-        self.is_ordinary = not is_hard and not (looped and self.has_looped)
-        self.has_looped = looped > 0
+        self.is_ordinary = not is_hard and not (hard and self.was_hard)
+        self.was_hard = hard > 0
         self.spell = self.spell + (1 / _HARD_SPELL if adapts else 1) if is_hard else 0.0
 
     def hopes(self) -> bool:
@@ -107,7 +107,7 @@ class Fusion:
                 generator.set_state(before)
         if not holds:
             return None
-        self.has_looped, self.near_misses = False, max(self.near_misses - _FORGIVEN, 0.0)
+        self.was_hard, self.near_misses = False, max(self.near_misses - _FORGIVEN, 0.0)
         return update
 
     def call(self, fn: Callable[..., Any], *args: Any, looped: bool = False) -> Any:

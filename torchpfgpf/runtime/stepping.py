@@ -93,7 +93,7 @@ class Stepper:
             row = row._replace(complete=False)  # With a mask always, the loop compiles once.
         update, faults = self._eagerly(belief, row, draws, first, control)
         if not row.blank:
-            fusion.note(control.looped / len(row.z), self.owner._adapts())
+            fusion.note(control.hard / len(row.z), self.owner._adapts())
         return _standard(update), faults
 
     def _eagerly(
