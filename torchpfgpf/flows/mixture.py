@@ -26,6 +26,7 @@ from ..problem.draws import can_balance
 from ..problem.local import LocalLikelihood
 from ..problem.step import Step
 from .flow import Flow
+from .score import corrected
 from .single import guided_count
 
 _EVEN_SHARE = 0.2
@@ -152,6 +153,11 @@ def flow_mixture(step: Step, flow: Flow, frame: Frame, anchors: int, particles: 
             select(good, moved.offsets, prior_roots),
         )
         log_dets = prior_log_dets + torch.where(good, moved.log_det, 0.0)
+    if flow.settles and not target.likelihood.sensors.is_gaussian:
+        change = corrected(control, target, means, roots, centres, variances)
+        if change is not None:
+            means, roots = means + (change.shift @ roots)[:, :, 0], change.stretch @ roots
+            log_dets = log_dets + change.log_det()
 
     pairs = guided // (2 * anchors)
     slots = 1 if anchors == 1 else guided // (2 * pairs)

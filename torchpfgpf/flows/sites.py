@@ -1,0 +1,231 @@
+"""A flow for independent readings, each of which depends on the state along one direction.
+
+It needs nothing of their distribution but ``log_prob``. Expectation propagation (Minka, 2001)
+gives each reading a Gaussian *site*, which stands in for it while another is looked at. The sites
+together make an affine flow. Then each reading in turn moves the particles along its own direction,
+from its site's shape to its true one. With independent states, that lands on the posterior itself.
+"""
+
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..numerics.conditioning import precision_factor
+from ..numerics.frame import Frame
+from ..numerics.linalg import all_finite, eye, select
+from ..numerics.moments import effective_size
+from ..numerics.small import log_pivots, product, solve_lower, squared_norms, transposed
+from ..numerics.tables import VOID, Table, edged, interpolate
+from ..problem.batches import each
+from ..problem.control import Control
+from ..problem.domain import MOST_LOST
+from ..problem.ridges import Ridges, find_ridges
+from ..problem.step import Step
+from .line import fit_line
+from .pilot import pilot
+from .single import AffineMap
+
+# A reading's first table has so many nodes over the predictive, as many over a guess at its
+# posterior, and as many out to far away. Each round adds the same number where they are needed.
+_NODES = 24
+# In standard deviations: how far a Gaussian has mass, and how far a reading may be from the mean.
+_MASS, _FURTHEST = 4.6, 60.0
+# Independent states settle in two or three rounds. Coupled sites overshoot unless they are damped.
+_ROUNDS, _DAMPING, _SETTLED = 8, 0.7, 0.1
+# For each dimension, the weights' effective share may fall by this factor, and no further.
+_EFFICIENCY = 0.8
+# Up to so many dimensions, the mixture is the better at finding modes.
+_DENSE = 3
+# Beyond so many standard deviations a particle is only shifted. Other readings put it there.
+_TAIL = 4.2
+
+
+class Sites(NamedTuple):
+    flow: AffineMap
+    directions: Tensor  # [B, M, d]; of length one in the flow's own coordinates
+    scores: Tensor  # [B, M, G]; along a direction, these places
+    places: Tensor  # [B, M, G]; are moved to these
+    enough: Tensor  # [B]
+
+    def bend(self, eta: Tensor, back: bool = False) -> tuple[Tensor, Tensor]:
+        """Move ``eta`` [B, d, N] by each reading in turn. Also returns the log-determinant."""
+        knots = (self.places, self.scores) if back else (self.scores, self.places)
+        turns = list(zip(*(v.split(1, 1) for v in (self.directions, *knots)), strict=True))
+        slopes = []
+        for direction, source, target in reversed(turns) if back else turns:
+            along = torch.bmm(direction, eta)
+            moved, slope = interpolate(source, target, along)
+            eta = torch.addcmul(eta, direction.mT, moved - along)
+            slopes.append(slope)
+        return eta, torch.cat(slopes, 1).log().sum(1)
+
+
+class SiteFlow(NamedTuple):
+    """The proposal of `Sites`."""
+
+    sites: Sites
+    xi: Tensor  # [B, d, N]
+    eta: Tensor  # [B, d, N]; the same in the affine flow's coordinates
+    log_density: Tensor  # [B, N]; of those, up to the constant of a standard normal's
+
+    @staticmethod
+    def draw(sites: Sites, normals: Tensor) -> "SiteFlow":
+        eta, log_det = sites.bend(normals)
+        xi = product(sites.flow.root, eta, sites.flow.mean)
+        return SiteFlow(sites, xi, eta, -0.5 * squared_norms(normals) - log_det)
+
+    @property
+    def flow(self) -> AffineMap:
+        return self.sites.flow
+
+    @property
+    def points(self) -> Tensor:
+        return self.xi.mT
+
+    def at(self, points: Tensor) -> "SiteFlow":
+        """The same proposal, with other ``points`` [B, N, d]."""
+        eta = self.flow.back(xi := transposed(points))
+        normals, log_det = self.sites.bend(eta, back=True)
+        return SiteFlow(self.sites, xi, eta, log_det - 0.5 * squared_norms(normals))
+
+    def log_cover(self) -> Tensor:
+        """The proposal's log-density [B, N] at its points, less the predictive's."""
+        return self.log_density + self.flow.log_shrink + 0.5 * squared_norms(self.xi)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return self.flow.moments()
+
+
+def fit_sites(step: Step, frame: Frame) -> Sites | None:
+    """The flow for each sequence and whether it is enough; None if it is known not to be."""
+    # The tables go far out, which h may refuse. It may also have no derivative.
+    with suppress(ValueError, IndexError, RuntimeError, TypeError):
+        ridges = find_ridges(step.likelihood, frame, pilot(frame.size, frame.mean).inner)
+        if ridges is None or step.control.all(~ridges.hold):
+            return None
+        step.control.note_hard(ridges.hold)
+        sites = _propagated(step.control, ridges)
+        sites = sites._replace(enough=sites.enough & _does_well(step, frame, sites))
+        if step.control.all(sites.enough):
+            return sites
+        # What was not enough may be NaN, and must not reach a gradient.
+        line = torch.linspace(-1, 1, sites.scores.shape[-1]).to(frame.mean).expand_as(sites.scores)
+        still = Sites(AffineMap.identity(frame), 0 * ridges.directions, line, line, sites.enough)
+        return each(partial(select, sites.enough), sites, still)
+    return None
+
+
+def _propagated(control: Control, ridges: Ridges) -> Sites:
+    a = ridges.directions
+    zero = torch.zeros_like(a[..., :1])
+    # The sites by their natural parameters, and the moments that they give along each direction.
+    precision, pull, mean, variance = zero, zero, zero, zero + 1
+    nodes, values, more = zero[..., :0], zero[..., :0], _first_nodes(ridges)
+    settled = zero[:, 0, 0] > 0
+
+    for index in range(_ROUNDS):
+        # Further nodes at the very end change nothing.
+        more = more.masked_fill(settled[:, None, None], _FURTHEST)
+        nodes, order = torch.cat([nodes, more], -1).sort(-1)
+        values = torch.cat([values, ridges.log_prob(control, more)], -1).gather(-1, order)
+        # What the predictive and the other readings say along each direction; and with its own.
+        spread = (1 / variance - precision).clamp(min=1).reciprocal()
+        centre = mean + spread * (precision * mean - pull)
+        others, reading = Table(nodes, -0.5 * (nodes - centre).square() / spread), edged(values)
+        table = Table(nodes, others.values + reading)
+
+        # The same rule for both makes its error cancel. No site may widen, so all stay proper.
+        (tilted, width), (plain, plain_width) = table.moments(), others.moments()
+        target, sharper = centre + tilted - plain, (1 / width - 1 / plain_width).clamp(min=0)
+        with torch.no_grad():
+            change = (target - mean).abs() * variance.rsqrt()
+            change = change + (variance * (sharper + 1 / spread)).log().abs()
+            rough = table.rough_cells(reading, values)
+            is_calm = ((change < _SETTLED) & ~rough.any(-1, keepdim=True)).flatten(1).all(-1)
+        # A sequence that has settled keeps its sites, and so would repeat its last round.
+        settled = settled | is_calm
+        if index == _ROUNDS - 1 or control.all(settled | ~ridges.hold):
+            break
+        rate = (~settled).to(zero.dtype)[:, None, None] * (1.0 if index < 2 else _DAMPING)
+        precision = precision.lerp(sharper, rate)
+        pull = pull.lerp(target * (sharper + 1 / spread) - centre / spread, rate)
+        mean, variance = _marginals(a, _flow(a, precision, pull))
+        with torch.no_grad():
+            more = table.better_nodes(rough, _NODES)
+
+    flow = _flow(a, precision, pull)
+    is_idle, width = a.abs().sum(-1, keepdim=True) == 0, variance.sqrt()
+    scores = table.normal_scores()
+    places = torch.where(is_idle, scores, (nodes - mean) / width)
+    enough = (
+        ridges.hold & (reading.amax(-1) > VOID).all(-1) & all_finite(places) & all_finite(scores)
+    )
+    # Where h is undefined for much of the predictive, the mixture says so.
+    lost = (Table(nodes, -0.5 * nodes.square()).masses() * values[..., 1:].isnan()).sum(-1)
+    enough = enough & (lost.amax(-1) <= MOST_LOST)
+    enough = enough & ~_folds(nodes, reading) if a.shape[-1] <= _DENSE else enough
+    scores, places = _with_tails(scores, places)
+    return Sites(flow, product(a, flow.root) / width, scores, places, enough)
+
+
+def _with_tails(scores: Tensor, places: Tensor) -> list[Tensor]:
+    """The same broken line up to `_TAIL`, and with a slope of one beyond."""
+    limits = scores.new_tensor([-_TAIL, _TAIL]).expand(*scores.shape[:2], -1)
+    ends = limits.split(1, -1), interpolate(scores, places, limits)[0].split(1, -1)
+    return [
+        torch.cat([low - 1, low, knots.clamp(low, high), high, high + 1], -1)
+        for knots, (low, high) in zip((scores, places), ends, strict=True)
+    ]
+
+
+@torch.no_grad()
+def _first_nodes(ridges: Ridges) -> Tensor:
+    """A guess by the mean and the variance finds a reading that is too sharp to be seen."""
+    line = fit_line(ridges.likelihood, ridges.frame)
+    flow = AffineMap.identity(ridges.frame) if line is None else line.flow
+    mean, variance = _marginals(ridges.directions, flow)
+    even = torch.linspace(-1, 1, _NODES, dtype=mean.dtype, device=mean.device).expand(
+        *mean.shape[:2], -1
+    )
+    # Shifted a little, so that they do not fall on the predictive's.
+    guess = mean.nan_to_num(0.0) + variance.nan_to_num(1.0).sqrt() * _MASS * (even + 1 / _NODES)
+    far = _FURTHEST * (0.1 * even + 0.9 * even**5)
+    return torch.cat([_MASS * even, guess, far], -1).clamp(-_FURTHEST, _FURTHEST)
+
+
+def _flow(directions: Tensor, precision: Tensor, pull: Tensor) -> AffineMap:
+    factor = precision_factor(product(directions.mT, precision * directions))
+    lower = solve_lower(factor, eye(factor.shape[-1], factor).expand_as(factor))
+    mean = product(lower.mT, product(lower, product(directions.mT, pull)))
+    return AffineMap(mean, lower.mT, factor.mT, log_pivots(factor))
+
+
+def _marginals(directions: Tensor, flow: AffineMap) -> tuple[Tensor, Tensor]:
+    """The mean and variance [B, M, 1] along each direction; 0 and 1 for a reading that has none."""
+    variance = product(directions, flow.root).square().sum(-1, keepdim=True)
+    return product(directions, flow.mean), variance.masked_fill(variance == 0, 1.0)
+
+
+def _folds(nodes: Tensor, reading: Tensor) -> Tensor:
+    """Whether [B] some reading's log-probability dips by more than 1 between two places."""
+    reading = reading.detach().masked_fill(nodes.abs() > _MASS, VOID)
+    shoulders = reading.cummax(-1).values.minimum(reading.flip(-1).cummax(-1).values.flip(-1))
+    return (shoulders - reading).amax((1, 2)) > 1
+
+
+@torch.no_grad()
+def _does_well(step: Step, frame: Frame, sites: Sites) -> Tensor:
+    """Rehearse the flow on the pilot's points. It must at least do better than none."""
+    normals = pilot(frame.size, frame.mean).inner.expand(len(frame.mean), -1, -1)
+    cloud = SiteFlow.draw(sites, normals)
+    log_prob = step.likelihood.log_prob(frame.states(torch.cat([cloud.xi, normals], 2)))
+    flowed, still = log_prob.nan_to_num(VOID, VOID, VOID).chunk(2, 1)
+    flowed = flowed - cloud.log_cover()
+    is_even = effective_size(flowed.softmax(-1)) >= flowed.shape[1] * _EFFICIENCY**frame.size
+    # Sites that agree with their readings leave the mean and the width about as they are.
+    centre, width = cloud.eta.mean(-1).square().mean(-1), cloud.eta.var(-1).mean(-1)
+    is_even = is_even & (centre < 0.25) & (width > 0.5 * normals.var(-1).mean(-1))
+    return is_even & (flowed.median(-1).values > still.median(-1).values - 1)

@@ -1,0 +1,91 @@
+"""Densities of one variable, known at sorted nodes [..., G] and exponential between them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+# What stands for the logarithm of zero. It survives a difference and a square in float32.
+VOID = -1e15
+# A peak is unresolved if a neighbouring node is this much lower, as it is 1.7 widths away. It is
+# worth resolving unless it must stay below the highest by the second.
+_UNRESOLVED, _HOPELESS = 1.5, 6.0
+# The mass that the cell at a density's edge may have. Twenty such readings then lose a few percent.
+_EDGE = 0.002
+
+
+class Table(NamedTuple):
+    nodes: Tensor  # [..., G]
+    values: Tensor  # [..., G]; the log-density, up to a constant
+
+    def masses(self) -> Tensor:
+        """The share [..., G - 1] of each cell."""
+        values = self.values - self.values.detach().amax(-1, keepdim=True)
+        fall = values.diff().abs().clamp(min=1e-3)
+        top = values[..., 1:].maximum(values[..., :-1]).clamp(min=-80)
+        masses = self.nodes.diff() * top.exp() * (-fall).expm1() / -fall
+        return masses / masses.sum(-1, keepdim=True)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean and the variance; [..., 1]."""
+        masses, widths, rise = self.masses(), self.nodes.diff(), self.values.diff()
+        # Both have the right limits for a flat cell and a steep one, and are within 10% between.
+        places = self.nodes[..., :-1] + widths * (0.5 + 0.5 * rise / (36 + rise * rise).sqrt())
+        mean = (masses * places).sum(-1, keepdim=True)
+        squares = (places - mean).square() + widths.square() / (12 + rise * rise)
+        return mean, (masses * squares).sum(-1, keepdim=True)
+
+    def normal_scores(self) -> Tensor:
+        """The standard normal quantiles [..., G] that have as much mass below as the nodes do."""
+        widths = self.nodes.diff()
+        # Every cell gets something, so that a proposal leaves no place out.
+        masses = self.masses() + 1e-6 * widths / widths.sum(-1, keepdim=True)
+        below, above = (
+            pad(masses.cumsum(-1), (1, 0)),
+            pad(masses.flip(-1).cumsum(-1).flip(-1), (0, 1)),
+        )
+        tail = torch.special.ndtri((below.minimum(above) + 1e-9) / (below + above + 2e-9))
+        return torch.where(below < above, tail, -tail)
+
+    def rough_cells(self, factor: Tensor, raw: Tensor) -> Tensor:
+        """The cells [..., G - 1] in which a ``factor`` of the density may hide a peak, or ends.
+
+        ``raw`` is the factor before it was `edged`.
+        """
+        up, down = pad(factor.diff(), (1, 0)), pad(-factor.diff(), (0, 1))
+        fall = up.maximum(down)
+        # A concave peak is above its nearest node by at most half the fall to the next.
+        hope = self.values + fall / 2 - self.values.amax(-1, keepdim=True)
+        peaks = (up > 0) & (down >= 0) & (fall > _UNRESOLVED) & (hope > -_HOPELESS)
+        edges = (raw == factor).diff() & (self.masses() > _EDGE)
+        return peaks[..., 1:] | peaks[..., :-1] | edges
+
+    def better_nodes(self, rough: Tensor, count: int) -> Tensor:
+        """``count`` more nodes, as dense as the density's root; but half in any ``rough`` cells."""
+        shares, extra = (self.masses() * self.nodes.diff()).sqrt(), rough.to(self.nodes.dtype)
+        shares = shares / shares.sum(-1, keepdim=True) + extra / extra.sum(-1, True).clamp(min=1)
+        total = pad(shares.cumsum(-1), (1, 0))
+        levels = (torch.arange(count, dtype=total.dtype, device=total.device) + 0.5) / count
+        return interpolate(total, self.nodes, levels * total[..., -1:])[0]
+
+
+def edged(values: Tensor) -> Tensor:
+    """Log-values [..., G] that may be NaN or -inf, as finite ones.
+
+    The density ends somewhere within a cell, so the first node beyond gets part of the last value.
+    """
+    alive = values.isfinite() & (values > VOID)
+    values = values.masked_fill(~alive, VOID)
+    padded = pad(values, (1, 1), value=VOID)
+    return torch.where(alive, values, padded[..., 2:].maximum(padded[..., :-2]) - 1)
+
+
+def interpolate(knots: Tensor, values: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
+    """The broken line through ``values`` at ``knots`` [..., G], and its slope, ``at`` [..., n].
+
+    Its first and last pieces go on for ever.
+    """
+    cell = torch.searchsorted(knots[..., 1:-1].contiguous(), at.contiguous(), right=True)
+    slope = values.diff().gather(-1, cell) / knots.diff().gather(-1, cell)
+    return torch.addcmul(values.gather(-1, cell), slope, at - knots.gather(-1, cell)), slope
