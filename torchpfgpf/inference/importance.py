@@ -15,14 +15,16 @@ from torch import Tensor
 from ..flows.learned import Proposal, ProposalContext
 from ..flows.mixture import Mixture
 from ..flows.single import SingleFlow, Unmoved, blended_moments
+from ..flows.sites import SiteFlow
 from ..numerics.frame import Frame
 from ..numerics.linalg import diagonal, outer, psd_factor, select, symmetric, take, whiten
 from ..numerics.moments import effective_size, mixture_moments, normalised, weighted_moments
-from ..numerics.small import product, squared_norms, transposed
+from ..numerics.small import log_pivots, squared_norms, transposed
+from ..problem import domain
 from ..problem.likelihood import Likelihood
 from ..problem.step import Step, Update
 
-Cloud = Unmoved | SingleFlow | Mixture
+Cloud = Unmoved | SingleFlow | SiteFlow | Mixture
 Gradient = Literal["importance", "pathwise"]
 
 # The logarithm of a weight that is as good as zero, and yet keeps every softmax finite.
@@ -49,6 +51,15 @@ class WeightedSample(NamedTuple):
     frame: Frame
     cloud: Cloud  # The particles, and the proposal that they came from.
     log_weights: Tensor  # [B, N]; their mean is the likelihood of the step
+    log_prob: Tensor  # [B, N]; of the observation
+
+    def gap(self, log_weights: Tensor) -> Tensor:
+        """The entropy [B] of the Gaussian with the particles' moments, less the posterior's."""
+        (weights, log_total), xi = normalised(log_weights.detach()), self.cloud.points.detach()
+        log_density = (self.log_prob.detach() - 0.5 * xi.square().sum(-1)).nan_to_num(0.0, 0.0, 0.0)
+        volume = log_pivots(psd_factor(weighted_moments(xi, weights)[1]))[:, 0]
+        offset = math.log(xi.shape[1]) + xi.shape[2] / 2
+        return (volume + (weights * log_density).sum(-1) - log_total + offset).nan_to_num(0.0)
 
     def surprise(self, likelihood: Likelihood) -> Tensor:
         """How far the heaviest particle is from z, plus how far the mean has moved."""
@@ -70,12 +81,11 @@ class WeightedSample(NamedTuple):
         cloud, log_likelihood = self.cloud, log_total - math.log(weights.shape[1])
         masked = self.log_weights if log_mask is None else self.log_weights + log_mask
         ess = effective_size(weights)
-        if isinstance(cloud, SingleFlow):
+        if isinstance(cloud, SingleFlow | SiteFlow):
             # In the flow's own coordinates the covariance is near I, so none of it is rounded off.
             shift, inner = blended_moments(cloud.eta, weights, ess)
             frame = self.frame.moved(cloud.flow.mean, cloud.flow.root)
-            mean = product(frame.basis, shift, frame.mean.unsqueeze(-1)).squeeze(-1)
-            cov = frame.cov(inner)
+            mean, cov = frame.shifted(shift), frame.cov(inner)
         else:
             mean, cov = self.moments(masked.unsqueeze(1))
             mean, cov = mean.squeeze(1), cov.squeeze(1)
@@ -83,7 +93,8 @@ class WeightedSample(NamedTuple):
             mean, cov = self.on_one_turn(step, masked[:, None], mean[:, None], cov[:, None])
             mean, cov = mean.squeeze(1), cov.squeeze(1)
         surprise = self.surprise(step.likelihood) if surprise is None else surprise
-        return Update(mean, cov, log_likelihood, surprise, ess)
+        gap = self.gap(masked) if isinstance(cloud, Mixture | SiteFlow) else None
+        return Update(mean, cov, log_likelihood, surprise, ess, gap=gap)
 
     def moments(self, log_weights: Tensor) -> tuple[Tensor, Tensor]:
         """The state's mean [B, G, D] and covariance under G sets of ``log_weights`` [B, G, N].
@@ -154,7 +165,8 @@ def weigh(
         log_cover = log_cover - score
     with torch.no_grad() if is_still else nullcontext():
         x = frame.points(points)  # Pinned in every observed direction, h needs no gradient by x.
-    log_weights = step.likelihood.log_prob(x, step.faults) - log_cover
+    log_prob = domain.log_likelihood(step, x, log_cover)
+    log_weights = log_prob - log_cover
     if pinning and proposal is not None and any(p.requires_grad for p in proposal.parameters()):
         # The likelihood does not depend on the proposal, so it lends its gradient to the
         # weighted log-density of the particles, whose maximum is the posterior itself.
@@ -162,7 +174,7 @@ def weigh(
         log_density = cloud.at(before).log_cover() + _log_normal(before) + log_det
         fit = (log_weights.detach().softmax(-1) * log_density).sum(-1)
         log_weights = log_weights + (fit - fit.detach()).unsqueeze(-1)
-    return WeightedSample(frame, cloud, log_weights)
+    return WeightedSample(frame, cloud, log_weights, log_prob)
 
 
 def _log_normal(points: Tensor) -> Tensor:

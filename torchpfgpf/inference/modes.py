@@ -11,6 +11,8 @@ from .importance import NEGLIGIBLE, WeightedSample
 # plus the second. That is generous, since a curved mode reaches far beyond its Gaussian.
 _NEAR_PER_DIMENSION, _NEAR = 10.0, 20.0
 _MOST_SURPRISE = 20.0
+# So many nats from its Gaussian is a posterior of two equal modes, 11 of their widths apart.
+WIDEST_GAP = 1.0
 
 
 @torch.no_grad()
@@ -89,3 +91,19 @@ def cluster(sample: WeightedSample, log_weights: Tensor, count: int) -> Tensor:
         torch.stack(fits, 1).nan_to_num(-1e30, -1e30, -1e30).log_softmax(1).clamp(min=NEGLIGIBLE)
     )
     return membership.unflatten(-1, (members, particles)).transpose(1, 2)
+
+
+def two_point_gap(points: Tensor, weights: Tensor) -> Tensor:
+    """How far [B] some coordinate of ``points`` [B, N, D] is from Gaussian, by its moments alone.
+
+    Kurtosis exceeds squared skewness by at least one, and by just that only on two points. For two
+    equal modes the result is their distance from a Gaussian in nats.
+    """
+    weights = weights.unsqueeze(1)
+    rounding = 1000 * torch.finfo(points.dtype).eps * points[:, :1]
+    points = points - weights @ points
+    second, third, fourth = (weights @ points**power for power in (2, 3, 4))
+    excess = (fourth - third.square() / second) / second.square() - 1
+    # A coordinate that varies only by rounding may well have just two values.
+    excess = excess.masked_fill(second < rounding.square(), 2.0)
+    return -0.5 * excess.nan_to_num(2.0).clamp(min=1e-6).log().amin((1, 2))

@@ -9,10 +9,11 @@ import warnings
 import torch
 from torch import Tensor
 
+from ..inference.modes import WIDEST_GAP
 from ..numerics.host import reads_are_free
 from ..problem.faults import describe
 
-_COLLAPSED, _CONTRADICTED, NOT_EXCHANGEABLE, BLIND = 1, 2, 3, 4
+_COLLAPSED, _CONTRADICTED, NOT_EXCHANGEABLE, BLIND, _POOR_SUMMARY = 1, 2, 3, 4, 5
 _ADVICE = {
     _COLLAPSED: (
         "the weights collapsed onto a single particle",
@@ -29,6 +30,11 @@ _ADVICE = {
         "mean, so it learns nothing",
         "Use PFGPF or BootstrapFilter.",
     ),
+    _POOR_SUMMARY: (
+        "one Gaussian is a poor summary of the posterior, which is curved or has separate modes",
+        "Its moments are right, but there may be little mass near its mean, and later steps lose "
+        "the shape. PFGSPF keeps several Gaussians.",
+    ),
     NOT_EXCHANGEABLE: (
         "the model says `exchangeable`, but the observation changes when its blocks change places",
         "Leave `exchangeable` out, or put the coordinates of each block next to each other.",
@@ -41,30 +47,39 @@ class FilterError(ValueError):
 
 
 class FilterWarning(UserWarning):
-    """The weights collapsed, or the data contradict the model. Estimates may be poor."""
+    """Estimates may be poor. The message says why, and what to try."""
 
 
-def alarm(ess: Tensor, particles: int, surprise: Tensor, count: Tensor) -> Tensor:
+def alarm(ess: Tensor, particles: int, surprise: Tensor, gap: Tensor, count: Tensor) -> Tensor:
     """Warning codes [B, T]. ``surprise`` is about chi-squared on ``count`` degrees of freedom."""
     # The bound of Laurent and Massart on the chi-squared tail, at a probability of 1e-12.
     level = 12 * math.log(10)
     contradicted = surprise > count + 2 * (count * level).sqrt() + 2 * level
     collapsed = ess < min(1.5, 0.1 * particles)
-    return torch.where(contradicted, _CONTRADICTED, collapsed * _COLLAPSED) * (count > 0)
+    codes = torch.where(collapsed, _COLLAPSED, (gap > WIDEST_GAP) * _POOR_SUMMARY)
+    return codes.masked_fill(contradicted, _CONTRADICTED) * (count > 0)
 
 
 def updated(record: Tensor, start: Tensor, faults: Tensor, alarms: Tensor) -> Tensor:
     """``record`` [B, 4] holds the code and the step of the first fault and the first warning.
 
-    ``faults`` and ``alarms`` [B, T] are the codes of the steps from ``start`` [B] on.
+    ``faults`` and ``alarms`` [B, T] are the codes of the steps from ``start`` [B] on. A poor
+    summary is the least of the warnings, and gives way to any other.
     """
     codes = torch.stack([faults, alarms], 1)
     if reads_are_free(codes) and not codes.any():
         return record
-    when = codes.clamp(max=1).argmax(-1, keepdim=True)  # The first of the equal ones.
+    when = _rank(codes).argmax(-1, keepdim=True)  # The first of the equal ones.
     new = torch.cat([codes.gather(-1, when), when + start.view(-1, 1, 1)], -1)
     old = record.unflatten(-1, (2, 2))
-    return torch.where((old[..., :1] == 0) & (new[..., :1] != 0), new, old).flatten(-2)
+    return torch.where(_rank(new[..., :1]) > _rank(old[..., :1]), new, old).flatten(-2)
+
+
+def _rank(codes: Tensor) -> Tensor:
+    """How grave ``codes`` [B, 2, T] are, of faults and of warnings."""
+    return torch.stack(
+        [codes[:, 0].sign(), 2 * codes[:, 1].sign() - (codes[:, 1] == _POOR_SUMMARY).long()], 1
+    )
 
 
 def report(record: Tensor, since: int = 0) -> None:
@@ -77,6 +92,7 @@ def report(record: Tensor, since: int = 0) -> None:
         step, sequence, code = min(faults)
         raise FilterError(f"sequence {sequence}, step {step} (counted from 0): {describe(code)}")
     alarms = [(row[3], sequence, row[2]) for sequence, row in enumerate(rows) if row[2]]
+    alarms = [found for found in alarms if found[2] != _POOR_SUMMARY] or alarms
     if alarms and min(alarms)[0] >= since:
         step, sequence, code = min(alarms)
         what, advice = _ADVICE[code]

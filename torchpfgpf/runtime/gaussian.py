@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
+from ..flows.through import looked_back
 from ..models.values import ArrayLike
 from ..numerics.angles import Angles
 from ..numerics.linalg import (
@@ -14,7 +15,6 @@ from ..numerics.linalg import (
     psd_factor,
     safe_sqrt,
     select,
-    whiten,
 )
 from ..problem.step import Regression
 from . import arguments
@@ -48,7 +48,7 @@ class GaussianFilter(Filter):
             for t in reversed(range(1, len(means))):
                 regression = run.regressions[t]
                 later = means[t] if angles is None else angles.near(means[t], regression.mean)
-                mean, cov = _backward(means[t - 1], regression, later, covs[t])
+                mean, cov = _backward(regression, later, covs[t])
                 if data.active is not None:
                     mean = select(data.active[:, t], mean, means[t - 1])
                     cov = select(data.active[:, t], cov, covs[t - 1])
@@ -57,13 +57,6 @@ class GaussianFilter(Filter):
             return as_given(replace(result, mean=mean, std=safe_sqrt(diagonal(cov)), cov=cov), data)
 
 
-def _backward(
-    mean: Tensor, prediction: Regression, next_mean: Tensor, next_cov: Tensor
-) -> tuple[Tensor, Tensor]:
-    root = psd_factor(outer(prediction.slope) + prediction.noise)
-    white_cross = whiten(root, prediction.factor @ prediction.slope.mT)
-    gain = white_cross @ whiten(root, torch.diag_embed(torch.ones_like(mean))).mT
-    # Joseph's form: a sum of covariances, where the textbook has a difference.
-    spread = gain @ psd_factor(prediction.noise + next_cov)
-    cov = outer(prediction.factor - gain @ prediction.slope) + outer(spread)
-    return mean + matvec(gain, next_mean - prediction.mean), cov
+def _backward(line: Regression, next_mean: Tensor, next_cov: Tensor) -> tuple[Tensor, Tensor]:
+    shift, cov, _ = looked_back(line, next_mean, next_cov)
+    return line.origin + matvec(line.factor, shift), outer(line.factor @ psd_factor(cov))

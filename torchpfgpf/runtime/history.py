@@ -21,6 +21,7 @@ class Columns(NamedTuple):
     log_likelihood: Tensor
     surprise: Tensor
     ess: Tensor
+    gap: Tensor
     faults: Tensor
     components: list[Tensor]
 
@@ -29,6 +30,7 @@ class History:
     def __init__(self, like: Tensor, particles: int, keep_cov: bool) -> None:
         self.keep_cov = keep_cov
         self.full = like.new_full((len(like),), particles)
+        self.zero = torch.zeros_like(self.full)
         self.no_fault = torch.zeros_like(self.full, dtype=torch.long)
         self.rows: list[list[Tensor]] = []
         self.blocks: list[list[Tensor]] = []
@@ -41,6 +43,7 @@ class History:
             update.log_likelihood,
             update.surprise,
             self.full if update.ess is None else update.ess,
+            self.zero if update.gap is None else update.gap,
             self.no_fault if faults is None else faults,
         ]
         if self.keep_cov and update.carry:
@@ -60,7 +63,7 @@ class History:
         self._flush()
         if len(self.blocks) > 1:
             self.blocks = [[torch.cat(column, 1) for column in zip(*self.blocks, strict=True)]]
-        mean, spread, log_likelihood, surprise, ess, faults, *components = self.blocks[0]
+        mean, spread, log_likelihood, surprise, ess, gap, faults, *components = self.blocks[0]
         return Columns(
-            mean, spread, log_likelihood, surprise.detach(), ess.detach(), faults, components
+            mean, spread, log_likelihood, surprise.detach(), ess.detach(), gap, faults, components
         )

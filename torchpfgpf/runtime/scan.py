@@ -30,7 +30,7 @@ class Run(NamedTuple):
     regressions: list[Regression]
 
     def result(self) -> FilterResult:
-        mean, spread, terms, _, ess, _, parts = self.columns
+        mean, spread, terms, _, ess, _, _, parts = self.columns
         cov = spread if spread.ndim == 4 else None
         std = safe_sqrt(spread if cov is None else diagonal(cov))
         components = Components(*parts) if parts else None
@@ -104,7 +104,7 @@ def _closed(
     if data.inputs is not None:
         faults = faults.masked_fill(~data.inputs[:, :steps].isfinite().all(-1), CODES["inputs"])
     faults = faults.masked_fill(z.isinf().any(-1), CODES["z"])
-    alarms = diagnostics.alarm(ess, owner.num_particles, columns.surprise, count)
+    alarms = diagnostics.alarm(ess, owner.num_particles, columns.surprise, columns.gap, count)
     state = FilterState(
         belief.mean,
         belief.cov,
