@@ -14,6 +14,7 @@ class EKF(GaussianFilter):
     """
 
     _needs_a_mean = True
+    _weighs_the_prior = False
 
     def _advance(self, belief: Belief, step: Step) -> Update:
         return kalman_step("ekf", step, belief.mean, belief.cov)[0]
@@ -28,6 +29,7 @@ class UKF(GaussianFilter):
     """
 
     _needs_a_mean = True
+    _weighs_the_prior = False
 
     def _advance(self, belief: Belief, step: Step) -> Update:
         return kalman_step("ukf", step, belief.mean, belief.cov)[0]

@@ -10,17 +10,20 @@ from ..flows.ladder import Choice, one_flow
 from ..flows.learned import Proposal
 from ..flows.mixture import anchor_counts, flow_mixture
 from ..flows.single import SingleFlow, Unmoved
+from ..flows.sites import SiteFlow, Sites, fit_sites
 from ..inference import ensemble, kalman, predict
+from ..inference.bends import felt, is_straight, with_echoes
 from ..inference.importance import Gradient, checked_gradient, proposing, weigh
 from ..inference.kalman import Kalman, checked_kalman
 from ..inference.modes import one_labelling
+from ..inference.through import Settings, see_through
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.frame import Frame
 from ..problem.batches import either
 from ..problem.draws import DrawPlan
 from ..problem.parts import Dynamics, Sensors
-from ..problem.step import Belief, Step, Update
+from ..problem.step import Belief, Bend, Prediction, Step, Update
 from ..runtime.gaussian import GaussianFilter
 from .published import algorithm_1
 
@@ -124,20 +127,37 @@ class PFGPF(GPF):
         prediction = predict.sampled(step, belief.mean, belief.cov, step.draws)
         if step.likelihood.blank:
             return prediction.unobserved()
-        frame = step.frame(prediction.mean, prediction.cov)
 
+        # Observe. Where f bends, look again: through f, rather than at its Gaussian image.
+        update = self._observe(step, prediction)
+        if (bend := prediction.bend) is None or not self._sees_through():
+            return update
+        share = felt(bend, update)
+        straight = is_straight(step, bend, share)
+        if (seen := step.likelihood.seen) is not None:
+            straight = straight | ~seen
+        return either(step, straight, with_echoes, self._through, update, bend, share)
+
+    def _observe(self, step: Step, prediction: Prediction) -> Update:
+        frame = step.frame(prediction.mean, prediction.cov)
         if self._is_exact(step.likelihood.sensors):
             # The flow lands on the posterior itself. All weights would be equal, and the
             # particles' moments would only be noisy copies of the flow's own.
-            return kalman.linearised(step, frame)._replace(regression=prediction.regression)
+            update = kalman.linearised(step, frame)
+            ess = (
+                None
+                if step.dynamics.matrix is not None
+                else torch.full_like(update.surprise, self.num_particles)
+            )
+            return update._replace(ess=ess, regression=prediction.regression)
 
         # Flow particles toward the posterior, by no more flows than each sequence needs.
         if self._adapts():
             with torch.no_grad():
                 choice = one_flow(step, frame)
-            update = either(step, choice.enough, self._by_one_flow, self._by_mixture, frame, choice)
+            update = either(step, choice.enough, self._by_one_flow, self._by_more, frame, choice)
         else:
-            update = self._by_mixture(step, frame)
+            update = self._by_more(step, frame)
         return prediction.updated(step, update, self.num_particles)
 
     def _by_one_flow(self, step: Step, frame: Frame, choice: Choice) -> Update:
@@ -150,13 +170,46 @@ class PFGPF(GPF):
         sample = weigh(step, frame, cloud, self.gradient, self.proposal)
         return sample.update(step, surprise=choice.surprise)
 
-    def _by_mixture(self, step: Step, frame: Frame, _: Choice | None = None) -> Update:
+    def _by_more(self, step: Step, frame: Frame, _: Choice | None = None) -> Update:
+        """Let each reading steer along its own direction if it has one, or else run many flows."""
+        with torch.no_grad():
+            sites = fit_sites(step, frame) if self._is_free() else None
+        if sites is None:
+            return self._by_mixture(step, frame)
+        return either(step, sites.enough, self._by_sites, self._by_mixture, frame, sites)
+
+    def _by_sites(self, step: Step, frame: Frame, sites: Sites) -> Update:
+        assert step.draws is not None
+        if self.gradient == "pathwise" and torch.is_grad_enabled():
+            sites = fit_sites(step, frame) or sites
+        cloud = SiteFlow.draw(sites, step.draws.particles(frame.size, self.num_particles))
+        return weigh(step, frame, cloud, self.gradient, self.proposal).update(step)
+
+    def _by_mixture(self, step: Step, frame: Frame, _: Sites | None = None) -> Update:
         """Draw the particles from the images of many flows, weigh them, and fit a Gaussian."""
         anchors = 1 if step.likelihood.is_linear else self._anchors.at(step.first)
         with proposing(self.gradient):
             cloud = flow_mixture(step, self.flow, frame, anchors, self.num_particles)
         sample = weigh(step, frame, cloud, self.gradient, self.proposal)
         return sample.update(step, log_mask=one_labelling(sample, self.model.exchangeable))
+
+    def _through(self, step: Step, update: Update, bend: Bend, _: Tensor) -> Update:
+        """Move and weigh whole paths from the last belief, and fit a Gaussian to their ends."""
+        anchors = self._anchors.at(step.first)
+        settings = Settings(self._observe, self.flow, anchors, self.num_particles, self.gradient)
+        update = see_through(settings, step, update, bend.line).update
+        wider = with_echoes(step, update, bend, felt(bend, update))
+        if (line := update.regression) is None:
+            return wider
+        return wider._replace(regression=line._replace(noise=line.noise + wider.cov - update.cov))
+
+    def _sees_through(self) -> bool:
+        return self._is_free() and self.proposal is None
+
+    def _is_free(self) -> bool:
+        """Whether any rung may be taken. Only the mixture can tell relabellings apart."""
+        is_ours = self.flow.settles and not self._anchors_given
+        return is_ours and (self.model.exchangeable or 1) == 1
 
     def _is_exact(self, sensors: Sensors) -> bool:
         return (
@@ -171,7 +224,7 @@ class PFGPF(GPF):
         is_exact = self._is_exact(sensors)
         if self._kalman is not None or (is_exact and dynamics.matrix is not None):
             return None
-        anchors = 1 if is_exact else self._anchors.at(first)
+        anchors = 1 if is_exact and not self._sees_through() else self._anchors.at(first)
         return DrawPlan.of(dynamics, sensors, self.num_particles, anchors)
 
     def _draws_unplanned(self) -> bool:
@@ -217,4 +270,10 @@ class PFGPF(GPF):
         if self._kalman is None:
             return {}
         particles = ensemble.from_prior(self.model, belief, self.num_particles, generator)
+        return {"particles": particles, "flow_cov": belief.cov}
+
+    def _carry_of(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
+        if self._kalman is None:
+            return {}
+        particles = ensemble.redraw(belief.mean, belief.cov, self.num_particles, generator)
         return {"particles": particles, "flow_cov": belief.cov}

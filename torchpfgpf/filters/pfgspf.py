@@ -3,9 +3,11 @@
 Each member of the bank predicts, flows and weighs as a PFGPF does. Their particles are then
 pooled and regrouped, so that a mode which appears gets a member of its own, and members that
 have drifted together or died out are put to use again. Regrouping keeps the overall moments.
+Where f bends, the particles are whole paths through it, so a member that it tears apart is split.
 """
 
 import math
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
@@ -13,18 +15,23 @@ from torch import Generator, Tensor
 from ..flows.flow import Flow, checked_flow
 from ..flows.mixture import anchor_counts, flow_mixture
 from ..inference import predict
-from ..inference.importance import Gradient, checked_gradient, proposing, weigh
-from ..inference.modes import cluster
+from ..inference.bank import Bank, possible, regrouped, torn
+from ..inference.bends import felt, is_straight
+from ..inference.importance import Gradient, WeightedSample, checked_gradient, proposing, weigh
+from ..inference.through import Settings, see_through
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
-from ..numerics.angles import Angles
 from ..numerics.linalg import select
-from ..numerics.moments import effective_size, mixture_moments
+from ..numerics.moments import mixture_moments
+from ..problem.batches import each, either, unchanged
 from ..problem.draws import DrawPlan
 from ..problem.faults import Faults
 from ..problem.parts import Dynamics, Sensors
-from ..problem.step import Belief, Step, Update
+from ..problem.step import Belief, Prediction, Regression, Step, Update
 from ..runtime.base import Filter
+
+# A member with less weight than this does not make a step look through f.
+_LIGHTEST = 1e-3
 
 
 class PFGSPF(Filter):
@@ -40,6 +47,8 @@ class PFGSPF(Filter):
         flow, num_anchors, gradient, fused: as for `PFGPF`.
     """
 
+    _anchors_given = True  # A filter pickled by the first release does not say.
+
     def __init__(
         self,
         model: StateSpaceModel,
@@ -54,6 +63,7 @@ class PFGSPF(Filter):
         super().__init__(model, fused=fused)
         self.flow = checked_flow(flow)
         self._anchors = anchor_counts(model, self.flow, num_anchors, num_particles)
+        self._anchors_given = num_anchors is not None
         self.num_particles = int(num_particles)
         self.num_components = positive_int(num_components, "num_components")
         self.gradient = checked_gradient(gradient)
@@ -78,63 +88,67 @@ class PFGSPF(Filter):
         return DrawPlan.of(dynamics, sensors, self.num_particles, anchors, self.num_components)
 
     def _advance(self, belief: Belief, step: Step) -> Update:
-        prior, count, particles = (
-            belief.carry["log_weights"],
-            self.num_components,
-            self.num_particles,
-        )
-        bank, angles = prior.shape, step.dynamics.angles
+        prior, count = belief.carry["log_weights"], self.num_components
 
         def repeated(value: Tensor) -> Tensor:
             return value.repeat_interleave(count, 0)
 
-        inner = step._replace(likelihood=step.likelihood.map(repeated), faults=Faults())
+        # From here on a batch has each sequence's members in a row.
+        inner = step._replace(
+            likelihood=step.likelihood.map(repeated), faults=Faults(), members=prior.exp()
+        )
         means, covs = belief.carry["means"].flatten(0, 1), belief.carry["covs"].flatten(0, 1)
-        prediction = predict.sampled(inner, means, covs, step.draws).unobserved()
-        predicted = [value.unflatten(0, bank) for value in (prediction.mean, prediction.cov)]
-        if step.likelihood.blank:
-            step.faults.absorb(inner.faults, prior)
-            zero = torch.zeros_like(prior[:, 0])
-            return _of_bank(angles, prior, predicted[0], predicted[1], zero, zero, None)
-        frame = inner.frame(prediction.mean, prediction.cov)
-        with proposing(self.gradient):
-            cloud = flow_mixture(inner, self.flow, frame, self._anchors.at(step.first), particles)
-        sample = weigh(inner, frame, cloud, self.gradient)
+        prediction = predict.sampled(inner, means, covs, step.draws)
+        bank = self._bank(inner, prediction, prior.flatten())
         step.faults.absorb(inner.faults, prior)
 
-        # A member may rule the observation out altogether, as long as another does not.
-        own = sample.log_weights.clamp(min=torch.finfo(prior.dtype).min / 4).unflatten(0, bank)
-        pooled = own + prior.unsqueeze(-1) - math.log(particles)
-        log_likelihood = pooled.flatten(1).logsumexp(-1)
-        grouped = pooled.unsqueeze(2) + cluster(sample, pooled, count)
-        by_member = grouped.flatten(0, 1)
-        moments = sample.on_one_turn(inner, by_member, *sample.moments(by_member))
-        means, covs = (v.unflatten(0, bank).transpose(1, 2) for v in moments)
-        masses = grouped.logsumexp(-1).transpose(1, 2)
-        if angles is not None:
-            means = angles.gathered(means, masses.softmax(-1))[0]
-        means, covs = mixture_moments(means, covs, masses.softmax(-1))
+        log_weights, means, covs, *whole = (value.unflatten(0, prior.shape) for value in bank)
+        log_likelihood, surprise, ess = (value[:, 0] for value in whole)
+        if step.dynamics.angles is not None:
+            means = step.dynamics.angles.gathered(means, log_weights.exp())[0]
+        carry = {"log_weights": log_weights, "means": means, "covs": covs}
+        mean, cov = mixture_moments(means, covs, log_weights.exp())
+        return Update(mean, cov, log_likelihood, surprise, ess, carry)
 
-        log_weights = masses.logsumexp(-1).log_softmax(-1)
-        ess = effective_size(pooled.detach().flatten(1).softmax(-1)) / count
-        if (seen := step.likelihood.seen) is not None:
-            log_weights, ess = select(seen, log_weights, prior), ess.masked_fill(~seen, particles)
-            means, covs = select(seen, means, predicted[0]), select(seen, covs, predicted[1])
-        surprise = sample.surprise(inner.likelihood).unflatten(0, bank).amin(-1)
-        return _of_bank(angles, log_weights, means, covs, log_likelihood, surprise, ess)
+    def _bank(self, step: Step, prediction: Prediction, prior: Tensor) -> Bank:
+        count = self.num_components
+        blank = self._unobserved(prediction)
+        bank, sample = Bank(prior, *blank[:4], torch.full_like(prior, self.num_particles)), None
+        if not step.likelihood.blank:
+            sample = self._sample(step, prediction)
+            found, seen = regrouped(step, sample, prior, count), step.likelihood.seen
+            bank = found if seen is None else each(partial(select, seen), found, bank)
+        if (bend := prediction.bend) is None or not self.flow.settles or self._anchors_given:
+            return bank
 
+        # Where f bends for any member that matters, weigh all their paths through it, and split.
+        own = blank if sample is None else self._own(step, prediction, sample)
+        straight = is_straight(step, bend, felt(bend, own)) | (prior < math.log(_LIGHTEST))
+        straight = straight.view(-1, count).all(-1).repeat_interleave(count)
+        return either(step, straight, unchanged, self._through, bank, prior, own, bend.line)
 
-def _of_bank(
-    angles: Angles | None,
-    log_weights: Tensor,
-    means: Tensor,
-    covs: Tensor,
-    log_likelihood: Tensor,
-    surprise: Tensor,
-    ess: Tensor | None,
-) -> Update:
-    if angles is not None:
-        means = angles.gathered(means, log_weights.exp())[0]
-    carry = {"log_weights": log_weights, "means": means, "covs": covs}
-    mean, cov = mixture_moments(means, covs, log_weights.exp())
-    return Update(mean, cov, log_likelihood, surprise, ess, carry)
+    def _sample(self, step: Step, prediction: Prediction) -> WeightedSample:
+        frame, anchors = step.frame(prediction.mean, prediction.cov), self._anchors.at(step.first)
+        with proposing(self.gradient):
+            cloud = flow_mixture(step, self.flow, frame, anchors, self.num_particles)
+        return weigh(step, frame, cloud, self.gradient)
+
+    def _unobserved(self, prediction: Prediction) -> Update:
+        update = prediction.unobserved()
+        return update._replace(ess=torch.full_like(update.surprise, self.num_particles))
+
+    def _own(
+        self, step: Step, prediction: Prediction, sample: WeightedSample | None = None
+    ) -> Update:
+        """Each member's update by itself."""
+        if step.likelihood.blank:
+            return self._unobserved(prediction)
+        sample = possible(sample or self._sample(step, prediction))
+        return prediction.updated(step, sample.update(step), self.num_particles)
+
+    def _through(
+        self, step: Step, bank: Bank, prior: Tensor, own: Update, line: Regression
+    ) -> Bank:
+        anchors = self._anchors.at(step.first)
+        settings = Settings(self._own, self.flow, anchors, self.num_particles, self.gradient)
+        return torn(step, see_through(settings, step, own, line), prior, bank, self.num_components)

@@ -15,6 +15,8 @@ class Algorithm(nn.Module):
     _fusion: Fusion
     num_particles = 1
     _needs_a_mean = False  # Whether it learns of the state only through the observation's mean.
+    _weighs_the_prior = True  # Whether it can start from draws of a prior that has no moments.
+    _carries_the_prior = False  # Whether its own first step does that.
 
     def _advance(self, belief: Belief, step: Step) -> Update:
         """The filter's own arithmetic for one step. Only ``step.control`` may read a tensor."""
@@ -43,6 +45,10 @@ class Algorithm(nn.Module):
 
     def _first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
         return {}
+
+    def _carry_of(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
+        """What it holds when it believes in just this Gaussian, which is not the prior."""
+        return self._first_carry(belief, generator)
 
     def _numbers_per_sequence(self, observation_size: int) -> int:
         """The size of the largest array that a step needs whole."""

@@ -15,6 +15,7 @@ from .rows import Row
 from .state import FilterState
 
 _PRIOR_DRAWS = 2**14
+_QUARTILES = 1.349  # How far apart those of a standard normal are.
 
 
 def prior_state(
@@ -24,10 +25,15 @@ def prior_state(
     only a step has the caller's generator."""
     batch = len(like)
     moments = model.prior(like).moments()
-    if moments is None:
+    if moments is None or model.prior.is_heavy:
         generator = None if like.is_meta else torch.Generator(like.device).manual_seed(0)
         draws = model.prior(like.expand(-1, _PRIOR_DRAWS, -1)).sample(generator)
         mean, cov = weighted_moments(draws, like.new_full(draws.shape[:2], 1 / _PRIOR_DRAWS))
+        if model.prior.is_heavy:  # The Gaussian with its quartiles stands in until the first step.
+            low, mean, high = (
+                draws.detach().sort(1).values[:, _PRIOR_DRAWS // 4 :: _PRIOR_DRAWS // 4].unbind(1)
+            )
+            cov = torch.diag_embed(((high - low) / _QUARTILES).square())
     else:
         mean, cov = moments[0][:, 0], moments[1].matrix()[:, 0].expand(batch, -1, -1)
     count = torch.zeros(batch, dtype=torch.long, device=like.device)
@@ -52,6 +58,8 @@ def checked(owner: Algorithm, state: FilterState, row: Row) -> Tensor:
     faults, observed, blocks = Faults(), model.observation.observed, model.exchangeable or 1
     faults.suspect("prior", state.mean + psd_factor(state.cov).sum(-1))
     alarm = torch.zeros_like(state.num_steps)
+    if model.prior.is_heavy and not owner._weighs_the_prior:
+        faults.require("heavy prior", alarm > 0)
     if observed is not None or blocks > 1 or may_be_blind:
         # A wrong claim about the observation would give wrong answers quietly, so try it out.
         x = state.mean + 0.37 * diagonal(state.cov).sqrt()

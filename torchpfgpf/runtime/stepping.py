@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from ..inference.heavy import from_heavy_prior
+from ..models.prior import DistributionPrior
 from ..models.transition import GaussianTransition
 from ..numerics.host import can_read
 from ..numerics.linalg import all_finite
 from ..numerics.sampling import default_generator
-from ..problem.batches import each
+from ..problem.batches import each, joined
 from ..problem.control import Control
 from ..problem.draws import Draws
 from ..problem.faults import CODES, Faults
@@ -70,7 +72,7 @@ class Stepper:
             update, code = self._step(*each(cut, (belief, row)), first)
             updates.append(update)
             codes.append(code)
-        update = each(lambda *parts: torch.cat(parts), *updates)
+        update = joined(updates)
         if all(code is None for code in codes):
             return update, None
         none = [torch.zeros_like(part.surprise, dtype=torch.long) for part in updates]
@@ -111,7 +113,14 @@ class Stepper:
             first,
             self.smoothing,
         )
-        update = self.owner._advance(belief, step)
+        owner, prior = self.owner, self.owner.model.prior
+        if first and prior.is_heavy and owner._weighs_the_prior and not owner._carries_the_prior:
+            assert isinstance(prior, DistributionPrior)
+            update = from_heavy_prior(step, prior, belief, owner.num_particles)
+            carry = owner._carry_of(Belief(update.mean, update.cov, {}), self.generator)
+            update = update._replace(carry=carry)
+        else:
+            update = owner._advance(belief, step)
         return update, self._faults(update, step)
 
     def _draws(self, like: Tensor, first: bool) -> Draws | None:
@@ -166,7 +175,7 @@ def _standard(update: Update) -> Update:
     mean, cov, carry = each(standard_copy, (update.mean, update.cov, update.carry))
     ess = None if update.ess is None else update.ess.detach()
     return Update(
-        mean, cov, update.log_likelihood, update.surprise.detach(), ess, carry, update.regression
+        mean, cov, update.log_likelihood, update.surprise.detach(), ess, carry, *update[-2:]
     )
 
 
