@@ -9,7 +9,6 @@ predictive, which bounds the weights. The density of all of them is known exactl
 """
 
 import math
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -22,19 +21,30 @@ from ..numerics.linalg import eye, select, take
 from ..numerics.moments import mixture_moments
 from ..numerics.sampling import balanced, mirrored, systematic
 from ..numerics.small import squared_norms, transposed
-from ..problem.draws import can_balance
+from ..problem.control import Control
+from ..problem.draws import Draws, can_balance
 from ..problem.local import LocalLikelihood
 from ..problem.step import Step
 from .flow import Flow
 from .score import corrected
 from .single import guided_count
 
+# So many of the particles go evenly to all the flows, since their evidence is only an estimate.
 _EVEN_SHARE = 0.2
+# The odds, before the observation, of the first anchor against all the others together.
 _WHOLE_PREDICTIVE_ODDS = 0.25
+# To overlap well, each of K Gaussians has K to minus this power of the predictive's determinant.
+# Below the second share of its variance, too few of them would be near the observation.
+_TILING, _NARROWEST = 0.85, 0.3
 
 
-@dataclass(frozen=True)
-class Mixture:
+class Gaussians(NamedTuple):
+    means: Tensor  # [B, K, d]
+    roots: Tensor  # [B, K, d, d]; a standard normal row e maps to mean + e @ root
+    log_dets: Tensor  # [B, K]
+
+
+class Mixture(NamedTuple):
     """K Gaussians in the coordinates of a frame, and particles drawn from them."""
 
     means: Tensor  # [B, K, d]
@@ -48,7 +58,7 @@ class Mixture:
 
     def at(self, points: Tensor) -> "Mixture":
         """The same proposal, with other ``points`` [B, N, d]."""
-        return replace(self, points=points)
+        return self._replace(points=points)
 
     def log_cover(self) -> Tensor:
         """The mixture's log-density [B, N] at its points, less the predictive's."""
@@ -133,47 +143,60 @@ def anchor_counts(
 
 def flow_mixture(step: Step, flow: Flow, frame: Frame, anchors: int, particles: int) -> Mixture:
     """Run ``anchors`` flows from the predictive ``frame``, and draw from the result."""
-    target, control, draws = LocalLikelihood(step.likelihood, frame), step.control, step.draws
+    target, draws, size = LocalLikelihood(step.likelihood, frame), step.draws, frame.size
     assert draws is not None
-    like, size = frame.mean, frame.size
-    batch, identity = len(like), eye(size, like)
-    guided = guided_count(particles)
     centres, variances = _anchors(anchors, draws.extra[:, :size])
-    prior_roots = variances.sqrt()[..., None, None] * identity
-    prior_log_dets = 0.5 * size * variances.log()
-    means, roots, log_dets = centres, prior_roots, prior_log_dets
+    found = flowed(step.control, flow.among(anchors, step.first), target, centres, variances)
+    if anchors == 1:
+        return drawn(step.control, found, None, draws, particles)
+    with torch.no_grad():
+        # Laplace's estimate of the probability of z under each anchor's own prior.
+        evidence = step.likelihood.log_prob(frame.points(found.means)) + found.log_dets
+        distance = (found.means - centres).square().sum(-1) / variances
+        evidence = evidence - 0.5 * (size * variances.log() + distance)
+        evidence[:, 0] += math.log(_WHOLE_PREDICTIVE_ODDS * anchors)
+    return drawn(step.control, found, shares_by(evidence), draws, particles)
+
+
+def shares_by(evidence: Tensor) -> Tensor:
+    """Shares [B, K] of the particles, for a log-``evidence`` that may be NaN."""
+    shares = evidence.nan_to_num(-1e30, -1e30, -1e30).softmax(-1)
+    return (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / shares.shape[1]
+
+
+def flowed(
+    control: Control, flow: Flow, target: LocalLikelihood, centres: Tensor, variances: Tensor
+) -> Gaussians:
+    """The images of the priors N(centres, variances I); [B, K, d] and [B, K]."""
+    size = centres.shape[-1]
+    means, roots = centres, variances.sqrt()[..., None, None] * eye(size, centres)
+    log_dets = 0.5 * size * variances.log()
     if target.can_steer():
-        moved = flow.among(anchors, step.first).transport(
-            control, target, torch.zeros_like(centres), prior_roots, centres, variances
-        )
+        moved = flow.transport(control, target, torch.zeros_like(means), roots, means, variances)
         # A flow that left the model's domain is dropped; its Gaussian stays where it was.
         good = (moved.log_det + moved.anchors.sum(-1) + moved.offsets.sum((-1, -2))).isfinite()
-        means, roots = (
-            select(good, moved.anchors, centres),
-            select(good, moved.offsets, prior_roots),
-        )
-        log_dets = prior_log_dets + torch.where(good, moved.log_det, 0.0)
+        means, roots = select(good, moved.anchors, means), select(good, moved.offsets, roots)
+        log_dets = log_dets + torch.where(good, moved.log_det, 0.0)
     if flow.settles and not target.likelihood.sensors.is_gaussian:
         change = corrected(control, target, means, roots, centres, variances)
         if change is not None:
             means, roots = means + (change.shift @ roots)[:, :, 0], change.stretch @ roots
             log_dets = log_dets + change.log_det()
+    return Gaussians(means, roots, log_dets)
 
-    pairs = guided // (2 * anchors)
-    slots = 1 if anchors == 1 else guided // (2 * pairs)
-    if anchors == 1:
+
+def drawn(
+    control: Control, found: Gaussians, wanted: Tensor | None, draws: Draws, particles: int
+) -> Mixture:
+    """Draw from the Gaussians, in about the shares [B, K] that are ``wanted`` if K is not one."""
+    (batch, anchors, size), (means, roots, log_dets) = found.means.shape, found
+    like, guided = means, guided_count(particles)
+    pairs = max(guided // (2 * anchors), 1)
+    slots = guided // (2 * pairs)
+    if wanted is None:
         chosen = torch.zeros(batch, 1, dtype=torch.long, device=like.device)
     else:
-        with torch.no_grad():
-            # Laplace's estimate of the probability of z under each anchor's own prior.
-            evidence = target.likelihood.log_prob(target.frame.points(means)) + log_dets
-            evidence = (
-                evidence - prior_log_dets - 0.5 * (means - centres).square().sum(-1) / variances
-            )
-            evidence[:, 0] += math.log(_WHOLE_PREDICTIVE_ODDS * anchors)
-            evidence = evidence.nan_to_num(-1e30, -1e30, -1e30).softmax(-1)
-            start = torch.special.ndtr(draws.extra[:, 0, -1:])
-            chosen = systematic((1 - _EVEN_SHARE) * evidence + _EVEN_SHARE / anchors, slots, start)
+        chosen = systematic(wanted, slots, torch.special.ndtr(draws.extra[:, 0, -1:]))
 
     half, kept = draws.raw[:, :size].tensor_split([slots * pairs], -1)
     half = (balanced(half) if can_balance(slots * pairs, size) else half).mT.unflatten(
@@ -201,8 +224,7 @@ def flow_mixture(step: Step, flow: Flow, frame: Frame, anchors: int, particles: 
 def _anchors(count: int, draws: Tensor) -> tuple[Tensor, Tensor]:
     """The anchors' priors, from ``draws`` [B, d, n]: centres [B, K, d] and variances [B, K]."""
     batch, size, _ = draws.shape
-    # K Gaussians can tile a volume of only about K times their own, which limits rho.
-    variance = max(0.3, count ** (-0.85 / size))
+    variance = max(_NARROWEST, count ** (-_TILING / size))
     # In few dimensions it pays to spread them a little wider, so that the tails get some.
     rho = math.sqrt(1 - variance) * (1 + 0.4 / max(size, 2))
     spread = rho * mirrored(draws, count - 1).mT

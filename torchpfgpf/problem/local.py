@@ -26,6 +26,13 @@ class LocalLikelihood:
             self.likelihood.guide(self.frame.mean.unsqueeze(1)) is not None
         )
 
+    def slopes(self, xi: Tensor) -> Tensor:
+        """The transposed, whitened Jacobians [B, K, d, M] at ``xi`` [B, K, d]."""
+        found = self.likelihood.linearise(self.frame.points(xi))
+        assert found is not None
+        slope = found[1] if self.cov is None else torch.diag_embed(found[1])
+        return self.block.mT.unsqueeze(1) @ found[2].rows(slope.mT.expand(*xi.shape, -1))
+
     def linearise(self, xi: Tensor, lanes: bool = False) -> tuple[System, Tensor]:
         """The system and the whitened residual [B, K, M] at ``xi`` [B, K, d].
 

@@ -1,0 +1,92 @@
+"""A second mixture, for a posterior that curves away from the first one's Gaussians.
+
+The first mixture's priors are round, and in many dimensions so wide that their images are long
+tangents to a thin, curved ridge. But h seldom bends in more than a few directions. These priors are
+narrow in just those, and their centres are drawn where the first particles found the mass.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..numerics.frame import Frame
+from ..numerics.linalg import eye, psd_factor, take
+from ..numerics.sampling import mirrored, systematic
+from ..numerics.small import log_pivots
+from ..problem.draws import Draws
+from ..problem.local import LocalLikelihood
+from ..problem.step import Step
+from .flow import Flow
+from .mixture import Gaussians, Mixture, drawn, flowed, shares_by
+
+# A mixture will do if this share of its particles count.
+ENOUGH = 0.3
+_FEWEST_ANCHORS = 16
+# The centres follow this power of the first weights, which are too uneven to be trusted.
+_TEMPER = 1 / 3
+# Each of K priors has at least K to minus this power of the predictive's determinant. That is less
+# than in the first mixture, since they need only tile the posterior. 1 to 2 do about as well.
+_TILING = 1.5
+# The first mixture's Gaussians keep this share of the particles, for what its own had not found.
+_KEPT = 0.2
+# A tangent is a little too thin for a curve.
+_WIDENING = 1.05
+
+
+def can_refine(step: Step, frame: Frame, anchors: int) -> bool:
+    return anchors >= _FEWEST_ANCHORS and LocalLikelihood(step.likelihood, frame).can_steer()
+
+
+def refined(step: Step, flow: Flow, frame: Frame, first: Mixture, log_weights: Tensor) -> Mixture:
+    """Draw anew, given the ``log_weights`` [B, N] of the ``first`` mixture's particles."""
+    assert step.draws is not None
+    (_, anchors, size), control, particles = first.means.shape, step.control, log_weights.shape[1]
+    identity, variances = eye(size, frame.mean), torch.ones_like(first.log_dets)
+    # Another pairing of the same draws is as good as independent of the first.
+    draws = Draws(*[part.roll(1, 1).flip(-1) for part in step.draws])
+    with torch.no_grad():
+        weights = (_TEMPER * log_weights).nan_to_num(-1e30, -1e30, -1e30).softmax(-1)
+        xi = take(first.points, systematic(weights, anchors, 0.5 * variances[:, :1]))
+        root = _narrowed(LocalLikelihood(step.likelihood, frame).slopes(xi))
+        cov = root @ root.mT
+        # Given a point of the predictive, this is the law of the centre that it came from.
+        spread = psd_factor(cov - cov @ cov + 1e-4 * identity)
+        centres = xi - xi @ cov + mirrored(draws.extra[:, :size], anchors).mT @ spread.mT
+        centres = torch.linalg.solve_triangular(root.mT, centres, upper=True, left=False)
+
+    target = LocalLikelihood(step.likelihood, frame.moved(torch.zeros_like(root[..., :1]), root))
+    found = flowed(control, flow.among(anchors, False), target, centres, variances)
+    new = Gaussians(
+        found.means @ root.mT,
+        found.roots @ (_WIDENING * root.mT.unsqueeze(1)),
+        found.log_dets + log_pivots(root) + size * math.log(_WIDENING),
+    )
+    with torch.no_grad():
+        # Each gets particles as far as the posterior is above all of them together at its mean.
+        even = torch.cat([variances / anchors, 0 * variances[:, :1]], 1)
+        inverses = torch.linalg.inv_ex(new.roots)[0]
+        cover = Mixture(
+            new.means, new.roots, inverses, new.log_dets, even, new.means, first.sources, anchors
+        )
+        shares = shares_by(step.likelihood.log_prob(frame.points(new.means)) - cover.log_cover())
+        # Where h does not bend, the new priors are all alike, and know less than the old.
+        kept = (2 * log_pivots(root)).exp().clamp(min=_KEPT)
+        old = first.shares[:, :-1] / first.shares[:, :-1].sum(-1, keepdim=True)
+        shares = torch.cat([kept * old, (1 - kept) * shares], 1)
+    pairs = zip((first.means, first.roots, first.log_dets), new, strict=True)
+    return drawn(control, Gaussians(*[torch.cat(p, 1) for p in pairs]), shares, draws, particles)
+
+
+def _narrowed(slopes: Tensor) -> Tensor:
+    """The factor [B, d, d] of ``(I + c T)^-1``, where T is the covariance of the K ``slopes``
+    [B, K, d, M], and c is as large as K priors allow, up to one."""
+    anchors, identity = slopes.shape[1], eye(slopes.shape[2], slopes)
+    slopes = slopes.nan_to_num(0.0, 0.0, 0.0)
+    slopes = (slopes - slopes.mean(1, keepdim=True)).transpose(1, 2).flatten(2)
+    bending = slopes @ slopes.mT / anchors
+    scales = 0.5 ** torch.arange(40, dtype=slopes.dtype, device=slopes.device)
+    trials = identity + scales[:, None, None] * bending.unsqueeze(1)
+    fits = torch.linalg.slogdet(trials)[1] <= _TILING * math.log(anchors)
+    scale = (scales * fits).amax(-1)[:, None, None]
+    return psd_factor(torch.linalg.inv_ex(identity + scale * bending)[0])
