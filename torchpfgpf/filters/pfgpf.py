@@ -13,7 +13,7 @@ from ..flows.refined import ENOUGH, can_refine, refined
 from ..flows.single import SingleFlow, Unmoved
 from ..flows.sites import SiteFlow, Sites, fit_sites
 from ..inference import ensemble, kalman, predict
-from ..inference.bends import felt, is_straight, with_echoes
+from ..inference.bends import felt, felt_part, is_drowned, is_straight, with_echoes
 from ..inference.importance import Gradient, checked_gradient, proposing, weigh
 from ..inference.kalman import Kalman, checked_kalman
 from ..inference.modes import one_labelling
@@ -133,10 +133,10 @@ class PFGPF(GPF):
         update = self._observe(step, prediction)
         if (bend := prediction.bend) is None or not self._sees_through():
             return update
-        share = felt(bend, update)
-        straight = is_straight(step, bend, share)
-        if (seen := step.likelihood.seen) is not None:
-            straight = straight | ~seen
+        if (drowned := is_drowned(step, bend)) is not None and step.control.all(drowned):
+            return update
+        bend = felt_part(step, bend, drowned)
+        straight = is_straight(step, bend, share := felt(bend, update))
         return either(step, straight, with_echoes, self._through, update, bend, share)
 
     def _observe(self, step: Step, prediction: Prediction) -> Update:

@@ -10,7 +10,7 @@ from ..laws import GaussianLaw
 from ..numerics.conditioning import condition
 from ..numerics.frame import Frame
 from ..numerics.linalg import all_finite, eye, select
-from ..numerics.small import product, squared_norms, summed
+from ..numerics.small import product, scaled_product, squared_norms, summed
 from ..problem.likelihood import Likelihood
 from .pilot import pilot
 from .single import AffineMap
@@ -35,7 +35,7 @@ class Line(NamedTuple):
     def explains(self) -> Tensor:
         """Whether h is as good as linear over the predictive, and the posterior within that."""
         mean = self.flow.mean
-        within = (mean * mean).sum((1, 2)) <= (math.sqrt(mean.shape[1]) + _REACH) ** 2
+        within = torch.linalg.vector_norm(mean, dim=(1, 2)) <= math.sqrt(mean.shape[1]) + _REACH
         return within & (summed(self.misses).amax(-1) <= _MISS**2)
 
     def never_folds(self) -> Tensor:
@@ -66,7 +66,7 @@ def fit_line(likelihood: Likelihood, frame: Frame, around: AffineMap | None = No
     )
     residuals = whitener.columns(likelihood.residual_columns(guide[0]))
     fitted = product(residuals, points.fit)
-    misses = product(fitted, points.design) - residuals
+    misses = scaled_product(fitted, points.design, -1, residuals)
     misses = misses * misses
     fitted = fitted * product(misses, points.shares, eye(1, misses)).rsqrt()
     mean, slope = fitted.split_with_sizes([1, frame.size], -1)

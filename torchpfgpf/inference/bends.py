@@ -1,26 +1,37 @@
-"""How much it matters that f is not a line."""
+"""How much it matters that f is not a line.
+
+Let Omega be the covariance of what a line leaves of f over the belief. Its *skew* is its share of
+the predictive, summed over directions. It is *felt* by its largest share in a posterior variance.
+"""
 
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import diagonal, psd_factor, symmetric, whiten
+from ..numerics.linalg import diagonal
+from ..numerics.small import cholesky, product, solve_lower
 from ..problem.step import Bend, Step, Update
 
 # Up to so many states, a few hundred paths show a posterior's shape, and a mixture can tile it.
 FEW_STATES = 4
-# A bend is felt once what a line leaves of f is this share of some coordinate's posterior variance.
-# On Lorenz-63, a tenth of it gains nothing, and ten times as much costs 5% of the accuracy.
+# A bend matters if it is felt by this much, and that times its squared skew is as much too. On
+# Lorenz-63, a tenth of it gains nothing, and ten times as much costs 5% of the accuracy.
 _FELT = 0.01
-# Under a sharp sensor any bend is felt. It must also be this share of the predictive, summed over
-# directions, or that is as good as Gaussian. Directions thinner than the second are rounding.
-_SKEWED, _THINNEST = 0.01, 1e-4
+# Under a sharp sensor any bend is felt, but with less skew than this the predictive is Gaussian
+# enough. Directions whose variance is below the second share of their coordinates' are rounding.
+_SKEWED, _THINNEST = 0.03, 1e-4
 # How many more times a slight bend is counted. With none, Lorenz-96 without noise is lost within a
 # thousand steps; with 2 to 10 its intervals are right.
 _ECHOES = 3.0
 
 
+def is_drowned(step: Step, bend: Bend) -> Tensor | None:
+    """Whether the process noise alone keeps the skew too low to matter; [B], or None if unknown."""
+    if (precision := step.dynamics.precision) is None:
+        return None
+    return (bend.left * precision).sum((1, 2)) <= _SKEWED
+
+
 def felt(bend: Bend, update: Update) -> Tensor:
-    """The ``bend``'s largest share [B] in a variance of the ``update``."""
     floor = torch.finfo(update.cov.dtype).tiny
     return (diagonal(bend.left) / diagonal(update.cov).clamp(min=floor)).amax(-1)
 
@@ -28,9 +39,11 @@ def felt(bend: Bend, update: Update) -> Tensor:
 def is_straight(step: Step, bend: Bend, share: Tensor) -> Tensor:
     """Whether the ordinary update will do [B], given the ``share`` that is `felt`."""
     straight = share <= _FELT
-    if not step.control.all(straight):
+    is_likely = step.dynamics.precision is None  # Elsewhere a slight bend has been drowned.
+    if not step.control.all(straight) and step.control.rounds(1, usual=int(is_likely)):
+        skew = _skew(bend)
         # By a negation, so that a step which has failed does no more.
-        straight = ~((share > _FELT) & (_skew(bend) > _SKEWED))
+        straight = ~((share > _FELT) & (skew > _SKEWED) & (share * skew * skew > _FELT))
     if bend.spills is not None and bend.left.shape[-1] <= FEW_STATES:
         return straight & ~bend.spills
     return straight
@@ -38,9 +51,10 @@ def is_straight(step: Step, bend: Bend, share: Tensor) -> Tensor:
 
 def _skew(bend: Bend) -> Tensor:
     line, left = bend.line, bend.left.detach()
-    cov = (line.slope @ line.slope.mT + line.noise).detach()
-    root = psd_factor(cov + torch.diag_embed(_THINNEST * diagonal(cov)))
-    return diagonal(whiten(root, whiten(root, left).mT)).sum(-1)
+    cov = product(line.slope, line.slope.mT, line.noise).detach()
+    variance = diagonal(cov)
+    root = cholesky(cov + torch.diag_embed(_THINNEST * variance + (variance == 0)))
+    return diagonal(solve_lower(root, solve_lower(root, left).mT)).sum(-1)
 
 
 def with_echoes(step: Step, update: Update, bend: Bend, share: Tensor) -> Update:
@@ -51,8 +65,15 @@ def with_echoes(step: Step, update: Update, bend: Bend, share: Tensor) -> Update
     """
     if step.first:
         return update
-    scale = share.clamp(min=_FELT)
+    twice, scale = bend.left + bend.left.mT, share.clamp(min=_FELT).view(-1, 1, 1)
+    return update._replace(cov=torch.addcdiv(update.cov, twice, scale, value=_ECHOES * _FELT / 2))
+
+
+def felt_part(step: Step, bend: Bend, drowned: Tensor | None) -> Bend:
+    """The ``bend``, but none where it is ``drowned`` or nothing is observed."""
+    left, spills = bend.left, bend.spills
+    if drowned is not None:
+        left = left * ~drowned.view(-1, 1, 1)
     if (seen := step.likelihood.seen) is not None:
-        scale = scale.masked_fill(~seen, torch.inf)
-    cov = torch.addcdiv(update.cov, bend.left, scale.view(-1, 1, 1), value=_ECHOES * _FELT)
-    return update._replace(cov=symmetric(cov))
+        left, spills = left * seen.view(-1, 1, 1), None if spills is None else spills & seen
+    return Bend(bend.line, left, spills)

@@ -19,7 +19,7 @@ from ..flows.sites import SiteFlow
 from ..numerics.frame import Frame
 from ..numerics.linalg import diagonal, outer, psd_factor, select, symmetric, take, whiten
 from ..numerics.moments import effective_size, mixture_moments, normalised, weighted_moments
-from ..numerics.small import log_pivots, squared_norms, transposed
+from ..numerics.small import log_pivots, product, squared_norms, transposed
 from ..problem import domain
 from ..problem.likelihood import Likelihood
 from ..problem.step import Step, Update
@@ -88,8 +88,9 @@ class WeightedSample(NamedTuple):
         if isinstance(cloud, SingleFlow | SiteFlow):
             # In the flow's own coordinates the covariance is near I, so none of it is rounded off.
             shift, inner = blended_moments(cloud.eta, weights, ess)
-            frame = self.frame.moved(cloud.flow.mean, cloud.flow.root)
-            mean, cov = frame.shifted(shift), frame.cov(inner)
+            frame, flow = self.frame, cloud.flow
+            mean = frame.shifted(product(flow.root, shift, flow.mean))
+            cov = Frame(mean, product(frame.basis, flow.root), frame.rest, frame.order).cov(inner)
         else:
             mean, cov = self.moments(masked.unsqueeze(1))
             mean, cov = mean.squeeze(1), cov.squeeze(1)

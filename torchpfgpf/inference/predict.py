@@ -48,7 +48,7 @@ def unscented(step: Step, mean: Tensor, cov: Tensor) -> Prediction:
         return linearised(step, mean, cov)
     factor, rule = _factor(step, cov), unscented_rule(mean.shape[-1], mean)
     law = step.transition(rule.place(mean, factor))
-    return _fitted(step, mean, factor, rule, Successors(law, *known_moments(law), None))
+    return _fitted(step, mean, factor, rule, Successors(law, *known_moments(law), None), False)
 
 
 def sampled(step: Step, mean: Tensor, cov: Tensor, draws: Draws | None) -> Prediction:
@@ -72,7 +72,9 @@ def from_points(step: Step, mean: Tensor, factor: Tensor, rule: Rule) -> Predict
     return _fitted(step, mean, factor, rule.among(alive), found.only(step, x, alive))
 
 
-def _fitted(step: Step, mean: Tensor, factor: Tensor, rule: Rule, found: Successors) -> Prediction:
+def _fitted(
+    step: Step, mean: Tensor, factor: Tensor, rule: Rule, found: Successors, bends: bool = True
+) -> Prediction:
     law, values, spread, _ = found
     step.faults.suspect("transition", values)
     # Measured from one of the values, a coordinate without spread keeps exactly none.
@@ -88,8 +90,11 @@ def _fitted(step: Step, mean: Tensor, factor: Tensor, rule: Rule, found: Success
         shift, noise = shift + rule.centre(weighted)[0], rule.expect(weighted, centred)
     else:
         noise = mean.new_zeros(())
+    centre = (origin + shift).squeeze(-1)
+    if not (bends or step.smoothing):
+        return Prediction(centre, rule.expect(centred, centred) + noise, None)
     slope, left = rule.regress(centred)
-    line = Regression(mean, (origin + shift).squeeze(-1), factor, slope, left + noise)
+    line = Regression(mean, centre, factor, slope, left + noise)
     cov = product(slope, slope.mT, line.noise)
     bend = None if spread is None else Bend(line, left, _spills(law, line.mean, cov))
     return Prediction(line.mean, cov, line if step.smoothing else None, bend)

@@ -34,13 +34,19 @@ def constant(make: Callable[[int, Tensor], Value], size: int, like: Tensor) -> V
 
 def table(make: Callable[..., Value], sizes: tuple[int, ...], like: Tensor) -> Value:
     """Like `constant`, but kept at any size, and taken ready-made by a compiled graph too."""
+    is_compiling, quick = torch.compiler.is_compiling(), (make, sizes, like.dtype, like.device)
+    if not is_compiling and _is_plain(like) and (value := _kept.get(quick)) is not None:
+        return value
     # A tracer looks a string up without guarding the other keys.
     key = f"{make.__name__} {sizes} {like.dtype} {like.device}"
-    if torch.compiler.is_compiling():
+    if is_compiling:
         return _kept[key] if key in _kept else make(*sizes, like)
     if not _is_plain(like):
         return make(*sizes, like)
-    return _remembered(key, make, sizes, like)
+    value = _remembered(key, make, sizes, like)
+    if key in _kept:
+        _kept[quick] = value
+    return value
 
 
 def _remembered(

@@ -29,7 +29,7 @@ def _eye(size: int, like: Tensor) -> Tensor:
 
 
 def diagonal(matrix: Tensor) -> Tensor:
-    return matrix.diagonal(dim1=-2, dim2=-1)
+    return matrix.diagonal(0, -2, -1)
 
 
 def symmetric(matrix: Tensor) -> Tensor:

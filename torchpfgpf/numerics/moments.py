@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .host import constant
 from .linalg import eye, psd_factor, symmetric, whiten
-from .small import placed, product, transposed
+from .small import placed, product, scaled_product, transposed
 
 
 def weighted_moments(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,7 +60,7 @@ class Rule(NamedTuple):
     def expect(self, a: Tensor, b: Tensor) -> Tensor:
         """The mean [B, i, j] of the outer products of the columns of ``a`` and ``b``."""
         if self.weights is None:
-            return product(a, b.mT) * (1 / a.shape[-1])
+            return scaled_product(a, b.mT, 1 / a.shape[-1])
         return product(a * self.weights.unsqueeze(1), b.mT)
 
     def among(self, alive: Tensor) -> "Rule":
@@ -75,7 +75,7 @@ class Rule(NamedTuple):
         Returns the slope [B, M, D] and the covariance left over [B, M, M].
         """
         slope = self.expect(centred, self.points)
-        left = centred - product(slope, self.points)
+        left = scaled_product(slope, self.points, -1, centred)
         return slope, self.expect(left, left)
 
 

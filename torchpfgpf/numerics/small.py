@@ -7,6 +7,8 @@ elementwise work and sums, which the compiler merges with their neighbours.
 import torch
 from torch import Tensor
 
+from .host import constant
+
 # Beyond these sizes the library's call is the faster, or the spelled-out form slow to compile.
 _SMALL_PRODUCT = 8
 _SMALL_FACTOR = 4
@@ -25,6 +27,19 @@ def product(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
     if batch != other:
         a, b = (a.expand(other, -1, -1), b) if batch == 1 else (a, b.expand(batch, -1, -1))
     return torch.bmm(a, b) if plus is None else torch.baddbmm(plus, a, b)
+
+
+def scaled_product(a: Tensor, b: Tensor, scale: float, plus: Tensor | None = None) -> Tensor:
+    """``plus + scale * a @ b``, in one call where it can be."""
+    if torch.compiler.is_compiling() or len(a) != len(b):
+        return scale * product(a, b) if plus is None else plus + scale * product(a, b)
+    if plus is None:
+        return torch.baddbmm(constant(_zero, 1, a), a, b, beta=0, alpha=scale)
+    return torch.baddbmm(plus, a, b, alpha=scale)
+
+
+def _zero(size: int, like: Tensor) -> Tensor:
+    return like.new_zeros(size)
 
 
 def transposed(points: Tensor) -> Tensor:

@@ -35,12 +35,7 @@ def each(fn: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
 
 def joined(trees: list[Tree]) -> Tree:
     """The trees of several batches as that of one."""
-    sizes: list[int] = []
-    for tree in trees:
-        leaf: Any = tree
-        while not isinstance(leaf, Tensor):
-            leaf = leaf[0]
-        sizes.append(len(leaf))
+    sizes = [_batch_size(tree) for tree in trees]
 
     def join(*parts: Tensor) -> Tensor:
         # Zeros that stand for None have the length of another batch.
@@ -51,6 +46,18 @@ def joined(trees: list[Tree]) -> Tree:
         return torch.cat(fitted)
 
     return each(join, *trees)
+
+
+def spliced(whole: Tree, rows: Tensor, part: Tree) -> Tree:
+    """The tree of a ``whole`` batch, with its ``rows`` from that of a ``part``."""
+    batch = _batch_size(whole)
+    order = torch.arange(batch, device=rows.device)
+    order = order.index_copy(0, rows, order[: len(rows)] + batch)
+    return each(partial(torch.index_select, dim=0, index=order), joined([whole, part]))
+
+
+def _batch_size(tree: Any) -> int:
+    return len(tree) if isinstance(tree, Tensor) else _batch_size(tree[0])
 
 
 def either(

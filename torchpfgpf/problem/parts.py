@@ -1,5 +1,6 @@
 """A model's transition and observation, with all that one call can work out ahead of its steps."""
 
+import torch
 from torch import Generator, Tensor
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
@@ -37,6 +38,7 @@ class Dynamics:
         self.matrix: Tensor | None = None  # [1, D, D], if f is one and the noise is fixed
         self.fixed: tuple[Map, Noise] | None = None
         self.noise_matrix: Tensor | None = None  # [1, D, D]
+        self.precision: Tensor | None = None  # Its inverse, where that shows whether f bends.
         plain = type(transition).forward is GaussianTransition.forward
         if plain and isinstance(transition, GaussianTransition) and transition.cov.function is None:
             if (matrix := transition.matrix(like)) is not None:
@@ -44,6 +46,11 @@ class Dynamics:
                 self.matrix = matrix.unsqueeze(0)
             noise = transition.cov(like, None, like.shape[-1]).checked()
             self.fixed, self.noise_matrix = (transition.f, noise), noise.matrix()[:, 0]
+            if self.full_rank and self.matrix is None:
+                cov = noise.cov.detach()[:, 0]
+                self.precision = (
+                    torch.diag_embed(1 / cov) if noise.is_diagonal else torch.linalg.inv_ex(cov)[0]
+                )
 
     def law(self, x: Tensor, inputs: Tensor | None, generator: Generator | None) -> Law:
         if self.fixed is None:

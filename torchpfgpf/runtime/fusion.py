@@ -1,8 +1,9 @@
 """What ``fused=True`` compiles, and when.
 
 An ordinary step, with no long loop through pseudo-time, is one graph. That graph also says
-whether the step was ordinary; if not, or if anything went wrong, the step is taken again eagerly.
-While steps do loop, the body of the loop is compiled instead. None of this changes a result.
+whether the step was ordinary; if not, or if anything went wrong, the step is taken again eagerly,
+for as few sequences as need it. While steps do loop, the body of the loop is compiled instead.
+None of this changes a result.
 """
 
 import warnings
@@ -12,7 +13,7 @@ from functools import cache, partial
 from typing import Any
 
 import torch
-from torch import Generator
+from torch import Generator, Tensor
 
 from ..numerics.sampling import as_global
 from ..problem.step import Update
@@ -93,22 +94,28 @@ class Fusion:
     def for_loops(self) -> Callable[..., Any] | None:
         return partial(self.call, looped=True) if self.works and self.spell >= 1 else None
 
+    def note_mended(self, was_hard: bool) -> None:
+        """Take note of an attempt that held for all but a few sequences."""
+        self.near_misses += not was_hard
+        self.is_thorough |= self.near_misses >= _NEAR_MISSES
+
     def attempt(
         self, generator: Generator | None, fn: Callable[..., Any], *args: Any
-    ) -> Update | None:
-        """The update that ``fn`` gives, if it holds. If not, the ``generator`` is as it was."""
+    ) -> tuple[Update, Tensor | None]:
+        """The update that ``fn`` gives. Unless it holds, also the sequences [B] for which it does;
+        the ``generator`` is then as it was."""
         if generator is None:
-            update, holds = self.call(fn, *args)
+            update, holds, for_each = self.call(fn, *args)
         else:
             before = generator.get_state()
             with as_global(generator):
-                update, holds = self.call(fn, *args)
+                update, holds, for_each = self.call(fn, *args)
             if not holds:
                 generator.set_state(before)
         if not holds:
-            return None
+            return update, for_each
         self.was_hard, self.near_misses = False, max(self.near_misses - _FORGIVEN, 0.0)
-        return update
+        return update, None
 
     def call(self, fn: Callable[..., Any], *args: Any, looped: bool = False) -> Any:
         if not self.works:

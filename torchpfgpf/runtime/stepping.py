@@ -1,6 +1,7 @@
 """What surrounds a filter's own arithmetic in a step: draws, chunks, compiling and checks."""
 
 import math
+from contextlib import suppress
 from functools import partial, reduce
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..models.transition import GaussianTransition
 from ..numerics.host import can_read
 from ..numerics.linalg import all_finite
 from ..numerics.sampling import default_generator
-from ..problem.batches import each, joined
+from ..problem.batches import each, joined, spliced
 from ..problem.control import Control
 from ..problem.draws import Draws
 from ..problem.faults import CODES, Faults
@@ -87,9 +88,13 @@ class Stepper:
                 None if self.is_planned else self.generator or default_generator(row.z.device)
             )
             fixed = (self.owner, self.dynamics, self.sensors, self.smoothing, fusion.is_thorough)
-            update = fusion.attempt(generator, _ordinary_step, *fixed, draws, *row[:3], *belief)
-            if update is not None:
+            update, holds = fusion.attempt(
+                generator, _ordinary_step, *fixed, draws, *row[:3], *belief
+            )
+            if holds is None:
                 return update, None
+            if generator is None and (mended := self._mended(update, holds, belief, row, draws)):
+                return mended, None
         control = Reading(None if first else fusion.for_loops())
         if control.compiled is not None:
             row = row._replace(complete=False)  # With a mask always, the loop compiles once.
@@ -97,6 +102,23 @@ class Stepper:
         if not row.blank:
             fusion.note(control.hard / len(row.z), self.owner._adapts())
         return _standard(update), faults
+
+    def _mended(
+        self, update: Update, holds: Tensor, belief: Belief, row: Row, draws: Draws | None
+    ) -> Update | None:
+        """The compiled ``update``, with the few sequences for which it fails taken again."""
+        rows = (~holds).nonzero()[:, 0]
+        if 2 * len(rows) > len(holds) or (draws is not None and len(draws.raw) != len(holds)):
+            return None
+        parts, control = each(lambda v: v.index_select(0, rows), (belief, row, draws)), Reading()
+        # A function that closes over a value for each sequence fits the whole batch only.
+        with suppress(RuntimeError, ValueError, IndexError):
+            again, faults = self._eagerly(*parts, False, control)
+            if faults is None and self.fusion is not None:
+                self.fusion.note_mended(control.hard > 0)
+                again = _standard(again)
+                return spliced(update, rows, again)
+        return None
 
     def _eagerly(
         self, belief: Belief, row: Row, draws: Draws | None, first: bool, control: Control
@@ -158,16 +180,19 @@ def _ordinary_step(
     present: Tensor,
     inputs: Tensor | None,
     *belief: Any,
-) -> tuple[Update, Tensor]:
-    """A step for the compiler, and whether it holds: nothing was hard, and nothing went wrong."""
+) -> tuple[Update, Tensor, Tensor]:
+    """A step for the compiler, and whether it holds for all the sequences and for each [B].
+
+    It does where nothing was hard, as long as nothing went wrong anywhere.
+    """
     control, faults = Hoping(thorough), Faults()
     likelihood = Likelihood(sensors, z, present, inputs)
     step = Step(dynamics, likelihood, None, draws, faults, control, False, smoothing)
     update = _standard(owner._advance(Belief(*belief), step))
     holds = (update.mean.sum() + update.cov.sum() + update.log_likelihood.sum()).isfinite()
     for flags in control.assumed + faults.required:
-        holds = holds & flags.all()
-    return update, holds
+        holds = holds & (flags if len(flags) == len(z) else flags.all())
+    return update, holds.all(), holds.expand(len(z))
 
 
 def _standard(update: Update) -> Update:
