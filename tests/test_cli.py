@@ -182,3 +182,20 @@ def test_the_real_robot(run, real_data):
         - pd.read_csv(table)[["true_x", "true_y"]].to_numpy()
     )
     assert np.sqrt((error[len(error) // 2 :] ** 2).sum(-1).mean()) <= 0.15
+
+
+def test_a_config_may_declare_an_angle(run):
+    def part(name, **options):
+        return {"class_path": f"torchpfgpf.{name}", "init_args": options}
+
+    model = part(
+        "StateSpaceModel",
+        prior=part("Gaussian", mean=3.1, cov=0.01),
+        transition=part("GaussianTransition", f=1.0, cov=1e-4),
+        observation=part("GaussianObservation", h=1.0, cov=0.01, angles=[0]),
+        angles=[0],
+    )
+    columns = {"observations": ["compass"], "states": ["heading"]}
+    Path("turn.yaml").write_text(yaml.safe_dump({"model": model, "columns": columns}))
+    Path("turn.csv").write_text("compass,true_heading\n" + "-3.14,-3.14\n" * 5)
+    assert re.search(r"heading: 0\.0[0-4]", run("filter -c turn.yaml turn.csv"))

@@ -61,6 +61,21 @@ def test_a_hard_step_among_ordinary_ones_is_taken_again(sampled, traced_only):
     assert "_one_pass" in traced_only
 
 
+def test_only_the_few_sequences_that_bend_are_taken_again(traced_only):
+    sizes, noise = [], pf.LearnableCovariance(0.01)
+
+    def f(x, u):
+        if not torch.compiler.is_compiling():
+            sizes.append(len(x))
+        return 0.5 * x + u * x**2
+
+    model, u = gaussian_model(f=f, q=noise, r=1.0), torch.zeros(4, 3, 1)
+    u[2, 1] = 2
+    _, *results = assert_same(lambda **options: pf.PFGPF(model, 64, **options), 1 + 0 * u, u)
+    assert sizes[:3] == [4, 1, 1]  # The first step; and then the one sequence's two calls.
+    assert_close(*(torch.autograd.grad(r.log_likelihood.sum(), noise.log_scale) for r in results))
+
+
 @torch.no_grad()
 def test_a_model_that_always_needs_a_rehearsal_gets_a_graph_with_one(traced_only, monkeypatch):
     monkeypatch.setattr("torchpfgpf.runtime.fusion._NEAR_MISSES", 2)

@@ -11,6 +11,8 @@ from torch import distributions as td
 import torchpfgpf as pf
 from torchpfgpf.inference.modes import _has_better_order
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*poor summary")
+
 
 def test_a_ring_has_its_own_moments():
     model = gaussian_model([0, 0], 35**2, q=1e-4, h=lambda x: x.norm(dim=-1), r=0.01)
@@ -90,3 +92,20 @@ def test_a_wrong_claim_is_named():
     with warnings.catch_warnings(action="error"):
         pf.PFGPF(model)(torch.full((1, 25), torch.nan))
     assert model.exchangeable == 4
+
+
+@torch.no_grad()
+def test_a_thin_ring_among_many_states_gets_a_second_mixture():
+    """Two of eight states lie on a ring, and the rest are read directly."""
+
+    def h(x):
+        return torch.cat([x[..., :2].norm(dim=-1, keepdim=True), x[..., 2:]], -1)
+
+    model = gaussian_model([0.7] + [0] * 7, h=h, r=[1e-4] + [1.0] * 6)
+    turns = torch.linspace(-torch.pi, torch.pi, 1001)[1:]
+    circle = torch.stack([turns.cos(), turns.sin()], -1)
+    expected = (0.7 * circle[:, 0]).softmax(0) @ circle
+    z = torch.eye(7)[0].expand(32, 1, -1)
+    default, first = (pf.PFGPF(model, flow=f)(z, generator=seed()) for f in (None, pf.LEDH()))
+    assert default.ess.mean() > 3 * first.ess.mean()
+    assert_unbiased(default.mean[:, 0, :2], expected, 4 / default.ess.mean())

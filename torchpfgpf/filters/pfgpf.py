@@ -173,18 +173,18 @@ class PFGPF(GPF):
 
     def _by_more(self, step: Step, frame: Frame, _: Choice | None = None) -> Update:
         """Let each reading steer along its own direction if it has one, or else run many flows."""
-        with torch.no_grad():
-            sites = fit_sites(step, frame) if self._is_free() else None
+        sites = fit_sites(step, frame) if self._is_free() else None
         if sites is None:
             return self._by_mixture(step, frame)
         return either(step, sites.enough, self._by_sites, self._by_mixture, frame, sites)
 
     def _by_sites(self, step: Step, frame: Frame, sites: Sites) -> Update:
+        """Move the particles by each reading in turn, weigh them, and fit a Gaussian."""
         assert step.draws is not None
-        if self.gradient == "pathwise" and torch.is_grad_enabled():
-            sites = fit_sites(step, frame) or sites
         cloud = SiteFlow.draw(sites, step.draws.particles(frame.size, self.num_particles))
-        return weigh(step, frame, cloud, self.gradient, self.proposal).update(step)
+        # This flow has kinks, so a gradient along its paths would be wrong.
+        gradient = "importance" if self.proposal is None else self.gradient
+        return weigh(step, frame, cloud, gradient, self.proposal).update(step)
 
     def _by_mixture(self, step: Step, frame: Frame, _: Sites | None = None) -> Update:
         """Draw the particles from the images of many flows, weigh them, and fit a Gaussian."""

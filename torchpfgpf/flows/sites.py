@@ -99,6 +99,7 @@ class SiteFlow(NamedTuple):
         return self.flow.moments()
 
 
+@torch.no_grad()
 def fit_sites(step: Step, frame: Frame) -> Sites | None:
     """The flow for each sequence and whether it is enough; None if it is known not to be."""
     # The tables go far out, which h may refuse. It may also have no derivative.
@@ -140,11 +141,10 @@ def _propagated(control: Control, ridges: Ridges) -> Sites:
         # The same rule for both makes its error cancel. No site may widen, so all stay proper.
         (tilted, width), (plain, plain_width) = table.moments(), others.moments()
         target, sharper = centre + tilted - plain, (1 / width - 1 / plain_width).clamp(min=0)
-        with torch.no_grad():
-            change = (target - mean).abs() * variance.rsqrt()
-            change = change + (variance * (sharper + 1 / spread)).log().abs()
-            rough = table.rough_cells(reading, values)
-            is_calm = ((change < _SETTLED) & ~rough.any(-1, keepdim=True)).flatten(1).all(-1)
+        change = (target - mean).abs() * variance.rsqrt()
+        change = change + (variance * (sharper + 1 / spread)).log().abs()
+        rough = table.rough_cells(reading, values)
+        is_calm = ((change < _SETTLED) & ~rough.any(-1, keepdim=True)).flatten(1).all(-1)
         # A sequence that has settled keeps its sites, and so would repeat its last round.
         settled = settled | is_calm
         if index == _ROUNDS - 1 or control.all(settled | ~ridges.hold):
@@ -153,8 +153,7 @@ def _propagated(control: Control, ridges: Ridges) -> Sites:
         precision = precision.lerp(sharper, rate)
         pull = pull.lerp(target * (sharper + 1 / spread) - centre / spread, rate)
         mean, variance = _marginals(a, _flow(a, precision, pull))
-        with torch.no_grad():
-            more = table.better_nodes(rough, _NODES)
+        more = table.better_nodes(rough, _NODES)
 
     flow = _flow(a, precision, pull)
     is_idle, width = a.abs().sum(-1, keepdim=True) == 0, variance.sqrt()
@@ -181,7 +180,6 @@ def _with_tails(scores: Tensor, places: Tensor) -> list[Tensor]:
     ]
 
 
-@torch.no_grad()
 def _first_nodes(ridges: Ridges) -> Tensor:
     """A guess by the mean and the variance finds a reading that is too sharp to be seen."""
     line = fit_line(ridges.likelihood, ridges.frame)
@@ -211,12 +209,11 @@ def _marginals(directions: Tensor, flow: AffineMap) -> tuple[Tensor, Tensor]:
 
 def _folds(nodes: Tensor, reading: Tensor) -> Tensor:
     """Whether [B] some reading's log-probability dips by more than 1 between two places."""
-    reading = reading.detach().masked_fill(nodes.abs() > _MASS, VOID)
+    reading = reading.masked_fill(nodes.abs() > _MASS, VOID)
     shoulders = reading.cummax(-1).values.minimum(reading.flip(-1).cummax(-1).values.flip(-1))
     return (shoulders - reading).amax((1, 2)) > 1
 
 
-@torch.no_grad()
 def _does_well(step: Step, frame: Frame, sites: Sites) -> Tensor:
     """Rehearse the flow on the pilot's points. It must at least do better than none."""
     normals = pilot(frame.size, frame.mean).inner.expand(len(frame.mean), -1, -1)

@@ -8,8 +8,8 @@ from torch.nn.functional import pad
 
 # What stands for the logarithm of zero. It survives a difference and a square in float32.
 VOID = -1e15
-# A peak is unresolved if a neighbouring node is this much lower, as it is 1.7 widths away. It is
-# worth resolving unless it must stay below the highest by the second.
+# A peak is unresolved if it may be this much above its nearest node, as a Gaussian one may with
+# nodes 1.2 widths apart. It is worth resolving unless it must stay below the highest by the second.
 _UNRESOLVED, _HOPELESS = 1.5, 6.0
 # The mass that the cell at a density's edge may have. Twenty such readings then lose a few percent.
 _EDGE = 0.002
@@ -21,7 +21,7 @@ class Table(NamedTuple):
 
     def masses(self) -> Tensor:
         """The share [..., G - 1] of each cell."""
-        values = self.values - self.values.detach().amax(-1, keepdim=True)
+        values = self.values - self.values.amax(-1, keepdim=True)
         fall = values.diff().abs().clamp(min=1e-3)
         top = values[..., 1:].maximum(values[..., :-1]).clamp(min=-80)
         masses = self.nodes.diff() * top.exp() * (-fall).expm1() / -fall
@@ -53,11 +53,13 @@ class Table(NamedTuple):
 
         ``raw`` is the factor before it was `edged`.
         """
-        up, down = pad(factor.diff(), (1, 0)), pad(-factor.diff(), (0, 1))
-        fall = up.maximum(down)
-        # A concave peak is above its nearest node by at most half the fall to the next.
-        hope = self.values + fall / 2 - self.values.amax(-1, keepdim=True)
-        peaks = (up > 0) & (down >= 0) & (fall > _UNRESOLVED) & (hope > -_HOPELESS)
+        widths = self.nodes.diff()
+        slopes = (factor.diff() / widths).nan_to_num(0.0, 0.0, 0.0)
+        up, down = pad(slopes, (1, 0)), pad(-slopes, (0, 1))
+        # A concave peak stays below each neighbouring cell's line.
+        rise = (up * pad(widths, (0, 1))).maximum(down * pad(widths, (1, 0)))
+        hope = self.values + rise - self.values.amax(-1, keepdim=True)
+        peaks = (up > 0) & (down >= 0) & (rise > _UNRESOLVED) & (hope > -_HOPELESS)
         edges = (raw == factor).diff() & (self.masses() > _EDGE)
         return peaks[..., 1:] | peaks[..., :-1] | edges
 

@@ -30,15 +30,6 @@ class Ridges(NamedTuple):
 
     def log_prob(self, control: Control, along: Tensor) -> Tensor:
         """Each reading's log-probability [B, M, G], so far ``along`` its own direction."""
-        values = self._log_prob(control, along)
-        if values.requires_grad:
-            alive = values.isfinite()
-            nearest = along.gather(-1, alive.byte().argmax(-1, keepdim=True))
-            again = self._log_prob(control, torch.where(alive, along, nearest))
-            values = torch.where(alive, again, values.detach())
-        return values
-
-    def _log_prob(self, control: Control, along: Tensor) -> Tensor:
         frame, (batch, count, nodes) = self.frame, along.shape
         if self.declared:
             block = frame.block
@@ -81,12 +72,12 @@ def find_ridges(likelihood: Likelihood, frame: Frame, probes: Tensor) -> Ridges 
         guide = law.guide() if isinstance(law, TorchLaw) and count == law.size else None
         return terms if guide is None else terms + 1e-3 * guide[0]
 
-    with torch.no_grad():
-        slopes = derivatives.linearise(telling, probes, count)[1].nan_to_num(0.0, 0.0, 0.0)
-        lengths = torch.linalg.vector_norm(slopes, dim=-1, keepdim=True)
-        steepest = slopes.take_along_dim(lengths.argmax(1, keepdim=True), 1)
-        directions = normalize(steepest[:, 0], dim=-1, eps=1e-30) * seen
-        parallel = (slopes * directions.unsqueeze(1)).sum(-1, keepdim=True).abs()
-        hold = parallel >= _PARALLEL * lengths * (seen if present is None else present.mT[:, None])
-        hold = hold.flatten(1).all(-1) & (directions != 0).flatten(1).any(-1)
+    slopes = derivatives.linearise(telling, probes, count)[1].nan_to_num(0.0, 0.0, 0.0)
+    lengths = torch.linalg.vector_norm(slopes, dim=-1, keepdim=True)
+    steepest = slopes.take_along_dim(lengths.argmax(1, keepdim=True), 1)
+    directions = normalize(steepest[:, 0], dim=-1, eps=1e-30) * seen
+    along = (slopes * directions.unsqueeze(1)).sum(-1).abs()
+    keeps = (along >= _PARALLEL * lengths[..., 0]).all(1)
+    is_idle = (directions == 0).all(-1)
+    hold = (keeps | is_idle).all(-1) & ~is_idle.all(-1)
     return Ridges(likelihood, frame, directions, hold, False)
