@@ -114,7 +114,7 @@ def known_start(scale: float, **options: str) -> pf.models.Acoustic:
 def likelihood(args: Namespace) -> None:
     """the acoustic log-likelihood's s.d. over 10 seeds on 20 tracks, with the true Q"""
     model = known_start(1)
-    z = model.simulate(40, 20, generator=seed(30))[1]
+    z = model.simulate(40, 20, generator=seed(40))[1]
     result = pf.PFGPF(model)(z.repeat_interleave(10, 0), generator=seed(31), keep_cov=False)
     spread = result.log_likelihood.view(20, 10).std(-1)
     print(f"median {spread.quantile(0.5):.2f}, from {spread.min():.2f} to {spread.max():.2f}")

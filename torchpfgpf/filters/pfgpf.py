@@ -8,20 +8,19 @@ from torch import Generator, Tensor
 from ..flows.flow import LEDH, Flow, checked_flow
 from ..flows.ladder import Choice, one_flow
 from ..flows.learned import Proposal
-from ..flows.mixture import Mixture, anchor_counts, flow_mixture
-from ..flows.refined import ENOUGH, can_refine, refined
+from ..flows.mixture import anchor_counts
 from ..flows.single import SingleFlow, Unmoved
 from ..flows.sites import SiteFlow, Sites, fit_sites
 from ..inference import ensemble, kalman, predict
 from ..inference.bends import felt, felt_part, is_drowned, is_straight, with_echoes
-from ..inference.importance import Gradient, checked_gradient, proposing, weigh
+from ..inference.importance import Gradient, checked_gradient, weigh
 from ..inference.kalman import Kalman, checked_kalman
-from ..inference.modes import one_labelling
+from ..inference.mixing import Mixing
 from ..inference.through import Settings, see_through
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.frame import Frame
-from ..problem.batches import either, unchanged
+from ..problem.batches import either
 from ..problem.draws import DrawPlan
 from ..problem.parts import Dynamics, Sensors
 from ..problem.step import Belief, Bend, Prediction, Step, Update
@@ -189,37 +188,14 @@ class PFGPF(GPF):
     def _by_mixture(self, step: Step, frame: Frame, _: Sites | None = None) -> Update:
         """Draw the particles from the images of many flows, weigh them, and fit a Gaussian."""
         anchors = 1 if step.likelihood.is_linear else self._anchors.at(step.first)
-        with proposing(self.gradient):
-            cloud = flow_mixture(step, self.flow, frame, anchors, self.num_particles)
-        update, log_weights = self._fitted(step, frame, cloud)
-        if not self._adapts() or not can_refine(step, frame, anchors):
-            return update
-        assert update.ess is not None
-        enough = ~(update.ess < ENOUGH * self.num_particles)
-        return either(step, enough, unchanged, self._by_refined, update, frame, cloud, log_weights)
-
-    def _by_refined(
-        self, step: Step, _: Update, frame: Frame, first: Mixture, log_weights: Tensor
-    ) -> Update:
-        """Where too few of them count, let them place the flows of a second mixture."""
-        with proposing(self.gradient):
-            cloud = refined(step, self.flow, frame, first, log_weights)
-        return self._fitted(step, frame, cloud)[0]
-
-    def _fitted(self, step: Step, frame: Frame, cloud: Mixture) -> tuple[Update, Tensor]:
-        sample = weigh(step, frame, cloud, self.gradient, self.proposal)
-        mask = one_labelling(sample, self.model.exchangeable)
-        return sample.update(step, log_mask=mask), sample.log_weights
+        settings = self.num_particles, self.gradient, self.proposal, self.model.exchangeable
+        return Mixing(self.flow, anchors, *settings).update(step, frame, self._adapts())
 
     def _through(self, step: Step, update: Update, bend: Bend, _: Tensor) -> Update:
         """Move and weigh whole paths from the last belief, and fit a Gaussian to their ends."""
         anchors = self._anchors.at(step.first)
         settings = Settings(self._observe, self.flow, anchors, self.num_particles, self.gradient)
-        update = see_through(settings, step, update, bend.line).update
-        wider = with_echoes(step, update, bend, felt(bend, update))
-        if (line := update.regression) is None:
-            return wider
-        return wider._replace(regression=line._replace(noise=line.noise + wider.cov - update.cov))
+        return see_through(settings, step, update, bend.line).update
 
     def _sees_through(self) -> bool:
         return self._is_free() and self.proposal is None

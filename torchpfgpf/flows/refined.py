@@ -1,4 +1,4 @@
-"""A second mixture, for a posterior that curves away from the first one's Gaussians.
+"""A further mixture, for a posterior that curves away from the first one's Gaussians.
 
 The first mixture's priors are round, and in many dimensions so wide that their images are long
 tangents to a thin, curved ridge. But h seldom bends in more than a few directions. These priors are
@@ -14,37 +14,30 @@ from ..numerics.frame import Frame
 from ..numerics.linalg import eye, psd_factor, take
 from ..numerics.sampling import mirrored, systematic
 from ..numerics.small import log_pivots
-from ..problem.draws import Draws
 from ..problem.local import LocalLikelihood
 from ..problem.step import Step
-from .flow import Flow
+from .flow import DefaultFlow
 from .mixture import Gaussians, Mixture, drawn, flowed, shares_by
 
-# A mixture will do if this share of its particles count.
-ENOUGH = 0.3
-_FEWEST_ANCHORS = 16
-# The centres follow this power of the first weights, which are too uneven to be trusted.
-_TEMPER = 1 / 3
-# Each of K priors has at least K to minus this power of the predictive's determinant. That is less
-# than in the first mixture, since they need only tile the posterior. 1 to 2 do about as well.
-_TILING = 1.5
-# The first mixture's Gaussians keep this share of the particles, for what its own had not found.
-_KEPT = 0.2
+# The centres follow this power of the last weights, which are too uneven to be trusted.
+_TEMPER = 0.4
+# Each of K priors has at least K to minus this power of the predictive's determinant. That is far
+# less than in the first mixture, since they need only tile the posterior. 2 to 3 do about as well.
+_TILING = 2.5
+# The earlier Gaussians keep this share of the particles, for what their own had not found.
+_KEPT = 0.3
+# Such narrow priors, which start near the posterior, need few pseudo-time steps.
+_STEPS = 5
 # A tangent is a little too thin for a curve.
 _WIDENING = 1.05
 
 
-def can_refine(step: Step, frame: Frame, anchors: int) -> bool:
-    return anchors >= _FEWEST_ANCHORS and LocalLikelihood(step.likelihood, frame).can_steer()
-
-
-def refined(step: Step, flow: Flow, frame: Frame, first: Mixture, log_weights: Tensor) -> Mixture:
+def refined(step: Step, frame: Frame, first: Mixture, log_weights: Tensor, anchors: int) -> Mixture:
     """Draw anew, given the ``log_weights`` [B, N] of the ``first`` mixture's particles."""
-    assert step.draws is not None
-    (_, anchors, size), control, particles = first.means.shape, step.control, log_weights.shape[1]
-    identity, variances = eye(size, frame.mean), torch.ones_like(first.log_dets)
-    # Another pairing of the same draws is as good as independent of the first.
-    draws = Draws(*[part.roll(1, 1).flip(-1) for part in step.draws])
+    draws = step.draws
+    assert draws is not None
+    size, control, particles = frame.size, step.control, log_weights.shape[1]
+    identity, variances = eye(size, frame.mean), torch.ones_like(first.log_dets[:, :anchors])
     with torch.no_grad():
         weights = (_TEMPER * log_weights).nan_to_num(-1e30, -1e30, -1e30).softmax(-1)
         xi = take(first.points, systematic(weights, anchors, 0.5 * variances[:, :1]))
@@ -56,7 +49,7 @@ def refined(step: Step, flow: Flow, frame: Frame, first: Mixture, log_weights: T
         centres = torch.linalg.solve_triangular(root.mT, centres, upper=True, left=False)
 
     target = LocalLikelihood(step.likelihood, frame.moved(torch.zeros_like(root[..., :1]), root))
-    found = flowed(control, flow.among(anchors, False), target, centres, variances)
+    found = flowed(control, DefaultFlow(_STEPS), target, centres, variances)
     new = Gaussians(
         found.means @ root.mT,
         found.roots @ (_WIDENING * root.mT.unsqueeze(1)),
@@ -72,9 +65,11 @@ def refined(step: Step, flow: Flow, frame: Frame, first: Mixture, log_weights: T
         shares = shares_by(step.likelihood.log_prob(frame.points(new.means)) - cover.log_cover())
         # Where h does not bend, the new priors are all alike, and know less than the old.
         kept = (2 * log_pivots(root)).exp().clamp(min=_KEPT)
-        old = first.shares[:, :-1] / first.shares[:, :-1].sum(-1, keepdim=True)
-        shares = torch.cat([kept * old, (1 - kept) * shares], 1)
-    pairs = zip((first.means, first.roots, first.log_dets), new, strict=True)
+        old, heaviest = first.shares[:, :-1].sort(stable=True, descending=True)
+        old, heaviest = old[:, :anchors], heaviest[:, :anchors]
+        shares = torch.cat([kept * old / old.sum(-1, keepdim=True), (1 - kept) * shares], 1)
+    earlier = [take(part, heaviest) for part in (first.means, first.roots, first.log_dets)]
+    pairs = zip(earlier, new, strict=True)
     return drawn(control, Gaussians(*[torch.cat(p, 1) for p in pairs]), shares, draws, particles)
 
 

@@ -56,14 +56,14 @@ class WeightedSample(NamedTuple):
     def gap(self, log_weights: Tensor) -> Tensor:
         """The entropy [B] of the Gaussian with the particles' moments, less the posterior's.
 
-        In more than two dimensions it is for each two of them, as slight curves add up.
+        It is divided by d - 1 in more than two dimensions, where slight curves add up.
         """
         (weights, log_total), xi = normalised(log_weights.detach()), self.cloud.points.detach()
         log_density = (self.log_prob.detach() - 0.5 * xi.square().sum(-1)).nan_to_num(0.0, 0.0, 0.0)
         volume = log_pivots(psd_factor(weighted_moments(xi, weights)[1]))[:, 0]
         offset = math.log(xi.shape[1]) + xi.shape[2] / 2
         gap = volume + (weights * log_density).sum(-1) - log_total + offset
-        return gap.nan_to_num(0.0) / max(1, xi.shape[2] / 2)
+        return gap.nan_to_num(0.0) / max(1, xi.shape[2] - 1)
 
     def surprise(self, likelihood: Likelihood) -> Tensor:
         """How far the heaviest particle is from z, plus how far the mean has moved."""

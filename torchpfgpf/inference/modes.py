@@ -4,19 +4,23 @@ import torch
 from torch import Tensor
 
 from ..flows.mixture import Mixture
-from ..numerics.linalg import diagonal, log_volume, psd_factor, take, whiten
+from ..numerics.linalg import diagonal, eye, log_volume, psd_factor, select, take, whiten
+from ..numerics.moments import weighted_moments
+from ..problem.control import Control
 from .importance import NEGLIGIBLE, WeightedSample
 
 # A point is within a flow's mode if its squared standardised distance is below the first times d,
 # plus the second. That is generous, since a curved mode reaches far beyond its Gaussian.
 _NEAR_PER_DIMENSION, _NEAR = 10.0, 20.0
+# Leaving out less weight than this is not worth a second look.
+_SLIGHT = 0.01
 _MOST_SURPRISE = 20.0
 # So many nats from its Gaussian is a posterior of two equal modes, 11 of their widths apart.
 WIDEST_GAP = 1.0
 
 
 @torch.no_grad()
-def one_labelling(sample: WeightedSample, blocks: int | None) -> Tensor | None:
+def one_labelling(control: Control, sample: WeightedSample, blocks: int | None) -> Tensor | None:
     """A log-mask [B, N] of the particles that order the state's ``blocks`` as its strongest mode.
 
     Where the observation cannot tell the blocks apart, every mode comes again in each of their
@@ -27,23 +31,46 @@ def one_labelling(sample: WeightedSample, blocks: int | None) -> Tensor | None:
     if blocks is None or blocks == 1 or not isinstance(mixture, Mixture):
         return None
     weights = sample.log_weights.softmax(-1)
-    shares = mixture.by_source(weights.unsqueeze(1))[:, 0]
-    best = shares[:, :-1].argmax(-1, keepdim=True)
-    centre = take(mixture.means, best)
-    white = (mixture.points - centre) @ take(mixture.inverses, best)[:, 0]
-    is_far = white.square().sum(-1) > _NEAR_PER_DIMENSION * frame.size + _NEAR
-
     # Distances count the observed coordinates, each in units that all the blocks share.
     spread = frame.basis.square().sum(-1).unflatten(-1, (blocks, -1)).mean(1)
     if frame.order is not None:
         hidden = frame.order.back.view(blocks, -1).amin(0) >= frame.size
         spread = spread.masked_fill(hidden, 0.0)
     scale = spread.rsqrt().nan_to_num(0.0, 0.0)[:, None, None]
-    points, centre = (frame.points(v).unflatten(-1, (blocks, -1)) for v in (mixture.points, centre))
-    origin = centre.mean(2, keepdim=True)
-    is_reordered = _has_better_order((points - origin) * scale, ((centre - origin) * scale)[:, 0])
+    points = frame.points(mixture.points).unflatten(-1, (blocks, -1))
+
+    def others(centre: Tensor, inverse: Tensor) -> Tensor:
+        """The particles in another order than a mode at ``centre`` [B, 1, d]."""
+        white = (mixture.points - centre) @ inverse
+        is_far = white.square().sum(-1) > _NEAR_PER_DIMENSION * frame.size + _NEAR
+        centre = frame.points(centre).unflatten(-1, (blocks, -1))
+        origin = centre.mean(2, keepdim=True)
+        return is_far & _has_better_order(
+            (points - origin) * scale, ((centre - origin) * scale)[:, 0]
+        )
+
+    def around_heaviest(among: Tensor) -> tuple[Tensor, Tensor]:
+        best = mixture.by_source(among.unsqueeze(1))[:, 0, :-1].argmax(-1, keepdim=True)
+        return others(take(mixture.means, best), take(mixture.inverses, best)[:, 0]), take(
+            mixture.roots, best
+        )[:, 0]
+
+    left_out, root = around_heaviest(weights)
+    lost = (weights * left_out).sum(-1)
+    if not control.all(lost <= 0.5):
+        # The heaviest flow need not be in the heaviest order, which may be spread over many.
+        rival, other_root = around_heaviest(weights * left_out)
+        is_heavier = (lost > 0.5) & ((weights * rival).sum(-1) < lost)
+        left_out, root = select(is_heavier, rival, left_out), select(is_heavier, other_root, root)
+    if not control.all(lost <= _SLIGHT):
+        # Where a flow lands within its mode is chance, so look again from the whole mode.
+        kept = weights * ~left_out
+        mean, cov = weighted_moments(mixture.points, kept / kept.sum(-1, keepdim=True))
+        inverse = whiten(psd_factor(cov + root.mT @ root), eye(frame.size, cov).expand_as(cov))
+        left_out = select(lost > _SLIGHT, others(mean.unsqueeze(1), inverse), left_out)
     # If most of the weight is on particles that no flow drew, no flow has found the mode.
-    return NEGLIGIBLE * (is_far & is_reordered & (shares[:, -1:] < 0.5)).to(weights.dtype)
+    unguided = (weights * (mixture.sources == mixture.means.shape[1])).sum(-1, keepdim=True)
+    return NEGLIGIBLE * (left_out & (unguided < 0.5)).to(weights.dtype)
 
 
 def _has_better_order(points: Tensor, reference: Tensor) -> Tensor:

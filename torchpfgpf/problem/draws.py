@@ -36,6 +36,11 @@ class Draws(NamedTuple):
             return mirrored(self.raw[:, :size], count)
         return self.paired if (rows, total) == (size, count) else self.paired[:, :size, :count]
 
+    def turned(self) -> "Draws":
+        """The same numbers in other places, which is as good as new ones for a second try."""
+        raw, extra = (_shuffled(v.roll(1, 1)) for v in (self.raw, self.extra))
+        return Draws(raw, self.paired, extra)
+
     def doubled(self) -> "Draws":
         """Twice the rows. The new ones are the old, with their columns shuffled."""
         raw, extra = (torch.cat([v, _shuffled(v)], 1) for v in (self.raw, self.extra))
