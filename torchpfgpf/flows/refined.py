@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.frame import Frame
-from ..numerics.linalg import eye, psd_factor, take
+from ..numerics.linalg import diagonal, eye, psd_factor, take
 from ..numerics.sampling import mirrored, systematic
 from ..numerics.small import log_pivots
 from ..problem.local import LocalLikelihood
@@ -80,7 +80,10 @@ def _narrowed(slopes: Tensor) -> Tensor:
     slopes = slopes.nan_to_num(0.0, 0.0, 0.0)
     slopes = (slopes - slopes.mean(1, keepdim=True)).transpose(1, 2).flatten(2)
     bending = slopes @ slopes.mT / anchors
-    scales = 0.5 ** torch.arange(40, dtype=slopes.dtype, device=slopes.device)
+    # The determinant is at least c times the trace, so no larger c need be tried.
+    largest = (anchors**_TILING / diagonal(bending).sum(-1)).clamp(max=1)
+    bending = (bending * largest[:, None, None]).nan_to_num(0.0, 0.0, 0.0)
+    scales = 0.5 ** torch.arange(16, dtype=slopes.dtype, device=slopes.device)
     trials = identity + scales[:, None, None] * bending.unsqueeze(1)
     fits = torch.linalg.slogdet(trials)[1] <= _TILING * math.log(anchors)
     scale = (scales * fits).amax(-1)[:, None, None]
