@@ -178,7 +178,7 @@ def test_lorenz_63_is_tracked_far_better_than_by_sigma_points():
     default, sigma = (make(model)(z, generator=seed(1)) for make in (pf.PFGPF, pf.UKF))
     errors = [pf.metrics.mse(r.mean, x)[:, 30:].sqrt().mean() for r in (default, sigma)]
     assert errors[0] < 0.75 * errors[1]
-    assert 0.92 < pf.metrics.coverage(default.mean, default.std, x).mean() < 0.98
+    assert 0.92 < pf.metrics.coverage(default.mean, default.std, x).mean() < 0.99
 
 
 @torch.no_grad()

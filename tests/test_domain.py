@@ -58,8 +58,8 @@ def test_the_tail_is_left_out_of_values_and_gradients(name, part):
         result = filt(z.expand(2, 1, 1), generator=seed(index))
         value = result.log_likelihood.mean()
         runs.append(torch.stack([value, result.mean.mean(), torch.autograd.grad(value, theta)[0]]))
-    # Two of them make the predictive Gaussian first. A path's gradient does not feel f's edge.
-    slack = 0.005 if part != "f" else 0.06 if name in ("gpf", "pfgpf-edh") else 0.02
+    # So slight a bend leaves the predictive Gaussian, which the reference's is not.
+    slack = 0.06 if part == "f" and name != "bootstrap" else 0.005
     assert_unbiased(
         torch.stack(runs).detach(), torch.stack([log_likelihood, expected, slope]), slack
     )

@@ -142,6 +142,17 @@ def test_a_step_can_be_part_of_the_callers_own_graph(flow):
     assert_close(*means)
 
 
+@torch.no_grad()
+def test_every_rung_can_be_part_of_the_callers_own_graph():
+    model = gaussian_model(f=lambda x: x**2, q=0.1)
+    model.observation = pf.Observation(lambda x: torch.distributions.Cauchy(x, 0.01))
+    filt, means = pf.PFGPF(model, 8), []
+    for step in (torch.compile(filt.step, fullgraph=True, backend="eager"), filt.step):
+        torch.manual_seed(1)
+        means.append(step(filt.initial_state(), torch.tensor([2.0])).mean)
+    assert_close(*means)
+
+
 def test_without_a_compiler_it_says_so_once_and_runs():
     filt, z = pf.EKF(gaussian_model(q=0.123), fused=True), [1.0, 2.0, 3.0]
     broken = {"cpp.cxx": ("/no/such/compiler",), "fx_graph_cache": False}

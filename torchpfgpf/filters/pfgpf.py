@@ -90,7 +90,8 @@ class PFGPF(GPF):
         model: the state-space model.
         num_particles: particles for each sequence.
         flow: ``LEDH()`` or ``EDH()``, to be run in full at every step. By default each sequence
-            gets what it needs: one flow where that is enough, and else `LEDH` until it settles.
+            gets what it needs: one flow where that is enough, many where it is not, and weights
+            that see through f where f bends.
         num_anchors: how many flows `LEDH` runs; if it is given, at every step. By default 256 at
             the first step, and then 64, or more with over 4,096 particles. There are fewer where
             more than 16 coordinates are observed or particles are scarce.
@@ -144,12 +145,9 @@ class PFGPF(GPF):
             # The flow lands on the posterior itself. All weights would be equal, and the
             # particles' moments would only be noisy copies of the flow's own.
             update = kalman.linearised(step, frame)
-            ess = (
-                None
-                if step.dynamics.matrix is not None
-                else torch.full_like(update.surprise, self.num_particles)
-            )
-            return update._replace(ess=ess, regression=prediction.regression)
+            if step.dynamics.matrix is None:  # The update through f takes it for a sample's.
+                update = update._replace(ess=torch.full_like(update.surprise, self.num_particles))
+            return update._replace(regression=prediction.regression)
 
         # Flow particles toward the posterior, by no more flows than each sequence needs.
         if self._adapts():
@@ -164,7 +162,7 @@ class PFGPF(GPF):
         """Move the particles by one affine map, weigh them, and fit a Gaussian."""
         assert step.draws is not None
         if self.gradient == "pathwise" and torch.is_grad_enabled():
-            # Only now, as a pilot that left h's domain in another sequence would spoil it.
+            # Only now, so that the sequences that go another way add nothing to the graph.
             choice = one_flow(step, frame)
         cloud = SingleFlow.draw(choice.flow, step.draws.particles(frame.size, self.num_particles))
         sample = weigh(step, frame, cloud, self.gradient, self.proposal)

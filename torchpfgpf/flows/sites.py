@@ -112,8 +112,8 @@ def fit_sites(step: Step, frame: Frame) -> Sites | None:
         sites = sites._replace(enough=sites.enough & _does_well(step, frame, sites))
         if step.control.all(sites.enough):
             return sites
-        # What was not enough may be NaN, and must not reach a gradient.
-        line = torch.linspace(-1, 1, sites.scores.shape[-1]).to(frame.mean).expand_as(sites.scores)
+        # What was not enough may be NaN, which a step without reads would draw from.
+        line = _even(sites.scores.shape[-1], sites.scores)
         still = Sites(AffineMap.identity(frame), 0 * ridges.directions, line, line, sites.enough)
         return each(partial(select, sites.enough), sites, still)
     return None
@@ -172,7 +172,7 @@ def _propagated(control: Control, ridges: Ridges) -> Sites:
 
 def _with_tails(scores: Tensor, places: Tensor) -> list[Tensor]:
     """The same broken line up to `_TAIL`, and with a slope of one beyond."""
-    limits = scores.new_tensor([-_TAIL, _TAIL]).expand(*scores.shape[:2], -1)
+    limits = _TAIL * _even(2, scores)
     ends = limits.split(1, -1), interpolate(scores, places, limits)[0].split(1, -1)
     return [
         torch.cat([low - 1, low, knots.clamp(low, high), high, high + 1], -1)
@@ -185,13 +185,17 @@ def _first_nodes(ridges: Ridges) -> Tensor:
     line = fit_line(ridges.likelihood, ridges.frame)
     flow = AffineMap.identity(ridges.frame) if line is None else line.flow
     mean, variance = _marginals(ridges.directions, flow)
-    even = torch.linspace(-1, 1, _NODES, dtype=mean.dtype, device=mean.device).expand(
-        *mean.shape[:2], -1
-    )
+    even = _even(_NODES, mean)
     # Shifted a little, so that they do not fall on the predictive's.
     guess = mean.nan_to_num(0.0) + variance.nan_to_num(1.0).sqrt() * _MASS * (even + 1 / _NODES)
     far = _FURTHEST * (0.1 * even + 0.9 * even**5)
     return torch.cat([_MASS * even, guess, far], -1).clamp(-_FURTHEST, _FURTHEST)
+
+
+def _even(count: int, like: Tensor) -> Tensor:
+    """Places [B, M, count] from -1 to 1."""
+    places = torch.linspace(-1, 1, count, dtype=like.dtype, device=like.device)
+    return places.expand(*like.shape[:2], -1)
 
 
 def _flow(directions: Tensor, precision: Tensor, pull: Tensor) -> AffineMap:

@@ -1,5 +1,7 @@
 """The distribution of x_0. The first observation is of x_1."""
 
+from contextlib import suppress
+
 import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
@@ -60,9 +62,12 @@ class DistributionPrior(nn.Module):
         self.distribution = distribution
         self.size = shape[-1] if shape else 1
         self.batch_size = shape[0] if len(shape) == 2 else 1
-        moments = self._law(torch.empty(1, self.batch_size, 1)).moments()
-        if moments is not None and can_read(moments[0]):
-            self.is_heavy = not (moments[0].isfinite().all() and moments[1].cov.isfinite().all())
+        with suppress(NotImplementedError):  # It may still serve to simulate.
+            moments = self._law(torch.empty(1, self.batch_size, 1, dtype=torch.float64)).moments()
+            if moments is not None and can_read(moments[0]):
+                is_finite = moments[0].isfinite().all() and moments[1].cov.isfinite().all()
+                is_discrete = getattr(distribution.support, "is_discrete", False)
+                self.is_heavy = not is_finite and not is_discrete
 
     def _law(self, like: Tensor) -> GaussianLaw | TorchLaw:
         """The distribution for ``like`` [K, B, .]."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..laws import Law
+from ..laws import GaussianLaw, Law
 from ..numerics.host import can_read
 from ..numerics.linalg import diagonal, take
 from ..numerics.noise import Noise
@@ -106,6 +106,12 @@ class Successors(NamedTuple):
 
     def only(self, step: Step, x: Tensor, alive: Tensor) -> "Successors":
         """The same, with finite values in the place of those that are not ``alive``."""
+        if isinstance(law := self.law, GaussianLaw) and not torch.is_grad_enabled():
+            noise = law.noise
+            if noise.cov.shape[1] > 1:
+                noise = Noise(revived(noise.cov, alive), trusted=noise.trusted)
+            values = revived(self.values, alive)
+            return Successors(GaussianLaw(values, noise), values, noise, None)
         if self.noise is not None:
             return Successors.of(step, revived(x, alive))
         if self.rewind is None:
