@@ -35,7 +35,7 @@ _LIGHTEST = 1e-3
 
 
 class PFGSPF(Filter):
-    """A Gaussian-sum filter, for posteriors with separate modes.
+    """A Gaussian-sum filter, for posteriors with separate modes, and dynamics that make them.
 
     ``result.components`` holds the weights, means and covariances of its Gaussians, in no fixed
     order. ``result.mean`` and ``result.cov`` are those of the whole mixture.

@@ -14,8 +14,8 @@ from ..problem.faults import Faults
 from ..problem.step import Regression, Step, Update
 from .modes import two_point_gap
 
-# The paths alone give the moments once so many count for each number in them. Without process noise
-# their errors pile up: at a fifth of this, Lorenz-96 is lost.
+# The paths alone give the moments once so many count for each number in them. With fewer, their
+# noise in the covariance outweighs what they mend, and without process noise it piles up.
 _PATHS_PER_MOMENT = 4
 
 

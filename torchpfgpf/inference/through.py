@@ -29,8 +29,8 @@ from .paths import Weighed, weigh_paths
 # One flow will do if this share of its particles count. The moments then have an error of 12% of a
 # standard deviation at worst, and Lorenz-63 needs the mixture once in a thousand steps.
 _ENOUGH = 1 / 8
-# A line has settled once the mean moves by a tenth of a standard deviation. Lorenz-96, with twelve
-# steps between readings, mostly needs three or four.
+# A line has settled once the mean moves by a tenth of a standard deviation. Each round costs a
+# call of f, so there are at most so many.
 _SETTLED, _ROUNDS = 0.1**2, 6
 
 

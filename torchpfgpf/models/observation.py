@@ -122,7 +122,8 @@ class GaussianObservation(BaseObservation):
 class Observation(BaseObservation):
     """``z_t ~ fn(x_t)``, for any distribution.
 
-    The flow steers by the distribution's mean and covariance; the weights use its ``log_prob``.
+    The weights use the distribution's ``log_prob``. The default flow steers by it too, and any other
+    by the mean and covariance.
 
     Args:
         fn: maps states [..., D] to a ``torch.distributions.Distribution`` over [..., M].
