@@ -122,8 +122,8 @@ class GaussianObservation(BaseObservation):
 class Observation(BaseObservation):
     """``z_t ~ fn(x_t)``, for any distribution.
 
-    The weights use the distribution's ``log_prob``. The default flow steers by it too, and any other
-    by the mean and covariance.
+    The weights use the distribution's ``log_prob``. The default flow steers by it too, and any
+    other by the mean and covariance.
 
     Args:
         fn: maps states [..., D] to a ``torch.distributions.Distribution`` over [..., M].
