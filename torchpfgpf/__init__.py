@@ -15,6 +15,7 @@ from .filters.pfgpf import GPF, PFGPF
 from .filters.pfgspf import PFGSPF
 from .flows.flow import EDH, LEDH
 from .flows.learned import Proposal, ProposalContext, SplineProposal
+from .models.continuous import ContinuousTransition
 from .models.covariance import LearnableCovariance
 from .models.neural import NeuralFunction
 from .models.observation import GaussianObservation, Observation
@@ -23,7 +24,7 @@ from .models.state_space import StateSpaceModel
 from .models.transition import GaussianTransition, Transition
 from .runtime.base import Filter
 from .runtime.diagnostics import FilterError, FilterWarning
-from .runtime.results import Estimate, FilterResult, Forecast
+from .runtime.results import Estimate, FilterResult, Forecast, Innovations
 from .runtime.state import FilterState
 
 __version__ = "0.2.0"
@@ -39,6 +40,7 @@ __all__ = [
     "PFPF",
     "UKF",
     "BootstrapFilter",
+    "ContinuousTransition",
     "Estimate",
     "Filter",
     "FilterError",
@@ -50,6 +52,7 @@ __all__ = [
     "Gaussian",
     "GaussianObservation",
     "GaussianTransition",
+    "Innovations",
     "LearnableCovariance",
     "NeuralFunction",
     "Observation",

@@ -15,11 +15,12 @@ from .flows.flow import Flow
 from .models.state_space import StateSpaceModel
 from .models.values import ArrayLike, as_tensor, difference
 from .paths import flow_paths
-from .runtime.results import Estimate, FilterResult
+from .runtime.results import Estimate, FilterResult, Innovations
 
-__all__ = ["ess", "flow", "states", "tracks"]
+__all__ = ["ess", "flow", "innovations", "states", "tracks"]
 
-_MOST_PANELS = 8
+_MOST_PANELS, _MOST_LAGS = 8, 40
+_BAND = 1.96  # Holds 95% of a standard Gaussian.
 
 
 def _one(value: ArrayLike, ndim: int, sequence: int) -> np.ndarray:
@@ -154,6 +155,54 @@ def ess(result: FilterResult, *, sequence: int = 0, ax: Axes | None = None) -> F
     ax.plot(_one(result.ess, 1, sequence), marker="." if result.ess.shape[-1] < 100 else "")
     ax.set(xlabel="step", ylabel="effective sample size", ylim=(0, None))
     return figure
+
+
+def innovations(
+    found: Innovations,
+    *,
+    components: Sequence[int] | None = None,
+    names: Sequence[str] | None = None,
+    sequence: int = 0,
+) -> Figure:
+    """Each sensor's standardised innovations: over time, their autocorrelation, and their
+    quantiles against a Gaussian's. Under a right model, 95% lie in the grey bands."""
+    errors = _one(found.standardised, 2, sequence)
+    components = range(min(errors.shape[-1], _MOST_PANELS)) if components is None else components
+    _check(components, errors.shape[-1], "components")
+    size = (11, 1 + 2 * len(components))
+    figure, axes = plt.subplots(
+        len(components),
+        3,
+        figsize=size,
+        width_ratios=(3, 2, 1.5),
+        squeeze=False,
+        layout="constrained",
+    )
+    for (series, lags, quantiles), index in zip(axes, components, strict=True):
+        series.axhspan(-_BAND, _BAND, color="0.9")
+        series.plot(errors[:, index], ".", ms=3)
+        series.set_ylabel(f"z{index}" if names is None else names[index], parse_math=False)
+        _draw_correlations(lags, errors[:, index])
+        values = np.sort(errors[~np.isnan(errors[:, index]), index])
+        normal = torch.special.ndtri((torch.arange(len(values)) + 0.5) / len(values))
+        quantiles.axline((0, 0), slope=1, color="0.6", lw=1)
+        quantiles.plot(normal, values, ".", ms=3)
+    titles = ("standardised innovation", "autocorrelation", "quantiles")
+    for column, title, label in zip(axes.T, titles, ("step", "lag", "Gaussian"), strict=True):
+        column[0].set_title(title)
+        column[-1].set_xlabel(label)
+    return figure
+
+
+def _draw_correlations(ax: Axes, errors: np.ndarray) -> None:
+    """Each lag counts the pairs of steps at which both were observed."""
+    seen, errors = ~np.isnan(errors), np.nan_to_num(errors)
+    lags = np.arange(1, min(_MOST_LAGS, len(errors) // 2) + 1)
+    pairs = np.array([(seen[lag:] & seen[:-lag]).sum() for lag in lags]).clip(min=1)
+    products = np.array([errors[lag:] @ errors[:-lag] for lag in lags]) / pairs
+    band = _BAND / np.sqrt(pairs)
+    ax.fill_between(lags, -band, band, color="0.9")
+    ax.vlines(lags, 0, products * seen.sum() / max(errors @ errors, 1e-300))
 
 
 @torch.no_grad()

@@ -57,6 +57,13 @@ class BootstrapFilter(Filter):
 
     def _first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
         particles = ensemble.from_prior(self.model, belief, self.num_particles, generator)
+        return self._holding(particles, belief)
+
+    def _carry_of(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
+        particles = ensemble.redraw(belief.mean, belief.cov, self.num_particles, generator)
+        return self._holding(particles, belief)
+
+    def _holding(self, particles: Tensor, belief: Belief) -> dict[str, Tensor]:
         even = particles.new_full(particles.shape[:2], -math.log(self.num_particles))
         return {"particles": particles, "log_weights": even}
 
@@ -128,8 +135,8 @@ class PFPF(BootstrapFilter):
         size = self.model.state_size
         return super()._carry_shapes() | ({"flow_cov": (size, size)} if self.kalman else {})
 
-    def _first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
-        return super()._first_carry(belief, generator) | (
+    def _holding(self, particles: Tensor, belief: Belief) -> dict[str, Tensor]:
+        return super()._holding(particles, belief) | (
             {"flow_cov": belief.cov} if self.kalman else {}
         )
 

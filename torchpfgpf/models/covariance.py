@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..numerics.linalg import diagonal, outer, psd_factor, safe_sqrt
 from ..numerics.noise import Noise, unexpanded
-from .values import Array, ArrayLike, UserFunction, as_tensor
+from .values import Array, ArrayLike, Computed, Constrained, UserFunction, accepts, as_tensor
 
 
 def _checked(cov: Tensor, name: str, definite: bool) -> tuple[Tensor, Tensor, bool]:
@@ -56,7 +56,7 @@ def _noise(cov: Tensor, factor: Tensor | None, size: int, name: str) -> Noise:
     return Noise(lead(cov), None if factor is None else lead(factor))
 
 
-class LearnableCovariance(nn.Module):
+class LearnableCovariance(Constrained):
     """A covariance that stays positive definite under any optimiser step.
 
     It is stored as log standard deviations and a unit lower-triangular matrix, so a learning
@@ -126,7 +126,7 @@ CovarianceLike = ArrayLike | Callable[..., Tensor] | LearnableCovariance
 
 
 class Covariance(nn.Module):
-    """Any accepted ``cov`` argument, evaluated to a `Noise`."""
+    """Any accepted ``cov`` argument, evaluated to a `Noise`. Only a prior's is ``batched``."""
 
     fixed_cov: Tensor | None
     fixed_factor: Tensor | None
@@ -138,8 +138,16 @@ class Covariance(nn.Module):
         super().__init__()
         self.name, self.definite = name, definite
         self.learned = cov if isinstance(cov, LearnableCovariance) else None
-        self.function = UserFunction(cov, name) if callable(cov) and self.learned is None else None
-        self.array = None if callable(cov) or isinstance(cov, nn.Module) else Array(cov, name)
+        self.function: UserFunction | None = None
+        self.array: Array | Computed | None = None
+        if isinstance(cov, LearnableCovariance):
+            pass
+        elif not callable(cov):
+            self.array = Array(cov, name)
+        elif batched or (accepts(cov, 0) and not accepts(cov, 1)):
+            self.array = Computed(cov, name)
+        else:
+            self.function = UserFunction(cov, name)
         self.full_rank = self.learned is not None
         self.register_buffer("fixed_cov", None, persistent=False)
         self.register_buffer("fixed_factor", None, persistent=False)
@@ -202,7 +210,7 @@ def _factorise(module: Covariance, _keys: Any = None) -> None:
     if value.is_meta:
         return
     cov, factor, full_rank = _checked(value, module.name, module.definite)
-    if isinstance(value, nn.Parameter) or value.requires_grad:
+    if isinstance(value, nn.Parameter) or value.requires_grad or isinstance(module.array, Computed):
         return
     if cov.ndim == 2 and cov.count_nonzero() == diagonal(cov).count_nonzero():
         cov, factor = diagonal(cov).clone(), diagonal(factor).clone()

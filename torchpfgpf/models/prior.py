@@ -1,5 +1,6 @@
 """The distribution of x_0. The first observation is of x_1."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import torch
@@ -10,12 +11,15 @@ from ..laws import GaussianLaw, Law, TorchLaw, Unvalidated, law_of
 from ..numerics.host import can_read
 from ..numerics.noise import Noise
 from ..numerics.sampling import as_global
-from .covariance import Covariance, LearnableCovariance
-from .values import Array, ArrayLike
+from .covariance import Covariance, CovarianceLike
+from .values import Array, ArrayLike, Computed
 
 
 class Gaussian(nn.Module):
     """A Gaussian prior.
+
+    Either argument may be a callable or module of no arguments, which is read afresh at each
+    call. That is how a prior follows the parameters, as a stationary one does.
 
     Args:
         mean: a number, [D], or [B, D] for one prior a sequence.
@@ -25,14 +29,14 @@ class Gaussian(nn.Module):
 
     is_heavy = False
 
-    def __init__(self, mean: ArrayLike, cov: ArrayLike | LearnableCovariance) -> None:
+    def __init__(
+        self,
+        mean: ArrayLike | Callable[[], ArrayLike],
+        cov: CovarianceLike,
+    ) -> None:
         super().__init__()
-        self.mean = Array(mean, "mean")
+        self.mean = Computed(mean, "mean") if callable(mean) else Array(mean, "mean")
         self.cov = Covariance(cov, "cov", batched=True)
-        if self.cov.function is not None:
-            raise TypeError(
-                "the prior's `cov` cannot be a callable: there is no state to call it on"
-            )
         shape = self.mean.value.shape
         if len(shape) > 2 or 0 in shape:
             raise ValueError(f"`mean` must have shape [D] or [B, D], not {tuple(shape)}")
@@ -46,7 +50,7 @@ class Gaussian(nn.Module):
     def forward(self, like: Tensor) -> Law:
         """The law of K draws for each of B sequences, for ``like`` [B, K, 1]."""
         mean = self.mean(like).reshape(-1, 1, self.size).expand(*like.shape[:2], -1)
-        return GaussianLaw(mean, self.cov(like, None, self.size))
+        return GaussianLaw(mean, self.cov(like, None, self.size).checked())
 
 
 class DistributionPrior(nn.Module):

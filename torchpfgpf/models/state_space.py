@@ -20,7 +20,7 @@ class StateSpaceModel(nn.Module):
 
     Args:
         prior: a `Gaussian`, or any ``torch.distributions.Distribution``, for x_0.
-        transition: a `GaussianTransition` or a `Transition`.
+        transition: a `GaussianTransition`, a `ContinuousTransition` or a `Transition`.
         observation: a `GaussianObservation` or an `Observation`.
         angles: the coordinates of the state that are angles in radians, counted from 0. The
             transition may wrap them or not.
@@ -116,7 +116,7 @@ class StateSpaceModel(nn.Module):
             raise ValueError(
                 f"`prior` is for {self.prior.batch_size} sequences, but the batch has {batch_size}"
             )
-        if has_inputs and not self._functions():
+        if has_inputs and not self.transition.reads_inputs and not self._functions():
             raise ValueError("`inputs` were passed, but the model has no callable to read them")
         for weight in self._network_weights():
             if weight.dtype != dtype:

@@ -1,18 +1,31 @@
 """How the state moves: the law of x_t given x_{t-1}."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
 from ..laws import GaussianLaw, Law, SampledLaw, TorchLaw, Unvalidated, law_of
+from ..numerics.noise import Noise
 from ..numerics.sampling import as_global
 from .covariance import Covariance, CovarianceLike
 from .values import ArrayLike, Map, UserFunction, as_rows
 
 
+class Additive(NamedTuple):
+    """A transition that adds one Gaussian noise to ``f(x, inputs)``, whatever those are."""
+
+    f: Callable[[Tensor, Tensor | None], Tensor]
+    matrix: Tensor | None  # [D, D], if f is one
+    noise: Noise
+
+
 class BaseTransition(nn.Module):
     """Called on states [B, K, D], inputs [B, U] and a generator, it returns a `Law`."""
+
+    may_draw = True  # Whether a call may use the generator.
+    reads_inputs = False  # Whether it does so itself, apart from the user's callables.
 
     @property
     def full_rank(self) -> bool:
@@ -24,8 +37,8 @@ class BaseTransition(nn.Module):
         """Whether it is known that there is no noise."""
         return False
 
-    def matrix(self, like: Tensor) -> Tensor | None:
-        """F, if the mean is ``F x`` and the noise does not depend on the state."""
+    def additive(self, like: Tensor) -> Additive | None:
+        """Its parts for states ``like`` [B, 1, D], if it has that form."""
         return None
 
 
@@ -43,6 +56,8 @@ class GaussianTransition(BaseTransition):
             that returns one of these, or a `LearnableCovariance`.
     """
 
+    may_draw = False
+
     def __init__(self, f: ArrayLike | Callable[..., Tensor], cov: CovarianceLike) -> None:
         super().__init__()
         self.f = Map(f, "f")
@@ -56,8 +71,12 @@ class GaussianTransition(BaseTransition):
     def is_noiseless(self) -> bool:
         return self.cov.is_zero and type(self).forward is GaussianTransition.forward
 
-    def matrix(self, like: Tensor) -> Tensor | None:
-        return self.f.matrix(like) if self.cov.function is None else None
+    def additive(self, like: Tensor) -> Additive | None:
+        if self.cov.function is not None or type(self).forward is not GaussianTransition.forward:
+            return None
+        if (matrix := self.f.matrix(like)) is not None:
+            check_size(len(matrix), like, "f")
+        return Additive(self.f.forward, matrix, self.cov(like, None, like.shape[-1]))
 
     def forward(self, x: Tensor, inputs: Tensor | None, generator: Generator | None = None) -> Law:
         mean = self.f(x, inputs)

@@ -76,6 +76,7 @@ class Array(nn.Module):
     """A tensor of the model: a parameter if it was given as one, else a buffer."""
 
     value: Tensor
+    if_absent: float | None = None  # What it is in stored weights from before it was added.
 
     def __init__(self, value: ArrayLike, name: str) -> None:
         super().__init__()
@@ -96,6 +97,35 @@ class Array(nn.Module):
     def forward(self, like: Tensor) -> Tensor:
         return self.value.to(like.dtype)
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if self.if_absent is not None:
+            state_dict.setdefault(f"{prefix}value", torch.full_like(self.value, self.if_absent))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+class Computed(nn.Module):
+    """A callable or module of no arguments, in the place of an `Array`."""
+
+    def __init__(self, fn: Callable[[], ArrayLike], name: str) -> None:
+        super().__init__()
+        if not accepts(fn, 0):
+            raise TypeError(
+                f"the prior's `{name}` must be callable without arguments: there is no state to "
+                "call it on"
+            )
+        self.fn, self.name = fn, name
+
+    @property
+    def value(self) -> Tensor:
+        return as_tensor(self.fn(), self.name)
+
+    def forward(self, like: Tensor) -> Tensor:
+        return self.value.to(like)
+
+
+class Constrained(nn.Module):
+    """Holds free parameters. Called, it returns the value in natural units that they stand for."""
+
 
 class UserFunction(nn.Module):
     """A callable or module, called as ``fn(x)`` or, where there are inputs, ``fn(x, u)``."""
@@ -106,8 +136,7 @@ class UserFunction(nn.Module):
             raise TypeError(f"`{name}` must be callable, not {type(fn).__name__}")
         self.fn = fn
         self.name = name
-        target = fn.forward if isinstance(fn, nn.Module) else fn
-        self.accepts = (_accepts(target, 1), _accepts(target, 2))
+        self.accepts = (accepts(fn, 1), accepts(fn, 2))
 
     def forward(self, x: Tensor, inputs: Tensor | None) -> Any:
         """Call on ``x`` [B, ..., D], with ``inputs`` [B, U] expanded to match."""
@@ -123,9 +152,10 @@ class UserFunction(nn.Module):
         return self.fn(x, u.expand(*x.shape[:-1], -1))
 
 
-def _accepts(fn: Callable[..., Any], count: int) -> bool:
+def accepts(fn: Callable[..., Any], count: int) -> bool:
+    """Whether ``fn`` can be called with so many arguments."""
     try:
-        inspect.signature(fn).bind(*[None] * count)
+        inspect.signature(fn.forward if isinstance(fn, nn.Module) else fn).bind(*[None] * count)
     except TypeError:
         return False
     except ValueError:

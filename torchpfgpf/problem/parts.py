@@ -8,7 +8,7 @@ from torch.distributions.constraints import Constraint
 from ..laws import GaussianLaw, Law, TorchLaw
 from ..models.observation import BaseObservation, GaussianObservation
 from ..models.state_space import StateSpaceModel
-from ..models.transition import GaussianTransition, check_size
+from ..models.transition import check_size
 from ..models.values import Map
 from ..numerics.angles import Angles
 from ..numerics.frame import Ordering
@@ -34,18 +34,15 @@ class Dynamics:
         self.transition, self.size = transition, like.shape[-1]
         self.full_rank = transition.full_rank
         self.is_noiseless = transition.is_noiseless
-        self.may_draw = not isinstance(transition, GaussianTransition)
+        self.may_draw = transition.may_draw
         self.matrix: Tensor | None = None  # [1, D, D], if f is one and the noise is fixed
-        self.fixed: tuple[Map, Noise] | None = None
+        self.fixed = fixed = transition.additive(like)
         self.noise_matrix: Tensor | None = None  # [1, D, D]
         self.precision: Tensor | None = None  # Its inverse, where that shows whether f bends.
-        plain = type(transition).forward is GaussianTransition.forward
-        if plain and isinstance(transition, GaussianTransition) and transition.cov.function is None:
-            if (matrix := transition.matrix(like)) is not None:
-                check_size(len(matrix), like, "f")
-                self.matrix = matrix.unsqueeze(0)
-            noise = transition.cov(like, None, like.shape[-1]).checked()
-            self.fixed, self.noise_matrix = (transition.f, noise), noise.matrix()[:, 0]
+        if fixed is not None:
+            self.matrix = None if fixed.matrix is None else fixed.matrix.unsqueeze(0)
+            noise = fixed.noise.checked()
+            self.fixed, self.noise_matrix = fixed._replace(noise=noise), noise.matrix()[:, 0]
             if self.full_rank and self.matrix is None:
                 cov = noise.cov.detach()[:, 0]
                 self.precision = (
@@ -56,7 +53,7 @@ class Dynamics:
         if self.fixed is None:
             law = self.transition(x, inputs, generator)
         else:
-            law = GaussianLaw(self.fixed[0].forward(x, inputs), self.fixed[1])
+            law = GaussianLaw(self.fixed.f(x, inputs), self.fixed.noise)
             check_size(law.mean.shape[-1], x, "f")
         return law if self.angles is None else continued(law, x, self.angles)
 

@@ -1,16 +1,17 @@
 """What all filters share: a step on an immutable state, and a scan over it."""
 
 import torch
-from torch import Generator
+from torch import Generator, Tensor
 
 from ..models.state_space import StateSpaceModel
 from ..models.values import ArrayLike, as_tensor, positive_int
+from ..problem.step import Belief
 from . import arguments, diagnostics, start
 from .algorithm import Algorithm
 from .arguments import Sequences
-from .forecast import forecast
+from .forecast import forecast, innovations
 from .fusion import Fusion
-from .results import FilterResult, Forecast, as_given
+from .results import FilterResult, Forecast, Innovations, as_given
 from .scan import Run, scan
 from .state import FilterState, batched, unbatched
 
@@ -103,6 +104,34 @@ class Filter(Algorithm):
         """
         self._check_state(state)
         return forecast(self.model, self._run, state, num_steps, inputs, generator)
+
+    def innovations(
+        self,
+        z: ArrayLike,
+        inputs: ArrayLike | None = None,
+        lengths: ArrayLike | None = None,
+        generator: Generator | None = None,
+        *,
+        state: FilterState | None = None,
+        progress: bool = False,
+    ) -> Innovations:
+        """Predict each step from the observations before it, to check a model against its data.
+
+        The arguments are those of a call of the filter.
+        """
+        data = arguments.sequences(self.model, z, inputs, lengths)
+        with arguments.running(data.z, generator, data.given_shape):
+            arguments.check_memory(self, data, kept_matrices=2)
+            run = self._run(data, state, generator, predicting=True, progress=progress)
+            return innovations(self.model, run, data, generator)
+
+    def _state_of(
+        self, mean: Tensor, cov: Tensor, steps: Tensor, generator: Generator | None
+    ) -> FilterState:
+        """The state that believes in N(mean, cov) after so many ``steps`` [B]."""
+        zero, carry = mean.new_zeros(len(mean)), self._carry_of(Belief(mean, cov, {}), generator)
+        record = steps.new_zeros(len(steps), 4)
+        return FilterState(mean, cov, zero, zero, zero + 1, steps, record, carry, True)
 
     def _run(
         self,

@@ -1,4 +1,4 @@
-"""Forecasts: filter on with nothing observed, and push each belief through the observation."""
+"""Forecasts and innovations: predicted beliefs, pushed through the observation."""
 
 from collections.abc import Callable
 
@@ -10,12 +10,14 @@ from ..models.state_space import StateSpaceModel, batch_inputs
 from ..models.values import ArrayLike, positive_int
 from ..numerics.linalg import all_finite, diagonal, psd_factor, safe_sqrt
 from ..numerics.moments import Rule, mixture_moments
+from ..numerics.noise import Noise
 from ..numerics.sampling import balanced, mirrored, normal
 from ..numerics.small import placed, transposed
 from ..problem.domain import Successors, revived, unless_too_few
 from . import arguments
 from .diagnostics import FilterError
-from .results import Estimate, Forecast
+from .history import Columns
+from .results import Estimate, Forecast, Innovations
 from .scan import Run
 from .state import Components, FilterState, batched
 
@@ -37,22 +39,48 @@ def forecast(
         law = model.observation(x, None if u is None else u[:, 0])
         size = law.size if isinstance(law, TorchLaw) else law.mean.shape[-1]
         data = arguments.sequences(model, x.new_full((len(x), num_steps, size), torch.nan), u, None)
-        result = run(data, state, generator).result()
-        assert result.cov is not None
-        whole = (torch.ones_like(result.ess), result.mean, result.cov)
-        parts = result.components or Components(*(value.unsqueeze(2) for value in whole))
-        by_step = zip(*(value.unbind(1) for value in parts), strict=True)
-        rows = [
-            _observe(model, Components(*belief), None if u is None else u[:, t], generator)
-            for t, belief in enumerate(by_step)
-        ]
-    columns = [result.mean, result.cov, *(torch.stack(c, 1) for c in zip(*rows, strict=True))]
-    if not x.is_meta and not all_finite(columns[3]).all():
+        columns = run(data, state, generator).columns
+        found = Forecast(*_estimates(model, columns, u, generator))
+    return found if state.mean.ndim == 2 else Forecast(*map(_first, vars(found).values()))
+
+
+def innovations(
+    model: StateSpaceModel, run: Run, data: arguments.Sequences, generator: Generator | None
+) -> Innovations:
+    """What the ``run`` over ``data`` foretold of each observation, and how far off that was."""
+    assert run.predicted is not None
+    states, seen = _estimates(model, run.predicted, data.inputs, generator)
+    assert seen.cov is not None
+    present = ~data.z.isnan()
+    residuals = model.observation.difference(data.z.nan_to_num(), seen.mean) * present
+    whitener = Noise(seen.cov, trusted=True).whitener(present)
+    errors = (v.masked_fill(~present, torch.nan) for v in (residuals, whitener(residuals)))
+    if len(data.given_shape) == 3:
+        return Innovations(states, seen, *errors)
+    return Innovations(_first(states), _first(seen), *(value[0] for value in errors))
+
+
+def _first(estimate: Estimate) -> Estimate:
+    return Estimate(*(value[0] for value in vars(estimate).values()))
+
+
+def _estimates(
+    model: StateSpaceModel, beliefs: Columns, inputs: Tensor | None, generator: Generator | None
+) -> tuple[Estimate, Estimate]:
+    """Those of the states and of the observations."""
+    whole = (torch.ones_like(beliefs.ess), beliefs.mean, beliefs.spread)
+    parts = beliefs.components or [value.unsqueeze(2) for value in whole]
+    rows = [
+        _observe(model, Components(*belief), None if inputs is None else inputs[:, t], generator)
+        for t, belief in enumerate(zip(*(value.unbind(1) for value in parts), strict=True))
+    ]
+    mean, cov = (torch.stack(column, 1) for column in zip(*rows, strict=True))
+    if not cov.is_meta and not all_finite(cov).all():
         raise FilterError("`observation` has no finite mean and variance at the forecast states")
-    if state.mean.ndim == 1:
-        columns = [column[0] for column in columns]
-    pairs = (columns[:2], columns[2:])
-    return Forecast(*(Estimate(mean, safe_sqrt(diagonal(cov)), cov) for mean, cov in pairs))
+    return (
+        Estimate(beliefs.mean, safe_sqrt(diagonal(beliefs.spread)), beliefs.spread),
+        Estimate(mean, safe_sqrt(diagonal(cov)), cov),
+    )
 
 
 def _observe(

@@ -59,6 +59,20 @@ class Forecast:
     observations: Estimate
 
 
+@dataclass(frozen=True, eq=False)
+class Innovations(Forecast):
+    """A `Forecast` of each step from the observations before it, and its errors.
+
+    Attributes:
+        residuals: [B, T, M], each observation less its prediction; NaN where it is missing.
+        standardised: the same, whitened by the Cholesky factor of the predicted covariance. Under
+            a right model they are uncorrelated, with a mean of 0 and a variance of 1.
+    """
+
+    residuals: Tensor
+    standardised: Tensor
+
+
 def as_given(result: FilterResult, data: Sequences) -> FilterResult:
     """``result``, without its batch axis if the caller's data had none."""
     if len(data.given_shape) == 3:

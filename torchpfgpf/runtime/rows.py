@@ -20,6 +20,10 @@ class Row(NamedTuple):
     complete: bool  # Whether it is known that nothing is missing,
     blank: bool  # and that everything is.
 
+    def unobserved(self) -> "Row":
+        z, present = torch.zeros_like(self.z), torch.zeros_like(self.present)
+        return Row(z, present, self.inputs, self.active, False, True)
+
 
 def rows(data: Sequences, reads: bool) -> Iterator[Row]:
     """``reads`` allows one look on the host at what is missing."""

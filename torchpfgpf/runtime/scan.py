@@ -28,6 +28,7 @@ class Run(NamedTuple):
     state: FilterState  # The last belief, with the record of what went wrong.
     columns: Columns
     regressions: list[Regression]
+    predicted: Columns | None  # The beliefs before each observation, if they were asked for.
 
     def result(self) -> FilterResult:
         mean, spread, terms, _, ess, _, _, parts = self.columns
@@ -45,12 +46,14 @@ def scan(
     *,
     keep_cov: bool = True,
     smoothing: bool = False,
+    predicting: bool = False,
     progress: bool = False,
 ) -> Run:
     """Step from ``state`` through ``data``. It stops at a failure, if it can see one."""
     steps = data.z.shape[1]
     stepper = Stepper(owner, state.mean.unsqueeze(1), data.z, generator, smoothing)
     history = History(data.z, owner.num_particles, keep_cov)
+    ahead = History(data.z, owner.num_particles, keep_cov) if predicting else None
     belief, record, first = state._belief, state._record, not state._started
     is_blank = True
     if stepper.fusion is not None:
@@ -61,6 +64,8 @@ def scan(
             if first:
                 record = start.checked(owner, state, row)
                 belief = belief._replace(carry=owner._first_carry(belief, generator))
+            if ahead is not None:
+                ahead.append(*stepper(belief, row.unobserved(), first))
             update, faults = stepper(belief, row, first)
             new, first = Belief(update.mean, update.cov, update.carry or {}), False
             if row.active is not None:
@@ -72,7 +77,7 @@ def scan(
             if faults is not None and stepper.reads and faults.any():
                 break
     state, columns = _closed(owner, data, state, record, belief, history.columns(), is_blank)
-    return Run(state, columns, history.regressions)
+    return Run(state, columns, history.regressions, None if ahead is None else ahead.columns())
 
 
 def _closed(

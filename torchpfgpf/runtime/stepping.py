@@ -10,7 +10,6 @@ from torch import Generator, Tensor
 
 from ..inference.heavy import from_heavy_prior
 from ..models.prior import DistributionPrior
-from ..models.transition import GaussianTransition
 from ..numerics.host import can_read
 from ..numerics.linalg import all_finite
 from ..numerics.sampling import default_generator
@@ -59,7 +58,7 @@ class Stepper:
         numbers = owner._numbers_per_sequence(observation_size) // _SEQUENCE_SLACK + 1
         self.batch, self.chunk = len(like), chunk_size(len(like), numbers, like.device)
         # Whether all that a step draws is its plan, so that it needs no generator of its own.
-        self.is_planned = isinstance(model.transition, GaussianTransition) and (
+        self.is_planned = not model.transition.may_draw and (
             self.plans[0] is not None or not owner._draws_unplanned()
         )
 

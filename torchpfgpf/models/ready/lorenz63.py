@@ -6,23 +6,22 @@ dx/dt = sigma (y - x),    dy/dt = x (rho - z) - y,    dz/dt = x y - beta z
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..integration import RungeKutta
+from ..continuous import ContinuousTransition
 from ..observation import GaussianObservation
 from ..prior import Gaussian
 from ..state_space import StateSpaceModel
-from ..transition import GaussianTransition
 
 _LONGEST_STEP = 0.01
 
 
-class _Convection(RungeKutta):
-    def __init__(self, sigma: float, rho: float, beta: float, dt: float) -> None:
-        super().__init__(dt, _LONGEST_STEP)
+class _Convection(nn.Module):
+    def __init__(self, sigma: float, rho: float, beta: float) -> None:
+        super().__init__()
         self.sigma, self.rho, self.beta = sigma, rho, beta
 
-    def rate(self, state: Tensor) -> Tensor:
+    def forward(self, state: Tensor) -> Tensor:
         x, y, z = state.unbind(-1)
         return torch.stack(
             [self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z], -1
@@ -68,6 +67,8 @@ class Lorenz63(StateSpaceModel):
         matrix = [[float(row == column) for column in range(3)] for row in seen]
         super().__init__(
             prior,
-            GaussianTransition(_Convection(sigma, rho, beta, dt), process_std**2),
+            ContinuousTransition(
+                _Convection(sigma, rho, beta), cov=process_std**2, dt=dt, max_step=_LONGEST_STEP
+            ),
             GaussianObservation(matrix, observation_std**2, observed=observed),
         )

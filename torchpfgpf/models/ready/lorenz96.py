@@ -7,8 +7,9 @@ from collections.abc import Sequence
 
 from torch import Generator, Tensor, nn
 
+from ..continuous import ContinuousTransition
 from ..covariance import LearnableCovariance
-from ..integration import RungeKutta
+from ..integration import runge_kutta, step_count
 from ..observation import GaussianObservation
 from ..prior import Gaussian
 from ..state_space import StateSpaceModel
@@ -18,13 +19,28 @@ from ..values import positive_int
 _LONGEST_STEP = 0.05
 
 
-class _RungeKutta(RungeKutta):
-    def __init__(self, forcing: float, dt: float) -> None:
-        super().__init__(dt, _LONGEST_STEP)
+class _Ring(nn.Module):
+    def __init__(self, forcing: float) -> None:
+        super().__init__()
         self.forcing = forcing
 
-    def rate(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Tensor:
         return (x.roll(-1, -1) - x.roll(2, -1)) * x.roll(1, -1) - x + self.forcing
+
+
+class _RungeKutta(nn.Module):
+    """So many steps of ``dt``, for the spin-up. Pickles of the first release hold it as f too."""
+
+    def __init__(self, forcing: float, duration: float) -> None:
+        super().__init__()
+        self.forcing, self.substeps = forcing, step_count(duration, _LONGEST_STEP)
+        self.dt = duration / self.substeps
+
+    def forward(self, x: Tensor) -> Tensor:
+        ring = _Ring(self.forcing)
+        for _ in range(self.substeps):
+            x = runge_kutta(ring, x, self.dt)
+        return x
 
 
 class Lorenz96(StateSpaceModel):
@@ -66,12 +82,12 @@ class Lorenz96(StateSpaceModel):
             )
         seen = range(state_size) if observed is None else observed
         matrix = [[float(row == column) for column in range(state_size)] for row in seen]
+        noise = LearnableCovariance(process_std**2) if learn_noise else process_std**2
         super().__init__(
             Gaussian([prior_mean] * state_size, prior_std**2),
-            GaussianTransition(
-                _RungeKutta(forcing, dt) if dynamics is None else dynamics,
-                LearnableCovariance(process_std**2) if learn_noise else process_std**2,
-            ),
+            ContinuousTransition(_Ring(forcing), cov=noise, dt=dt, max_step=_LONGEST_STEP)
+            if dynamics is None
+            else GaussianTransition(dynamics, noise),
             GaussianObservation(matrix, observation_std**2, observed=observed),
         )
         self.spin_up = _RungeKutta(forcing, spin_up) if spin_up else nn.Identity()

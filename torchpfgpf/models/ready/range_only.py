@@ -56,7 +56,9 @@ class _Unicycle(nn.Module):
 class _Range(nn.Module):
     """The distance to the anchor, plus an error that is a mixture of Gaussians."""
 
-    def __init__(self, bias: float, std: float, count: int, learn: bool) -> None:
+    def __init__(
+        self, scale: float | None, bias: float, std: float, count: int, learn: bool
+    ) -> None:
         super().__init__()
         # Each further Gaussian starts rarer, wider and longer, as a blocked signal would be.
         self.biases = _setting([bias + std * k for k in range(count)], "range_bias", learn)
@@ -66,12 +68,20 @@ class _Range(nn.Module):
         self.logits = (
             _setting([-1.5 * k for k in range(count)], "logits", learn) if count > 1 else None
         )
+        self.log_scale = None
+        if scale is not None:
+            self.log_scale = _setting(_logs([scale], "`range_scale`"), "range_scale", learn)
+            self.log_scale.if_absent = 0.0
+
+    def _scaled(self, value: Tensor) -> Tensor:
+        # A model pickled by the first release has no such attribute.
+        log_scale = getattr(self, "log_scale", None)
+        return value if log_scale is None else value * log_scale(value).exp()
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor | MixtureSameFamily:
         _check(u)
-        means = torch.linalg.vector_norm(
-            x[..., :2] - u[..., 3:], dim=-1, keepdim=True
-        ) + self.biases(x)
+        distance = torch.linalg.vector_norm(x[..., :2] - u[..., 3:], dim=-1, keepdim=True)
+        means = self._scaled(distance) + self.biases(x)
         if self.logits is None:
             return means
         weights = Categorical(logits=self.logits(x).expand_as(means))
@@ -81,7 +91,7 @@ class _Range(nn.Module):
         return (2 * self.log_stds(x)).exp()
 
     def jacobian(self, x: Tensor, u: Tensor) -> Tensor:
-        return nn.functional.normalize(x[..., :2] - u[..., 3:], dim=-1).unsqueeze(-2)
+        return self._scaled(nn.functional.normalize(x[..., :2] - u[..., 3:], dim=-1)).unsqueeze(-2)
 
 
 class RangeOnly(StateSpaceModel):
@@ -96,11 +106,12 @@ class RangeOnly(StateSpaceModel):
         turn_gain: multiplies its turn rate.
         turn_share: how much of a step's turn shows in its direction of travel. On an arc that
             is a half; less means that the robot lags behind its odometry.
-        range_bias: added to the true distance.
+        range_scale: multiplies the true distance. Without it there is no such factor to learn.
+        range_bias: added to that.
         range_std: the noise of a range.
         range_components: more than 1 makes the range error a mixture of Gaussians, which
             training can shape into a skewed or heavy-tailed one.
-        learn: train the noises, the gains, the turn's share and the bias.
+        learn: train the noises, the gains, the turn's share, the scale and the bias.
     """
 
     def __init__(
@@ -113,6 +124,7 @@ class RangeOnly(StateSpaceModel):
         speed_gain: float = 1.0,
         turn_gain: float = 1.0,
         turn_share: float = 0.5,
+        range_scale: float | None = None,
         range_bias: float = 0.0,
         range_std: float = 0.1,
         range_components: int = 1,
@@ -120,7 +132,11 @@ class RangeOnly(StateSpaceModel):
     ) -> None:
         motion = _Unicycle((speed_gain, turn_gain, turn_share), (position_std, heading_std), learn)
         ranges = _Range(
-            range_bias, range_std, positive_int(range_components, "range_components"), learn
+            range_scale,
+            range_bias,
+            range_std,
+            positive_int(range_components, "range_components"),
+            learn,
         )
         prior = Gaussian(prior_mean, prior_variances)
         if prior.size != 3:

@@ -1,0 +1,182 @@
+"""Dynamics in continuous time:  dx = rate(x) dt + noise, between one observation and the next."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Generator, Tensor
+
+from ..laws import GaussianLaw, Law
+from ..numerics.host import can_read
+from ..numerics.noise import Noise
+from .covariance import Covariance, CovarianceLike
+from .integration import Rate, diffused, exponential, runge_kutta, step_count
+from .neural import NeuralFunction
+from .transition import Additive, BaseTransition, check_size
+from .values import ArrayLike, Map
+
+# A traced graph holds as many steps as eager calls have needed, up to this. A longer interval gives
+# NaN there, which sends a fused step back to be taken eagerly.
+_MOST_TRACED = 8
+# More steps than this in one interval mean that dt and `max_step` are in different units.
+_MOST_STEPS = 10**6
+
+
+class ContinuousTransition(BaseTransition):
+    """``dx = rate(x) dt + noise``, from one observation to the next.
+
+    A matrix is solved exactly. A callable is integrated by the classical Runge-Kutta method, and
+    its noise is spread as the rate's Jacobian along each path spreads it.
+
+    Args:
+        rate: dx/dt, as a matrix [D, D], or a callable or module like ``f``. It need not take
+            inputs that it has no use for, and a `NeuralFunction` need not count dt among its own.
+        diffusion: the noise's covariance per unit of time, in any form that ``cov`` may have.
+        cov: in the place of ``diffusion``, noise that is added whole at the end of each interval.
+            It needs no Jacobian, so it is much the faster with many states.
+        dt: the time between observations. By default it is the first column of the inputs.
+        max_step: the longest step of integration. It is ``dt`` by default, and must be given for
+            a callable whose dt comes from the inputs.
+    """
+
+    may_draw = False
+
+    def __init__(
+        self,
+        rate: ArrayLike | Callable[..., Tensor],
+        diffusion: CovarianceLike | None = None,
+        *,
+        cov: CovarianceLike | None = None,
+        dt: float | None = None,
+        max_step: float | None = None,
+    ) -> None:
+        super().__init__()
+        noise = cov if diffusion is None else diffusion
+        if noise is None or (cov is not None and diffusion is not None):
+            raise ValueError("give either `diffusion` or `cov`; 0 means that there is no noise")
+        for name, value in (("dt", dt), ("max_step", max_step)):
+            if value is not None and not 0 < value < math.inf:
+                raise ValueError(f"`{name}` must be positive and finite, not {value}")
+        self.rate = Map(rate, "rate")
+        self.cov = Covariance(noise, "cov" if diffusion is None else "diffusion")
+        self.dt, self.max_step, self.diffuses = dt, max_step or dt, diffusion is not None
+        self.reads_inputs = dt is None
+        self.is_exact = not callable(rate) and not (self.diffuses and self.cov.function)
+        if self.is_exact and max_step is not None:
+            raise ValueError("a matrix is solved exactly, so leave `max_step` out")
+        if not self.is_exact and self.max_step is None:
+            raise ValueError(
+                "with dt from the inputs, give `max_step`: a time over which the rate changes "
+                "little. Longer intervals are cut into such steps"
+            )
+        self._traced_steps = 1
+
+    @property
+    def full_rank(self) -> bool:
+        # A dt from the inputs may be zero.
+        return self.cov.full_rank and not (self.diffuses and self.dt is None)
+
+    @property
+    def is_noiseless(self) -> bool:
+        return self.cov.is_zero
+
+    def additive(self, like: Tensor) -> Additive | None:
+        if self.cov.function is not None or type(self).forward is not ContinuousTransition.forward:
+            return None
+        if self.is_exact and self.dt is not None:
+            slope, noise = self._exactly(like, None)
+            return Additive(_Linear(slope[0]), slope[0], noise)
+        if self._spreads():
+            return None
+        return Additive(self.f, None, self.cov(like, None, like.shape[-1]))
+
+    def _spreads(self) -> bool:
+        return self.diffuses and not self.cov.is_zero
+
+    def f(self, x: Tensor, inputs: Tensor | None) -> Tensor:
+        """Where the states ``x`` [B, K, D] go without noise."""
+        if self.is_exact:
+            return x @ self._exactly(x, inputs)[0].mT
+        rate = self._rate(inputs)
+        for h in self._steps(x, inputs):
+            x = runge_kutta(rate, x, h)
+        return x
+
+    def forward(self, x: Tensor, inputs: Tensor | None, generator: Generator | None = None) -> Law:
+        if self.is_exact:
+            slope, noise = self._exactly(x, inputs)
+            return GaussianLaw(x @ slope.mT, noise)
+        if not self._spreads():
+            return GaussianLaw(self.f(x, inputs), self.cov(x, inputs, x.shape[-1]))
+        rate, cov = self._rate(inputs), None
+        for h in self._steps(x, inputs):
+            start, x = x, runge_kutta(rate, x, h)
+            middle = (start + x) / 2
+            diffusion = self.cov(middle, inputs, x.shape[-1]).checked().matrix()
+            h = h if isinstance(h, Tensor) else x.new_full((1, 1, 1), h)
+            cov = diffused(rate, middle, h, diffusion, cov)
+        assert cov is not None
+        return GaussianLaw(x, Noise(cov, trusted=True))
+
+    def _exactly(self, x: Tensor, inputs: Tensor | None) -> tuple[Tensor, Noise]:
+        matrix, noise = self.rate.matrix(x), self.cov(x, inputs, x.shape[-1])
+        assert matrix is not None
+        check_size(len(matrix), x, "rate")
+        dt = x.new_full((1, 1, 1), self.dt) if self.dt else _interval(x, inputs)
+        diffusion = noise.checked().matrix()[0, 0] if self.diffuses else torch.zeros_like(matrix)
+        slope, cov = exponential(matrix, diffusion, dt)
+        return slope, Noise(cov.unsqueeze(1), trusted=True) if self.diffuses else noise
+
+    def _rate(self, inputs: Tensor | None) -> Rate:
+        function = self.rate.function
+        if function is not None and inputs is not None and self.dt is None:
+            network = function.fn if isinstance(function.fn, NeuralFunction) else None
+            if not function.accepts[1] or (network is not None and network.sizes[1] == 0):
+                inputs = None
+            elif network is not None and network.sizes[1] == inputs.shape[-1] - 1:
+                inputs = inputs[:, 1:]
+
+        def rate(x: Tensor) -> Tensor:
+            value = self.rate.forward(x, inputs)
+            check_size(value.shape[-1], x, "rate")
+            return value
+
+        return rate
+
+    def _steps(self, x: Tensor, inputs: Tensor | None) -> Iterator[Tensor | float]:
+        """The lengths of the steps. A sequence that has arrived takes ones of zero."""
+        assert self.max_step is not None
+        if self.dt is not None:
+            count = step_count(self.dt, self.max_step)
+            yield from [self.dt / count] * count
+            return
+        dt, most = _interval(x, inputs), self._traced_steps
+        counts = (dt.detach() / self.max_step - 1e-6).ceil().clamp(min=1)
+        if can_read(counts):
+            most = int(counts.nan_to_num(1.0, 1.0).max())
+            if most > _MOST_STEPS:
+                raise ValueError(
+                    f"a dt of the `inputs` is {most:.3g} times `max_step`; check units"
+                )
+            self._traced_steps = max(self._traced_steps, min(most, _MOST_TRACED))
+        h = (dt / counts).masked_fill(counts > most, math.nan)
+        for done in range(most):
+            yield h * (counts > done)
+
+
+class _Linear:
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix
+
+    def __call__(self, x: Tensor, inputs: Tensor | None) -> Tensor:
+        return x @ self.matrix.mT
+
+
+def _interval(x: Tensor, inputs: Tensor | None) -> Tensor:
+    """dt [B, 1, 1]. Where it cannot be read, a negative one becomes NaN."""
+    if inputs is None:
+        raise TypeError("this transition takes dt from the first column of `inputs`, so pass them")
+    dt = inputs[:, :1].unsqueeze(1).to(x.dtype)
+    if can_read(dt) and (dt < 0).any():
+        raise ValueError(f"the first column of `inputs` is dt, but holds {float(dt.min()):g}")
+    return dt.masked_fill(dt < 0, math.nan)
