@@ -128,7 +128,7 @@ def test_a_bad_batch_is_skipped_and_counted(fault):
     module, fitter = FilterModule(pf.PFGPF(model)), trainer(max_epochs=1)
     with pytest.warns(RuntimeWarning, match="skipped batch"):
         fitter.fit(module, SequenceData(z, batch_size=1, **ALL))
-    assert (module.skipped_batches, fitter.global_step) == (1, 2)
+    assert (module.skipped_batches, fitter.global_step) == (1, 3)
     assert 1.9 < model.transition.cov.learned() < 2
 
 
@@ -163,7 +163,7 @@ def test_an_interrupted_fit_resumes_to_the_same_weights(tmp_path):
         callbacks = [Interrupt(), ModelCheckpoint(tmp_path, "last")]
         trainer(max_epochs=4, callbacks=callbacks, enable_checkpointing=True).fit(module(1), data)
     assert (
-        torch.load(tmp_path / "last.ckpt", weights_only=True)["torchpfgpf"]["format_version"] == 1
+        torch.load(tmp_path / "last.ckpt", weights_only=True)["torchpfgpf"]["format_version"] == 2
     )
     trainer(max_epochs=4).fit(resumed, data, ckpt_path=tmp_path / "last.ckpt", weights_only=True)
     assert_close(resumed.state_dict(), whole.state_dict())

@@ -113,6 +113,7 @@ def _data(parts: Any, dtype: torch.dtype) -> SequenceData:
     options = {
         "split": data.split,
         "fractions": data.fractions,
+        "segment": data.segment,
         "batch_size": data.batch_size,
         "seed": parts.seed,
     }

@@ -17,12 +17,14 @@ class Data:
         file: a table of observations.
         split: by whole sequences, or by cutting each in time.
         fractions: the shares of training, validation and testing.
-        batch_size: sequences in a batch.
+        segment: train on pieces of so many steps, as a batch.
+        batch_size: the most sequences, or segments, in a batch.
     """
 
     file: str | None = None
     split: Literal["sequence", "time"] | None = None
     fractions: tuple[float, float, float] = (0.8, 0.2, 0.0)
+    segment: int | None = None
     batch_size: int = 32
 
 

@@ -47,14 +47,7 @@ def sequences(
     u = None if inputs is None else batch_inputs(inputs, batch, steps, data)
     if lengths is None:
         return Sequences(data, u, None, tuple(given.shape))
-    ends = as_tensor(lengths, "lengths").reshape(-1)
-    if len(ends) != batch or not (
-        ends.is_meta or ((ends >= 1) & (ends <= steps) & (ends % 1 == 0)).all()
-    ):
-        raise ValueError(
-            f"`lengths` must be {batch} whole numbers from 1 to {steps}, not {lengths}"
-        )
-    ends = ends.to(data.device, torch.long).unsqueeze(-1)
+    ends = checked_lengths(lengths, data).unsqueeze(-1)
     time = torch.arange(steps, device=data.device)
     active = time < ends
     if u is not None:
@@ -62,6 +55,19 @@ def sequences(
     return Sequences(
         data.masked_fill(~active.unsqueeze(-1), torch.nan), u, active, tuple(given.shape)
     )
+
+
+def checked_lengths(lengths: ArrayLike | None, z: Tensor) -> Tensor:
+    """The ``lengths`` [B] of the sequences ``z`` [B, T, M], which are whole by default."""
+    batch, steps, _ = z.shape
+    ends = as_tensor([steps] * batch if lengths is None else lengths, "lengths").reshape(-1)
+    if len(ends) != batch or not (
+        ends.is_meta or ((ends >= 1) & (ends <= steps) & (ends % 1 == 0)).all()
+    ):
+        raise ValueError(
+            f"`lengths` must be {batch} whole numbers from 1 to {steps}, not {lengths}"
+        )
+    return ends.to(z.device, torch.long)
 
 
 def repeat_last(inputs: Tensor, lengths: Tensor) -> Tensor:

@@ -1,21 +1,79 @@
-"""Reading the checkpoints that `FilterModule` writes."""
+"""The checkpoints that `FilterModule` writes, and their older formats."""
 
+from functools import partial
+from types import NoneType
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 from ..files import PathLike, check_version, load_tensors
 from ..models.values import Array
 from ..runtime.base import Filter
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SECTION = "torchpfgpf"
+# What format 1 did not hold: it resumes at the start of an epoch, with the module's own makers.
+_SINCE_FORMAT_2: dict[str, Any] = {"cursor": None, "carried": [], "beliefs": None, "makers": {}}
 
 
 def own_section(checkpoint: dict[str, Any]) -> dict[str, Any]:
     section = checkpoint.get(SECTION, {})
     check_version(section.get("format_version"), FORMAT_VERSION, "a torchpfgpf checkpoint")
-    return section
+    return _SINCE_FORMAT_2 | section
+
+
+def added_arrays(module: nn.Module) -> dict[str, Tensor]:
+    """What weights from before these arrays existed imply that they are."""
+    return {
+        f"{name}.value": torch.full_like(part.value, part.if_absent)
+        for name, part in module.named_modules()
+        if isinstance(part, Array) and part.if_absent is not None
+    }
+
+
+def make_room(checkpoint: dict[str, Any], module: nn.Module, trained: list[nn.Parameter]) -> None:
+    """Give the stored optimiser a fresh place for each ``trained`` weight that is newer than it."""
+    absent = added_arrays(module).keys() - checkpoint["state_dict"].keys()
+    new = {id(weight) for name, weight in module.named_parameters() if name in absent}
+    for optimizer in checkpoint.get("optimizer_states", ()) if new else ():
+        numbers = optimizer["param_groups"][0]["params"]
+        for place, weight in enumerate(trained):
+            if id(weight) in new:
+                numbers.insert(place, len(trained) + place)
+
+
+def count_windows_as_steps(checkpoint: dict[str, Any]) -> None:
+    """Format 1 made its updates in a loop of its own, whose count Lightning keeps elsewhere. An
+    epoch that it had not finished starts again."""
+    loop = checkpoint.get("loops", {}).get("fit_loop")
+    if own_section(checkpoint)["format_version"] > 1 or not loop:
+        return
+    steps = loop["epoch_loop.manual_optimization.optim_step_progress"]
+    loop["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]["step"] = steps
+    batches = loop["epoch_loop.batch_progress"]
+    if not batches["is_last_batch"]:
+        batches["current"] = dict.fromkeys(batches["current"], 0)
+
+
+def described(make: Any) -> dict[str, Any] | None:
+    """One of torch's optimisers or schedulers with its options, if plain values can say that."""
+    kind, options = (make.func, make.keywords) if isinstance(make, partial) else (make, {})
+    name = getattr(kind, "__name__", "")
+    is_plain = all(type(v) in (bool, int, float, str, NoneType) for v in tree_leaves(options))
+    if is_plain and not getattr(make, "args", ()) and _of_torch(name) is kind:
+        return {"name": name, "options": dict(options)}
+    return None
+
+
+def rebuilt(description: dict[str, Any]) -> Any:
+    return partial(_of_torch(description["name"]), **description["options"])
+
+
+def _of_torch(name: str) -> Any:
+    kind = getattr(torch.optim, name, None) or getattr(torch.optim.lr_scheduler, name, None)
+    return kind if isinstance(kind, type) else None
 
 
 def fixed_arrays(filter: Filter) -> list[str]:
@@ -46,6 +104,7 @@ def load_weights(filter: Filter, path: PathLike) -> Filter:
     own = filter.state_dict()
     if getattr(filter, "proposal", None) is None:
         saved = {name: value for name, value in saved.items() if not name.startswith("proposal.")}
+    saved = added_arrays(filter) | saved
     saved |= {name: own[name] for name in own_section(checkpoint)["fixed"] if name in own}
     # Checked first, so that a mismatch leaves the filter as it was.
     shapes = [{name: tuple(value.shape) for name, value in side.items()} for side in (saved, own)]

@@ -6,7 +6,6 @@ from typing import Any, Literal
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Generator, Tensor
-from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader
 
 from ..data.columns import Columns
@@ -14,8 +13,8 @@ from ..data.recording import read
 from ..files import PathLike
 from ..models.state_space import StateSpaceModel
 from ..models.values import ArrayLike, as_tensor, positive_int
+from .segments import Item, Part, Span, Tiling, between, collate
 
-Item = dict[str, Tensor]
 Series = ArrayLike | Sequence[ArrayLike]
 
 
@@ -34,15 +33,6 @@ def _sequences(value: Series, name: str) -> list[Tensor]:
     return [row if row.is_floating_point() else row.double() for row in rows]
 
 
-def _collate(items: list[Item]) -> Item:
-    batch = {"lengths": torch.tensor([len(item["z"]) for item in items])}
-    for name in items[0]:
-        values = [item[name] for item in items]
-        padded = values[0].ndim > 0
-        batch[name] = pad_sequence(values, True, torch.nan) if padded else torch.stack(values)
-    return batch
-
-
 class SequenceData(LightningDataModule):
     """Observations, split for training, validation and testing. Prediction covers them all.
 
@@ -56,8 +46,10 @@ class SequenceData(LightningDataModule):
             sequence; a later part is filtered from the start, and scored on its own steps.
             By default it is by time for one sequence, and by sequence for more.
         fractions: the shares of training, validation and testing.
-        batch_size: sequences in a batch, on each device.
-        seed: of the split.
+        segment: train on pieces of so many steps, so that one long recording makes a whole batch.
+            Each starts from the belief that the piece before it last ended with.
+        batch_size: the most sequences, or segments, in a batch on each device.
+        seed: of the split, and of the order of the batches.
     """
 
     def __init__(
@@ -69,6 +61,7 @@ class SequenceData(LightningDataModule):
         *,
         split: Literal["sequence", "time"] | None = None,
         fractions: Sequence[float] = (0.8, 0.2, 0.0),
+        segment: int | None = None,
         batch_size: int = 32,
         seed: int = 0,
     ) -> None:
@@ -78,23 +71,31 @@ class SequenceData(LightningDataModule):
             raise ValueError(f"`fractions` must be three shares that sum to 1, not {fractions}")
         if split not in (None, "sequence", "time"):
             raise ValueError(f"`split` must be 'sequence' or 'time', not {split!r}")
-        self.items = _items(z, inputs, lengths, states)
-        if split == "sequence" or (split is None and len(self.items) > 1):
-            order = torch.randperm(
-                len(self.items), generator=Generator().manual_seed(seed)
-            ).tolist()
-            cuts = _cuts(len(order), fractions, "sequences")
-            self.parts = [
-                [self.items[i] for i in sorted(order[first:last])] for first, last in cuts
+        self.items, self.seed = _items(z, inputs, lengths, states), seed
+        sizes = [len(item["z"]) for item in self.items]
+        if split == "sequence" or (split is None and len(sizes) > 1):
+            order = torch.randperm(len(sizes), generator=Generator().manual_seed(seed)).tolist()
+            self._spans = [
+                [Span(i, 0, sizes[i]) for i in sorted(order[first:last])]
+                for first, last in _cuts(len(order), fractions, "sequences")
             ]
         else:
-            self.parts = [[], [], []]
-            for item in self.items:
-                for part, (first, last) in zip(
-                    self.parts, _cuts(len(item["z"]), fractions, "steps"), strict=True
-                ):
-                    if last > first:
-                        part.append({**_head(item, last), "starts": torch.tensor(first)})
+            cuts = zip(*(_cuts(size, fractions, "steps") for size in sizes), strict=True)
+            self._spans = [
+                [Span(i, first, last) for i, (first, last) in enumerate(part) if last > first]
+                for part in cuts
+            ]
+        self.parts = [
+            [
+                {**between(self.items[i], 0, last), "starts": torch.tensor(first)}
+                for i, first, last in spans
+            ]
+            for spans in self._spans
+        ]
+        self._tiling = None
+        if segment is not None:
+            fitted = self._spans[0] + self._spans[1]
+            self._tiling = Tiling(self.items, fitted, positive_int(segment, "segment"))
 
     @classmethod
     def from_file(
@@ -125,13 +126,23 @@ class SequenceData(LightningDataModule):
     def _loader(self, items: Any, shuffle: bool = False) -> Any:
         if not items:
             return []
-        return DataLoader(items, batch_size=self.batch_size, shuffle=shuffle, collate_fn=_collate)
+        return DataLoader(items, batch_size=self.batch_size, shuffle=shuffle, collate_fn=collate)
+
+    def _part(self, number: int) -> Part | None:
+        if not self.parts[number]:
+            return None
+        part = Part(self.parts[number], self.seed, self._tiling, self._spans[number])
+        if self.trainer is not None:
+            part.ahead = getattr(self.trainer.lightning_module, "horizon", None) or 0
+        return part
 
     def train_dataloader(self) -> Any:
-        return self._loader(self.parts[0], shuffle=True)
+        return self._loader(self._part(0), shuffle=True)
 
     def val_dataloader(self) -> Any:
-        return self._loader(self.parts[1])
+        # Only a fit keeps the beliefs that segments start from.
+        is_fitting = self.trainer is not None and self.trainer.state.fn == "fit"
+        return self._loader(self._part(1) if is_fitting else self.parts[1])
 
     def test_dataloader(self) -> Any:
         if not self.parts[2]:
@@ -140,10 +151,6 @@ class SequenceData(LightningDataModule):
 
     def predict_dataloader(self) -> Any:
         return self._loader(self.items)
-
-
-def _head(item: Item, steps: int) -> Item:
-    return {name: value[:steps] if value.ndim else value for name, value in item.items()}
 
 
 def _items(
@@ -168,7 +175,7 @@ def _items(
         raise ValueError(
             "`lengths` must give each sequence a whole number from 1 to its padded length"
         )
-    return [_head(item, int(end)) for item, end in zip(items, ends, strict=True)]
+    return [between(item, 0, int(end)) for item, end in zip(items, ends, strict=True)]
 
 
 def _cuts(count: int, fractions: Sequence[float], unit: str) -> list[tuple[int, int]]:

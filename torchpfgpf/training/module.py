@@ -1,23 +1,27 @@
 """A LightningModule around any filter."""
 
 import warnings
-from collections import defaultdict
 from typing import Any, Literal
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
-from torch import Generator, Tensor
+from lightning.pytorch.utilities import GradClipAlgorithmType
+from torch import Generator, Tensor, nn
+from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from ..models.values import positive_int
 from ..runtime.base import Filter
-from ..runtime.diagnostics import FilterError, FilterWarning
+from ..runtime.diagnostics import FilterError
 from ..runtime.results import FilterResult
-from ..runtime.state import FilterState
-from .checkpoint import FORMAT_VERSION, SECTION, fixed_arrays, own_section
-from .windows import Window
+from . import checkpoint as stored
+from .loader import Cursor, Steps, feed_windows, mixed
+from .objective import Loss, Objective, Score
+from .starts import Starts
+from .windows import Place, Totals, Window, as_dict
+
+_SETTINGS = ("loss", "horizon", "learn", "window", "lr", "scheduler_interval", "max_grad_norm")
 
 
 class _NotFiniteError(Exception):
@@ -37,10 +41,13 @@ class FilterModule(LightningModule):
     Args:
         filter: any filter.
         loss: ``"likelihood"`` needs observations alone; ``"mse"`` needs true states.
+        horizon: also score forecasts up to so many steps ahead, for a model that is to simulate.
+            Their mean is logged as ``forecast_log_likelihood``, and is half of the loss.
         learn: which weights the optimiser gets.
-        window: truncate back-propagation to this many steps. The weights are updated after
-            each window, and the belief carries on into the next.
+        window: truncate back-propagation to this many steps. Each window is one of Lightning's
+            steps, and the belief carries on into the next.
         optimizer: makes the optimiser from the parameters; by default Adam at a rate of 0.01.
+        lr: a learning rate in the place of the optimiser's own. Lightning's ``lr_find`` sets it.
         lr_scheduler: makes a scheduler from the optimiser.
         scheduler_interval: whether it advances with each epoch, or with each update.
         max_grad_norm: clip the gradient to this norm.
@@ -51,10 +58,12 @@ class FilterModule(LightningModule):
         self,
         filter: Filter,
         *,
-        loss: Literal["likelihood", "mse"] = "likelihood",
+        loss: Loss = "likelihood",
+        horizon: int | None = None,
         learn: Literal["all", "model", "proposal"] = "all",
         window: int | None = None,
         optimizer: OptimizerCallable = _adam,
+        lr: float | None = None,
         lr_scheduler: LRSchedulerCallable | None = None,
         scheduler_interval: Literal["epoch", "step"] = "epoch",
         max_grad_norm: float | None = None,
@@ -72,71 +81,75 @@ class FilterModule(LightningModule):
         ):
             if value not in choices:
                 raise ValueError(f"`{name}` must be one of {choices}, not {value!r}")
-        if max_grad_norm is not None and not max_grad_norm > 0:
-            raise ValueError(f"`max_grad_norm` must be positive, not {max_grad_norm}")
-        # Several updates to a batch, and skipping one, are beyond Lightning's automatic loop.
-        self.automatic_optimization = False
-        self.filter, self.loss, self.learn = filter, loss, learn
+        for name, size in (("max_grad_norm", max_grad_norm), ("lr", lr)):
+            if size is not None and not size > 0:
+                raise ValueError(f"`{name}` must be positive, not {size}")
+        if horizon is not None and loss != "likelihood":
+            raise ValueError("a `horizon` is for loss='likelihood'")
+        self.filter, self.loss, self.learn, self.lr = filter, loss, learn, lr
+        self.horizon = None if horizon is None else positive_int(horizon, "horizon")
         self.window = None if window is None else positive_int(window, "window")
         self.make_optimizer, self.make_scheduler = optimizer, lr_scheduler
         self.scheduler_interval, self.max_grad_norm = scheduler_interval, max_grad_norm
         self.seed = torch.initial_seed() if seed is None else positive_int(seed, "seed", 0)
-        self.skipped_batches = 0
-        self._windows_seen = 0
-        self._has_warned = False
-        self._epoch_first_step = 0
+        self.skipped_batches = self._windows_seen = 0
+        self._objective, self._cursor, self._starts = Objective(), Cursor(), Starts()
+        self._place, self._cause = Place(), ""
+        self._is_new = self._is_skipping = self._has_stepped = False
 
     def forward(self, *args: Any, **kwargs: Any) -> FilterResult:
         return self.filter(*args, **kwargs)
 
-    def configure_optimizers(self) -> Any:
+    def setup(self, stage: str) -> None:
+        if stage == "fit":
+            feed_windows(self.trainer)
+            self._starts, self._cursor.step = Starts(), 0
+
+    def _steps(self, loader: Any) -> Steps:
+        ahead, seed = self.horizon or 0, mixed(self.seed, self.global_rank)
+        return Steps(self.trainer, loader, self.window, ahead, self._cursor, seed)
+
+    def _trained(self) -> list[nn.Parameter]:
         part = self.filter if self.learn == "all" else getattr(self.filter, self.learn, None)
-        parameters = [] if part is None else [p for p in part.parameters() if p.requires_grad]
-        if not parameters:
+        return [] if part is None else [p for p in part.parameters() if p.requires_grad]
+
+    def configure_optimizers(self) -> Any:
+        if not self._trained():
             raise ValueError(
                 f"with learn={self.learn!r} there is nothing to train; use nn.Parameter, "
                 "LearnableCovariance, a network, a proposal, or a ready model's `learn` option"
             )
-        optimizer = self.make_optimizer(parameters)
+        optimizer = self.make_optimizer(self._trained())
+        for group in optimizer.param_groups if self.lr is not None else ():
+            group["lr"] = self.lr
         if self.make_scheduler is None:
             return optimizer
-        return [optimizer], [self.make_scheduler(optimizer)]
+        # Lightning would need to be told now whether there will be a validation loss.
+        timing = {"interval": self.scheduler_interval, "reduce_on_plateau": False}
+        return [optimizer], [{"scheduler": self.make_scheduler(optimizer), **timing}]
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        if not isinstance(scheduler, ReduceLROnPlateau):
+            scheduler.step()
+            return
+        logged, wanted = self.trainer.callback_metrics, getattr(scheduler, "monitor", "val/loss")
+        if names := [
+            n for n in (wanted, f"{wanted}/dataloader_idx_0", "train/loss") if n in logged
+        ]:
+            scheduler.step(logged[names[0]])
 
     def _generator(self, *purpose: int) -> Generator:
-        entropy = [self.seed, self.global_rank, *purpose]
-        return Generator(self.device).manual_seed(
-            int(np.random.SeedSequence(entropy).generate_state(1)[0])
-        )
+        return Generator(self.device).manual_seed(mixed(self.seed, self.global_rank, *purpose))
 
-    def _filter(
-        self, window: Window, state: FilterState | None, generator: Generator
-    ) -> FilterResult:
-        """A model in training is often wrong, so the filter's warning is let through only once."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FilterWarning)
-            result = self.filter(
-                window.z, window.inputs, window.lengths, generator, state=state, keep_cov=False
-            )
-        for warning in caught:
-            if warning.category is not FilterWarning or not self._has_warned:
-                warnings.warn(warning.message, stacklevel=1)
-            self._has_warned |= warning.category is FilterWarning
-        return result
+    def _score(self, window: Window, state: Any, generator: Generator) -> Score:
+        return self._objective(self.filter, self.loss, self.horizon, window, state, generator)
 
-    def _loss(self, totals: dict[str, tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-        if self.loss == "likelihood":
-            return -totals["log_likelihood"][0], totals["log_likelihood"][1]
-        if "mse" not in totals:
-            raise ValueError("loss='mse' needs the true `states` in the data")
-        return totals["mse"]
-
-    def _log(self, stage: str, totals: dict[str, tuple[Tensor, Tensor]]) -> None:
-        for name, (total, count) in {"loss": self._loss(totals), **totals}.items():
+    def _log(self, stage: str, totals: Totals) -> None:
+        for name, (total, count) in totals.items():
             # Lightning weights each batch's mean by its `batch_size`.
-            mean = total.detach() / count.clamp(min=1)
             self.log(
                 f"{stage}/{name}",
-                mean,
+                total.detach() / count.clamp(min=1),
                 name == "loss",
                 on_step=False,
                 on_epoch=True,
@@ -144,127 +157,155 @@ class FilterModule(LightningModule):
                 batch_size=int(count),
             )
 
-    def training_step(self, batch: Any, batch_index: int) -> None:
-        whole = Window.of(batch, self.filter.model)
-        steps = whole.z.shape[1]
-        size = self.window or steps
-        # Each window synchronises the gradients, so all ranks must go through equally many.
-        counts = self.all_gather(torch.tensor(-(-steps // size), device=self.device))
-        assert isinstance(counts, Tensor)
-        state, zero = None, whole.z.new_zeros(())
-        sums: dict[str, tuple[Tensor, Tensor]] = defaultdict(lambda: (zero, zero))
-        for first in range(0, int(counts.max()) * size, size):
-            window = whole.cut(first, size)
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        self._is_new = True
+
+    def training_step(self, batch: Any, batch_index: int) -> Tensor:
+        """The loss of one window. A line search calls this again, and gets the same draws."""
+        batch, is_new, self._is_new = as_dict(batch), self._is_new, False
+        if is_new:
+            self._begin(batch)
+        # Every weight takes part, as DDP requires. A NaN factor then reaches all ranks.
+        anchor = torch.stack([p.sum() for p in self.parameters() if p.requires_grad]).sum()
+        window, generator = (
+            Window.of(batch, self.filter.model),
+            self._generator(0, self._windows_seen),
+        )
+        loss, score = 0 * anchor, None
+        if not (self._starts.is_lost or self._place.is_idle):
             try:
-                result = self._update(window if first < steps else None, state)
-            except _NotFiniteError as error:
-                self.skipped_batches += 1
-                warnings.warn(
-                    f"skipped batch {batch_index} from step {first} on: {error}",
-                    RuntimeWarning,
-                    stacklevel=1,
-                )
-                break
-            if result is not None:
-                state = result.state.detach()
-                for name, (total, count) in window.totals(result, self.filter.model).items():
-                    sums[name] = (sums[name][0] + total.detach(), sums[name][1] + count)
-            if self.scheduler_interval == "step":
-                self._advance_scheduler()
-            if 0 <= self.trainer.max_steps <= self.global_step:
-                break
-        names = ["log_likelihood", "ess"] + ["mse"] * (whole.states is not None)
-        self._log("train", {name: sums[name] for name in names})
-        self.log("skipped_batches", float(self.skipped_batches))
+                score = self._score(window, self._starts.state(self.filter, generator), generator)
+                loss = score.loss + 0 * score.loss.detach() * anchor
+            except FilterError as error:
+                loss, self._cause = torch.nan * anchor, str(error)
+        if is_new:
+            self._starts.end(self, batch, None if score is None else score.result.state)
+            names = ["loss", "log_likelihood", "ess"] + ["mse"] * (window.states is not None)
+            names += ["forecast_log_likelihood"] * (self.horizon is not None)
+            nothing = dict.fromkeys(names, (window.z.new_zeros(()),) * 2)
+            self._log("train", nothing if score is None or not loss.isfinite() else score.totals)
+        return loss
 
-    def _update(self, window: Window | None, state: FilterState | None) -> FilterResult | None:
-        """One optimiser step. A rank without a window contributes a gradient of zero."""
+    def _begin(self, batch: dict[str, Any]) -> None:
         self._windows_seen += 1
-        optimizer: Any = self.optimizers()
-        weights = [p for group in optimizer.param_groups for p in group["params"]]
-        results: list[FilterResult] = []
+        self._place, cursor = batch.get("place", Place()), self._cursor
+        cursor.epoch, cursor.step = (
+            (cursor.epoch + 1, 0) if self.trainer.is_last_batch else (cursor.epoch, cursor.step + 1)
+        )
+        self._is_skipping &= self._place.first > 0
+        self._starts.begin(self, batch, self.trainer.train_dataloader)
 
-        def closure() -> Tensor:
-            self.zero_grad()
-            # Every weight takes part, as DDP requires. A NaN factor then reaches all ranks.
-            anchor = torch.stack([p.sum() for p in self.parameters() if p.requires_grad]).sum()
-            loss, cause = 0 * anchor, "its loss or gradient is not finite"
-            if window is not None:
-                try:
-                    # The same draws each time, since a line search may call this again.
-                    result = self._filter(window, state, self._generator(0, self._windows_seen))
-                    total, count = self._loss(window.totals(result, self.filter.model))
-                    loss = total / count.clamp(min=1) + 0 * total.detach() * anchor
-                    results.append(result)
-                except FilterError as error:
-                    loss, cause = torch.nan * anchor, str(error)
-            self.manual_backward(loss)
-            norm = torch.nn.utils.clip_grad_norm_(weights, self.max_grad_norm or torch.inf)
-            if not norm.isfinite():
-                raise _NotFiniteError(cause)
-            return loss
-
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, *args: Any, **kwargs: Any
+    ) -> None:
+        # Only an optimiser that calls the closure more than once can have moved before it fails.
+        weights = self._trained()
         before = [weight.detach().clone() for weight in weights]
         try:
-            optimizer.step(closure=closure)
+            super().optimizer_step(epoch, batch_idx, optimizer, *args, **kwargs)
         except _NotFiniteError:
-            self.zero_grad()
             for weight, saved in zip(weights, before, strict=True):
                 weight.detach().copy_(saved)
-            raise
-        return results[0] if results else None
 
-    def _advance_scheduler(self) -> None:
-        scheduler: Any = self.lr_schedulers()
-        if isinstance(scheduler, ReduceLROnPlateau):
-            logged = self.trainer.callback_metrics
-            loss = logged.get(getattr(scheduler, "monitor", "val/loss"), logged.get("train/loss"))
-            if loss is not None:
-                scheduler.step(loss)
-        elif scheduler is not None:
-            scheduler.step()
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        """The gradients are now summed over the ranks, and no longer scaled."""
+        gradients = [p.grad for p in self._trained() if p.grad is not None]
+        if not torch.nn.utils.get_total_norm(gradients).isfinite():
+            self.skipped_batches += 1
+            self._is_skipping = self._starts.is_lost = True
+            warnings.warn(
+                f"skipped batch from step {self._place.first} on: "
+                f"{self._cause or 'its loss or gradient is not finite'}",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+        self._cause = ""
+        if not self._is_skipping and not (
+            self._place.is_idle and self.trainer.accumulate_grad_batches == 1
+        ):
+            self._has_stepped = True
+        elif getattr(self.trainer.precision_plugin, "scaler", None) is None:
+            self.zero_grad()
+            raise _NotFiniteError
+        elif gradients and torch.nn.utils.get_total_norm(gradients).isfinite():
+            self.zero_grad()  # A scaler has to finish its step. It skips one that is not finite.
 
-    def on_train_epoch_start(self) -> None:
-        self._epoch_first_step = self.global_step
+    def configure_gradient_clipping(self, optimizer: Optimizer, *args: Any, **kwargs: Any) -> None:
+        super().configure_gradient_clipping(optimizer, *args, **kwargs)
+        if self.max_grad_norm is not None:
+            plugin = self.trainer.precision_plugin
+            plugin.clip_gradients(optimizer, self.max_grad_norm, GradClipAlgorithmType.NORM)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        # Here, and not at the epoch's end, because a checkpoint may be written before that.
-        if self.scheduler_interval == "epoch" and self.trainer.is_last_batch:
-            self._advance_scheduler()
+        self.log("skipped_batches", float(self.skipped_batches))
 
     def on_train_epoch_end(self) -> None:
-        if self.global_step == self._epoch_first_step and self.trainer.max_epochs == -1:
-            raise ValueError("every batch of this epoch was skipped, so the fit would never end")
+        has_stepped, self._has_stepped = self._has_stepped, False
+        if not has_stepped and self._is_skipping and self.trainer.max_epochs == -1:
+            raise ValueError("every batch of this epoch was skipped, so the fit would never learn")
 
-    def _evaluate(self, batch: Any, batch_index: int) -> tuple[Window, FilterResult]:
+    def _evaluate(self, batch: Any, index: int, loaders: Any = None) -> tuple[Window, Score]:
         # The same draws at every epoch, so that a change in the loss is a change in the model.
-        window = Window.of(batch, self.filter.model)
-        return window, self._filter(window, None, self._generator(1, batch_index))
+        batch, generator = as_dict(batch), self._generator(1, index)
+        window, starts = Window.of(batch, self.filter.model), self._starts.beside()
+        starts.begin(self, batch, loaders)
+        score = self._score(window, starts.state(self.filter, generator), generator)
+        starts.end(self, batch, score.result.state)
+        return window, score
 
-    def validation_step(self, batch: Any, batch_index: int) -> None:
-        window, result = self._evaluate(batch, batch_index)
-        self._log("val", window.totals(result, self.filter.model))
+    def validation_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
+        self._log("val", self._evaluate(batch, batch_index, self.trainer.val_dataloaders)[1].totals)
 
-    def test_step(self, batch: Any, batch_index: int) -> None:
-        window, result = self._evaluate(batch, batch_index)
-        self._log("test", window.totals(result, self.filter.model))
+    def test_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
+        self._log("test", self._evaluate(batch, batch_index)[1].totals)
 
-    def predict_step(self, batch: Any, batch_index: int) -> dict[str, Tensor]:
+    def predict_step(
+        self, batch: Any, batch_index: int, dataloader_idx: int = 0
+    ) -> dict[str, Tensor]:
         """The batch's ``mean``, ``std``, ``log_likelihood``, ``ess`` and ``lengths``."""
-        window, result = self._evaluate(batch, batch_index)
+        window = Window.of(batch, self.filter.model)
+        generator = self._generator(1, batch_index)
+        result = self._objective(self.filter, "likelihood", None, window, None, generator).result
         found = {name: getattr(result, name) for name in ("mean", "std", "log_likelihood", "ess")}
         return {**found, "lengths": window.lengths}
 
+    def _makers(self) -> dict[str, Any]:
+        """Those that are not the defaults."""
+        makers = {"make_optimizer": self.make_optimizer, "make_scheduler": self.make_scheduler}
+        return {name: make for name, make in makers.items() if make not in (_adam, None)}
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.setdefault(SECTION, {}).update(
-            format_version=FORMAT_VERSION,
-            fixed=fixed_arrays(self.filter),
+        settings = {name: getattr(self, name) for name in _SETTINGS}
+        key = self.CHECKPOINT_HYPER_PARAMS_KEY
+        checkpoint[key] = settings | dict(checkpoint.get(key, {}))
+        checkpoint.setdefault(stored.SECTION, {}).update(
+            format_version=stored.FORMAT_VERSION,
+            fixed=stored.fixed_arrays(self.filter),
             seed=self.seed,
             skipped_batches=self.skipped_batches,
             windows_seen=self._windows_seen,
+            cursor=[self._cursor.epoch, self._cursor.step],
+            makers={name: stored.described(make) for name, make in self._makers().items()},
+            **self._starts.saved(),
         )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        section = own_section(checkpoint)
+        section = stored.own_section(checkpoint)
+        stored.count_windows_as_steps(checkpoint)
+        stored.make_room(checkpoint, self, self._trained())
         self.seed, self.skipped_batches = section["seed"], section["skipped_batches"]
         self._windows_seen = section["windows_seen"]
+        self._cursor.epoch, self._cursor.step = section["cursor"] or (checkpoint.get("epoch", 0), 0)
+        self._cursor.is_resumed, self._starts = True, Starts.loaded(section, self.global_rank)
+        self._is_skipping = self._starts.is_lost
+        for name, description in section["makers"].items():
+            if name in self._makers():
+                continue
+            if description is None:
+                warnings.warn(
+                    f"the checkpoint's {name.removeprefix('make_')} is not one of torch's with "
+                    "plain options, so it was not stored; pass it again to go on training",
+                    stacklevel=1,
+                )
+            else:
+                setattr(self, name, stored.rebuilt(description))

@@ -1,36 +1,87 @@
-"""Cutting a batch into windows, and scoring a filter's result on one."""
+"""A batch in the form that a filter takes, its windows, and the score of a result on one."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from ..models.state_space import StateSpaceModel
-from ..models.values import difference
+from ..models.state_space import StateSpaceModel, batch_inputs
+from ..models.values import as_tensor, difference
 from ..runtime import arguments
+from ..runtime.base import Filter
 from ..runtime.results import FilterResult
+from ..runtime.state import FilterState
 
 _KEYS = ("z", "inputs", "lengths", "states", "starts", "index")
+# A segment has its number, and the end of its own steps. A window has its `Place`.
+_OWN_KEYS = ("segments", "ends", "place")
+
+# For each measure, its sum and the count of its terms.
+Totals = dict[str, tuple[Tensor, Tensor]]
+
+
+class Place(NamedTuple):
+    """Where a window lies in its batch."""
+
+    first: int = 0
+    is_last: bool = True
+    is_idle: bool = False  # Whether the batch has ended on every rank.
+
+
+def as_dict(batch: Any) -> dict[str, Any]:
+    if isinstance(batch, list | tuple) and len(batch) == 1:
+        batch = batch[0]
+    batch = {"z": batch} if isinstance(batch, Tensor) else batch
+    if not isinstance(batch, Mapping) or "z" not in batch or set(batch) - {*_KEYS, *_OWN_KEYS}:
+        raise TypeError(f"a batch must be a tensor z, or a dict with 'z' and no keys but {_KEYS}")
+    return dict(batch)
+
+
+def num_steps(batch: Any) -> int:
+    batch = as_dict(batch)
+    z = batch["z"]
+    return int(batch["ends"].max()) if "ends" in batch else z.shape[1 if z.ndim == 3 else 0]
+
+
+def windows(batch: Any, size: int, ahead: int, count: int, longest: int) -> Iterator[Any]:
+    """``count`` windows of ``size`` steps, each with up to so many more ``ahead``.
+
+    ``longest`` is the most steps that this batch has on any rank.
+    """
+    batch = as_dict(batch)
+    z = batch["z"] if batch["z"].ndim == 3 else batch["z"].reshape(1, len(batch["z"]), -1)
+    lengths = arguments.checked_lengths(batch.get("lengths"), z)
+    series = {"z": z, "states": batch.get("states")}
+    if batch.get("inputs") is not None:
+        inputs = as_tensor(batch["inputs"], "inputs")
+        inputs = batch_inputs(inputs, len(z), z.shape[1], inputs)
+        series["inputs"] = arguments.repeat_last(inputs, lengths)
+    for first in range(0, count * size, size):
+        start = min(first, z.shape[1] - 1)
+        cut = {k: v[:, start : start + size + ahead] for k, v in series.items() if v is not None}
+        cut["lengths"] = (lengths - first).clamp(1, cut["z"].shape[1])
+        cut["ends"] = (batch.get("ends", lengths) - first).clamp(0, size)
+        if "starts" in batch:
+            cut["starts"] = batch["starts"] - first
+        place = Place(first, first == (count - 1) * size, first >= longest)
+        yield {**batch, **cut, "place": place}
 
 
 class Window(NamedTuple):
-    z: Tensor  # [B, T, M]
+    z: Tensor  # [B, T, M]; NaN in the padding
     inputs: Tensor | None  # [B, T, U]
-    active: Tensor  # [B, T]; false in the padding
+    active: Tensor  # [B, T]; whether the filter takes the step. Forecasts also read later ones.
     scored: Tensor  # [B, T]
     states: Tensor | None  # [B, T, D]
+    size: int  # Beyond so many steps, none is active.
 
     @classmethod
     def of(cls, batch: Any, model: StateSpaceModel) -> "Window":
-        """A whole batch: a tensor of observations, or a dictionary as `SequenceData` makes."""
-        if isinstance(batch, list | tuple) and len(batch) == 1:
-            batch = batch[0]
-        batch = {"z": batch} if isinstance(batch, Tensor) else batch
-        if not isinstance(batch, Mapping) or "z" not in batch or not set(batch) <= set(_KEYS):
-            raise TypeError(
-                f"a batch must be a tensor z, or a dict with 'z' and no keys but {_KEYS}"
-            )
+        """From a tensor of observations, or a dictionary as `SequenceData` makes."""
+        batch = as_dict(batch)
+        if model.prior.batch_size > 1 and "segments" in batch:
+            raise ValueError("segments need one prior for all sequences, not one with a batch axis")
         data = arguments.sequences(
             model, batch["z"].to(model.dtype), batch.get("inputs"), batch.get("lengths")
         )
@@ -45,37 +96,51 @@ class Window(NamedTuple):
             )
         active = time >= 0 if data.active is None else data.active
         scored = active & (time >= batch["starts"].unsqueeze(-1)) if "starts" in batch else active
+        if "ends" in batch:
+            active = time < batch["ends"].unsqueeze(-1)
         states = batch.get("states")
         if states is not None and states.shape != (*time.shape, model.state_size):
             raise ValueError(
-                f"`states` must have shape {(*time.shape, model.state_size)}, with NaN "
-                "where unknown, "
-                f"not {tuple(states.shape)}; for a file, name every coordinate in `columns.states`"
+                f"`states` must have shape {(*time.shape, model.state_size)}, with NaN where "
+                f"unknown, not {tuple(states.shape)}; for a file, name every coordinate in "
+                "`columns.states`"
             )
-        return cls(data.z, data.inputs, active, scored, states)
-
-    def cut(self, first: int, size: int) -> "Window":
-        return Window._make(
-            None if part is None else part[:, first : first + size] for part in self
-        )
+        return cls(data.z, data.inputs, active, scored, states, max(1, num_steps(batch)))
 
     @property
     def lengths(self) -> Tensor:
         # A sequence that has ended takes one step with nothing observed, which is not scored.
         return self.active.sum(-1).clamp(min=1)
 
-    def totals(
-        self, result: FilterResult, model: StateSpaceModel
-    ) -> dict[str, tuple[Tensor, Tensor]]:
-        """Each measure's sum, and the count of its terms."""
-        seen = self.scored & ~self.z.isnan().all(-1)
+    def _own(self) -> "Window":
+        z, inputs, active, scored, states = (
+            v if v is None else v[:, : self.size] for v in self[:5]
+        )
+        assert z is not None and active is not None and scored is not None
+        z = z.masked_fill(~active.unsqueeze(-1), torch.nan)
+        return Window(z, inputs, active, scored & active, states, self.size)
+
+    def filtered(
+        self,
+        filter: Filter,
+        state: FilterState | None,
+        generator: Generator,
+        keep_cov: bool = False,
+    ) -> FilterResult:
+        own = self._own()
+        lengths = None if own.active.all() else own.lengths
+        return filter(own.z, own.inputs, lengths, generator, state=state, keep_cov=keep_cov)
+
+    def totals(self, result: FilterResult, model: StateSpaceModel) -> Totals:
+        own = self._own()
+        seen = own.scored & ~own.z.isnan().all(-1)
         totals = {
             "log_likelihood": ((result.step_log_likelihood * seen).sum(), seen.sum()),
             "ess": ((result.ess * seen).sum(), seen.sum()),
         }
-        if self.states is not None:
-            known = self.scored.unsqueeze(-1) & ~self.states.isnan()
-            error = difference(result.mean, self.states.to(result.mean.dtype), model.angles)
+        if own.states is not None:
+            known = own.scored.unsqueeze(-1) & ~own.states.isnan()
+            error = difference(result.mean, own.states.to(result.mean.dtype), model.angles)
             error = torch.where(known, error, 0.0)
             totals["mse"] = (error.square().sum(), known.sum())
         return totals

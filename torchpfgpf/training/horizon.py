@@ -1,0 +1,66 @@
+"""The likelihood of observations under forecasts from several steps before them.
+
+A model that only predicts one step ahead can lean on the last observation. One that must predict
+many steps ahead has to get the dynamics right.
+"""
+
+import torch
+from torch import Generator, Tensor
+
+from ..filters.kalman import EKF, UKF
+from ..filters.pfgpf import PFGPF
+from ..models.prior import Gaussian
+from ..models.state_space import StateSpaceModel
+from ..models.transition import GaussianTransition
+from ..runtime.base import Filter
+from ..runtime.results import FilterResult
+from .windows import Window
+
+# Each observation is forecast about so many times. Forecasts from neighbouring steps are much
+# alike, so more would only cost time.
+_OVERLAP = 4
+
+
+def forecast_likelihood(
+    filter: Filter, window: Window, result: FilterResult, horizon: int, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """The sum of ``log p(z[t + k] | z[:t + 1])`` for k up to the ``horizon``, over evenly spaced
+    steps t of the filter's ``result``; and the count of its terms."""
+    assert result.cov is not None
+    device, steps = window.z.device, window.z.shape[1]
+    stride = min(-(-horizon // _OVERLAP), window.size)
+    offset = torch.randint(stride, (len(window.z), 1), generator=generator, device=device)
+    time = torch.arange(window.size, device=device)
+    is_origin = (time % stride == offset) & (window.active & window.scored)[:, : window.size]
+    rows, origins = (is_origin & (time < steps - 1)).nonzero().unbind(1)
+    if not len(rows):
+        return result.mean.new_zeros(()), rows.new_zeros(())
+    times = origins.unsqueeze(-1) + torch.arange(1, min(horizon, steps - 1) + 1, device=device)
+    picks = rows.unsqueeze(-1), times.clamp(max=steps - 1)
+    z, inputs = window.z[picks], None if window.inputs is None else window.inputs[picks]
+    seen = (times < steps) & ~z.isnan().all(-1)
+    if not seen.any():
+        return result.mean.new_zeros(()), rows.new_zeros(())
+
+    done = (result.state.num_steps - window.lengths)[rows] + origins + 1
+    start = filter._state_of(result.mean[rows, origins], result.cov[rows, origins], done, generator)
+    lengths = (seen * (times - origins.unsqueeze(-1))).amax(-1).clamp(min=1)
+    ahead = filter(torch.full_like(z, torch.nan), inputs, lengths, generator, state=start)
+
+    judge, done = _judge(filter), (done.unsqueeze(-1) + times - times[:, :1])[seen]
+    belief = judge._state_of(ahead.mean[seen], ahead.cov[seen], done, generator)
+    inputs = None if inputs is None or not judge.model._functions() else inputs[seen].unsqueeze(1)
+    found = judge(z[seen].unsqueeze(1), inputs, None, generator, state=belief, keep_cov=False)
+    return found.log_likelihood.sum(), seen.sum()
+
+
+def _judge(filter: Filter) -> Filter:
+    """A filter whose step only observes, so that all the forecasts are scored as one batch."""
+    model = filter.model
+    with torch.device(model.device):
+        still = StateSpaceModel(
+            Gaussian([0.0] * model.state_size, 1.0), GaussianTransition(1.0, 0.0), model.observation
+        )
+    if isinstance(filter, EKF | UKF):
+        return UKF(still) if isinstance(filter, UKF) else EKF(still)
+    return PFGPF(still, max(filter.num_particles, 2))

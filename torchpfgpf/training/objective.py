@@ -1,0 +1,70 @@
+"""What a window costs."""
+
+import warnings
+from typing import Literal, NamedTuple
+
+from torch import Generator, Tensor
+
+from ..runtime.base import Filter
+from ..runtime.diagnostics import FilterWarning
+from ..runtime.results import FilterResult
+from ..runtime.state import FilterState
+from .horizon import forecast_likelihood
+from .windows import Totals, Window
+
+Loss = Literal["likelihood", "mse"]
+
+
+class Score(NamedTuple):
+    result: FilterResult
+    totals: Totals  # With the "loss".
+
+    @property
+    def loss(self) -> Tensor:
+        total, count = self.totals["loss"]
+        return total / count.clamp(min=1)
+
+
+class Objective:
+    def __init__(self) -> None:
+        self.has_warned = False
+
+    def __call__(
+        self,
+        filter: Filter,
+        loss: Loss,
+        horizon: int | None,
+        window: Window,
+        state: FilterState | None,
+        generator: Generator,
+    ) -> Score:
+        """A model in training is often wrong, so the filter's warning is let through only once."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", FilterWarning)
+            result = window.filtered(filter, state, generator, keep_cov=horizon is not None)
+            totals = window.totals(result, filter.model)
+            if horizon is not None:
+                found = forecast_likelihood(filter, window, result, horizon, generator)
+                totals["forecast_log_likelihood"] = found
+        for warning in caught:
+            if warning.category is not FilterWarning or not self.has_warned:
+                warnings.warn(warning.message, stacklevel=1)
+            self.has_warned |= warning.category is FilterWarning
+        return Score(result, {"loss": _loss(loss, totals), **totals})
+
+
+def _loss(loss: Loss, totals: Totals) -> tuple[Tensor, Tensor]:
+    if loss == "mse":
+        if "mse" not in totals:
+            raise ValueError("loss='mse' needs the true `states` in the data")
+        return totals["mse"]
+    total, count = totals["log_likelihood"]
+    if "forecast_log_likelihood" in totals:
+        ahead, terms = totals["forecast_log_likelihood"]
+        total = total.lerp(
+            ahead / terms.clamp(min=1) * count, (terms > 0) * total.new_tensor(SHARE)
+        )
+    return -total, count
+
+
+SHARE = 0.5

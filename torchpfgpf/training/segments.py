@@ -1,0 +1,156 @@
+"""Long recordings as a batch of segments, each of which starts from a belief that is kept.
+
+One pass without gradients finds those beliefs. From then on, each segment hands its last belief to
+the next one, which starts from it in the next epoch.
+"""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import Dataset
+
+from ..numerics.linalg import diagonal, select
+from ..runtime.base import Filter
+from ..runtime.diagnostics import FilterError, FilterWarning
+from ..runtime.state import FilterState
+from .windows import Window
+
+Item = dict[str, Tensor]
+
+# The first pass also sets out from the prior at up to so many places in a recording, at least so
+# many steps apart. What it finds there is then mended for as long as the true start matters.
+_MOST_STRETCHES, _SHORTEST_STRETCH = 64, 1024
+# A belief that moves by fewer standard deviations than this has forgotten how it began.
+_FORGOTTEN = 0.25
+
+
+def collate(items: list[Item]) -> Item:
+    batch = {"lengths": torch.tensor([len(item["z"]) for item in items])}
+    for name in items[0]:
+        values = [item[name] for item in items]
+        padded = values[0].ndim > 0
+        batch[name] = pad_sequence(values, True, torch.nan) if padded else torch.stack(values)
+    return batch
+
+
+def between(item: Item, first: int, last: int) -> Item:
+    return {name: value[first:last] if value.ndim else value for name, value in item.items()}
+
+
+class Span(NamedTuple):
+    """The steps of a sequence that belong to one part of the data."""
+
+    sequence: int
+    first: int
+    last: int
+
+
+class Tiling:
+    """The ``spans`` of the ``items``, cut into segments that are numbered in the order of time."""
+
+    def __init__(self, items: list[Item], spans: Sequence[Span], length: int) -> None:
+        self.items, self.length, self.numbers = items, length, {}
+        rows, count = [], 0
+        for span in sorted(spans):
+            firsts = torch.arange(span.first, span.last, length)
+            rows.append(
+                torch.stack([0 * firsts + span.sequence, firsts, 0 * firsts + span.last], 1)
+            )
+            self.numbers[span], count = range(count, count + len(firsts)), count + len(firsts)
+        self.sequence, self.first, self.limit = torch.cat(rows).unbind(1)
+        self.sizes = (self.limit - self.first).clamp(max=length)
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def segment(self, number: int, ahead: int = 0) -> Item:
+        """With so many steps ``ahead``, which only forecasts read."""
+        first, size = int(self.first[number]), int(self.sizes[number])
+        last = min(first + size + ahead, int(self.limit[number]))
+        item = between(self.items[self.sequence[number]], first, last)
+        return {**item, "ends": torch.tensor(size), "segments": torch.tensor(number)}
+
+
+class Part(Dataset[Item]):
+    """What a `SequenceData` trains or validates on: whole ``items``, or else segments."""
+
+    def __init__(
+        self, items: list[Item], seed: int, tiling: Tiling | None = None, spans: Sequence[Span] = ()
+    ) -> None:
+        self.items, self.seed, self.tiling, self.ahead = items, seed, tiling, 0
+        self.numbers = torch.arange(len(items))
+        self.sizes = torch.tensor([len(item["z"]) for item in items])
+        if tiling is not None:
+            ranges = [tiling.numbers[span] for span in spans]
+            self.numbers = torch.cat([torch.arange(r.start, r.stop) for r in ranges])
+            self.sizes = tiling.sizes[self.numbers]
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, index: int) -> Item:
+        if self.tiling is None:
+            return self.items[index]
+        return self.tiling.segment(int(self.numbers[index]), self.ahead)
+
+
+class Beliefs(NamedTuple):
+    """The Gaussian from which each segment starts."""
+
+    mean: Tensor  # [S, D]
+    cov: Tensor  # [S, D, D]
+    first: Tensor  # [S]; the segment's first step in its sequence
+
+    @staticmethod
+    @torch.no_grad()
+    def found(filter: Filter, tiling: Tiling, generator: Generator) -> "Beliefs":
+        prior, first = filter.initial_state(1), tiling.first.to(filter.model.device)
+        count, size = len(tiling), tiling.length
+        beliefs = Beliefs(prior.mean.repeat(count, 1), prior.cov.repeat(count, 1, 1), first)
+        apart = max(_SHORTEST_STRETCH, int(tiling.limit.max()) // _MOST_STRETCHES) // size + 1
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FilterWarning)  # Training meets the same trouble.
+            try:
+                beliefs._sweep(filter, tiling, tiling.first % (apart * size) == 0, generator)
+            except FilterError:  # The prior may be no place to start from in mid-recording.
+                beliefs._sweep(filter, tiling, tiling.first == 0, generator)
+        return beliefs
+
+    def _sweep(self, filter: Filter, tiling: Tiling, known: Tensor, generator: Generator) -> None:
+        """Go on from each of the ``known`` segments [S], until that changes nothing."""
+        known, device = known.clone(), self.mean.device
+        has_next = torch.cat([tiling.first[1:] > 0, known.new_zeros(1)])
+        due = (known & has_next).nonzero()[:, 0]
+        while len(due):
+            batch = collate([tiling.segment(number) for number in due.tolist()])
+            window = Window.of({k: v.to(device) for k, v in batch.items()}, filter.model)
+            start = self.of(due.to(device)).state(filter, generator)
+            end = window.filtered(filter, start, generator).state
+            due = due + 1
+            was = self.of(due.to(device))
+            moved = (end.mean - was.mean).abs() + (end.std - diagonal(was.cov).sqrt()).abs()
+            is_new = (moved > _FORGOTTEN * end.std).any(-1).cpu() | ~known[due]
+            self.mean[due], self.cov[due], known[due] = end.mean, end.cov, True
+            due = due[is_new & has_next[due]]
+
+    def of(self, numbers: Tensor) -> "Beliefs":
+        return Beliefs(*(value[numbers] for value in self))
+
+    def state(self, filter: Filter, generator: Generator) -> FilterState:
+        """A sequence's first segment starts from the prior, which so gets its gradient."""
+        prior, is_later = filter.initial_state(1), self.first > 0
+        mean, cov = select(is_later, self.mean, prior.mean), select(is_later, self.cov, prior.cov)
+        return filter._state_of(mean, cov, self.first, generator)
+
+    def hand_on(self, numbers: Tensor, mean: Tensor, cov: Tensor) -> None:
+        """Keep the last beliefs of the segments ``numbers``, for those that follow them."""
+        numbers = (numbers + 1) % len(self.first)
+        useful = (self.first[numbers] > 0) & mean.isfinite().all(-1)
+        # A segment may have come twice, to fill a batch. Its two halves of a belief must match.
+        order = torch.arange(len(numbers), device=numbers.device)
+        useful &= ~((numbers[:, None] == numbers) & (order[:, None] > order)).any(-1)
+        self.mean[numbers[useful]], self.cov[numbers[useful]] = mean[useful], cov[useful]
