@@ -21,9 +21,7 @@ from torch import Tensor
 from ..numerics.frame import Frame
 from ..numerics.linalg import select
 from ..numerics.small import squared_norms
-from ..problem.batches import each
-from ..problem.control import Control
-from ..problem.likelihood import Likelihood
+from ..problem.batches import amended, each
 from ..problem.step import Step
 from .line import Line, fit_line
 from .rehearsal import Rehearsal, cast_net, rehearse
@@ -65,7 +63,7 @@ def one_flow(step: Step, frame: Frame) -> Choice:
     # The pilot goes further out than any particle, and h may refuse that. If the cause is another,
     # the mixture raises it again.
     with suppress(ValueError, IndexError):
-        choice = _climb(control, likelihood, frame)
+        choice = _climb(step, frame)
     if choice is not None and control.assume(choice.enough):
         return choice
     # What was not enough may be NaN, and must not reach a gradient.
@@ -74,7 +72,8 @@ def one_flow(step: Step, frame: Frame) -> Choice:
     return none if choice is None else choice.or_else(none)
 
 
-def _climb(control: Control, likelihood: Likelihood, frame: Frame) -> Choice | None:
+def _climb(step: Step, frame: Frame) -> Choice | None:
+    control, likelihood = step.control, step.likelihood
     is_dense, line, choice = frame.size <= _DENSE, None, None
     if likelihood.sensors.is_gaussian:
         line = fit_line(likelihood, frame)
@@ -94,40 +93,43 @@ def _climb(control: Control, likelihood: Likelihood, frame: Frame) -> Choice | N
 
     rounds = control.rounds(_ROUNDS, usual=0 if is_dense else 1)
     if rounds and (line := line or fit_line(likelihood, frame)) is not None:
-        other = _settled(control, likelihood, frame, line, choice, rounds)
-        choice = other if choice is None else choice.or_else(other)
+        if choice is None:
+            return _settled(step, frame, line, rounds)
+        return amended(step, choice, choice.enough, _settled, frame, line, rounds)
     return choice
 
 
-def _settled(
-    control: Control,
-    likelihood: Likelihood,
-    frame: Frame,
-    line: Line,
-    earlier: Choice | None,
-    rounds: int,
-) -> Choice:
+def _settled(step: Step, frame: Frame, line: Line, rounds: int) -> Choice:
     """Rehearse the ``line``'s flow, and fit it again where it lands, until it is enough."""
-    hopeful = line.never_folds() if earlier is None else line.never_folds() & ~earlier.enough
-    choice, found = Choice(line.flow, line.surprise, torch.zeros_like(hopeful)), None
+    hopeful = line.never_folds()
+    choice = Choice(line.flow, line.surprise, torch.zeros_like(hopeful))
+    return amended(step, choice, ~hopeful, _rehearsed, frame, line, choice, rounds)
+
+
+def _rehearsed(step: Step, frame: Frame, line: Line, choice: Choice, rounds: int) -> Choice:
+    found = rehearse(step.likelihood, frame, choice.flow)
     is_blind = frame.size > _DENSE and not line.is_whole
-    limit = _UNSEEN_INFLATION if is_blind else _INFLATION
-    for _ in range(rounds):
-        if control.all(~hopeful):
-            break
-        flow, surprise = choice.flow, choice.surprise
-        if found is not None and frame.size <= _DENSE and not line.is_whole:
-            # The mean and the variance have done what they can; the likelihood knows more.
-            flow, hopeful = found.corrected(flow), hopeful & (found.ess >= _FEWEST_POINTS)
-            surprise = _surprise(flow, found)
-        elif found is not None and (again := fit_line(likelihood, frame, flow)) is not None:
-            flow, surprise = again.flow, again.surprise
-        found = rehearse(likelihood, frame, flow)
-        other = Choice(flow, surprise, hopeful & (found.inflation(flow) <= limit))
-        choice, hopeful = choice.or_else(other), hopeful & ~other.enough
-        if is_blind:  # Where the line is not at fault, another will do no better.
-            hopeful = hopeful & ~line.explains()
-    return choice
+    is_over = found.inflation(choice.flow) <= (_UNSEEN_INFLATION if is_blind else _INFLATION)
+    choice = choice._replace(enough=is_over)
+    if rounds == 1:
+        return choice
+    if is_blind:  # Where the line is not at fault, another will do no better.
+        is_over = is_over | line.explains()
+    elif not line.is_whole:
+        is_over = is_over | ~(found.ess >= _FEWEST_POINTS)
+    return amended(step, choice, is_over, _refitted, frame, line, choice, found, rounds - 1)
+
+
+def _refitted(
+    step: Step, frame: Frame, line: Line, choice: Choice, found: Rehearsal, rounds: int
+) -> Choice:
+    if frame.size <= _DENSE and not line.is_whole:
+        # The mean and the variance have done what they can; the likelihood knows more.
+        flow = found.corrected(choice.flow)
+        choice = choice._replace(flow=flow, surprise=_surprise(flow, found))
+    elif (again := fit_line(step.likelihood, frame, choice.flow)) is not None:
+        choice = choice._replace(flow=again.flow, surprise=again.surprise)
+    return _rehearsed(step, frame, line, choice, rounds)
 
 
 def _surprise(flow: AffineMap, found: Rehearsal) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.host import table
-from ..numerics.sampling import FEW_DIMENSIONS, balanced, golden_strides, scrambled
+from ..numerics.sampling import FEW_DIMENSIONS, balanced, golden_strides, mirrored, scrambled
 from ..numerics.small import squared_norms
 
 # Sixteen lines, or two for each dimension, so that a line through h cannot fit the points by luck.
@@ -61,6 +61,15 @@ def few_points(size: int, like: Tensor) -> Tensor:
 def _few_points(size: int, like: Tensor) -> Tensor:
     half = _spread_evenly(size, 2 * size)[0].mT
     return _like(torch.cat([half, -half]), like)
+
+
+def sparse_points(size: int, pairs: int, like: Tensor) -> Tensor:
+    """Columns [1, size, 2 pairs] with the mean and the covariance of N(0, I)."""
+    return table(_sparse_points, (size, pairs), like)
+
+
+def _sparse_points(size: int, pairs: int, like: Tensor) -> Tensor:
+    return _like(mirrored(_spread_evenly(size, pairs)), like)
 
 
 class Net(NamedTuple):

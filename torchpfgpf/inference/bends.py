@@ -31,6 +31,16 @@ def is_drowned(step: Step, bend: Bend) -> Tensor | None:
     return (bend.left * precision).sum((1, 2)) <= _SKEWED
 
 
+def is_faint(step: Step, bend: Bend) -> Tensor:
+    """Whether a skew that only a few points have measured is surely too low to matter; [B].
+
+    A line through 3 D points takes up two thirds of what is odd in f.
+    """
+    assert step.dynamics.precision is not None
+    faint = (bend.left * step.dynamics.precision).sum((1, 2)) <= _SKEWED / 3
+    return faint if step.control.all(faint) else faint | (_skew(bend) <= _SKEWED / 3)
+
+
 def felt(bend: Bend, update: Update) -> Tensor:
     floor = torch.finfo(update.cov.dtype).tiny
     return (diagonal(bend.left) / diagonal(update.cov).clamp(min=floor)).amax(-1)

@@ -2,19 +2,24 @@
 
 from torch import Tensor
 
+from ..flows.pilot import sparse_points
 from ..laws import Law, TorchLaw
 from ..numerics import derivatives
 from ..numerics.linalg import diagonal, psd_factor
 from ..numerics.moments import Rule, unscented_rule
 from ..numerics.noise import Noise
 from ..numerics.small import product, transposed
+from ..problem.batches import amended
 from ..problem.domain import Successors, survivors
 from ..problem.draws import Draws
 from ..problem.faults import Faults
 from ..problem.step import Bend, Prediction, Regression, Step
+from .bends import FEW_STATES, is_faint
 
 # A thousandth of a Gaussian spills over an edge that is so many standard deviations away.
 _REACH = 3.0
+# The few points are at least one for so many particles, so that they too converge.
+_SPARSE = 16
 
 
 def linearised(step: Step, mean: Tensor, cov: Tensor) -> Prediction:
@@ -58,7 +63,24 @@ def sampled(step: Step, mean: Tensor, cov: Tensor, draws: Draws | None) -> Predi
     if step.dynamics.matrix is not None:
         return linearised(step, mean, cov)
     assert draws is not None
-    return from_points(step, mean, _factor(step, cov), Rule(draws.paired, None))
+    factor, (size, count) = _factor(step, cov), draws.paired.shape[1:]
+    pairs = max(size + size // 2, count // (2 * _SPARSE))
+    if size <= FEW_STATES or 4 * pairs > count or step.first or step.dynamics.precision is None:
+        return _from_draws(step, mean, factor)
+    # Where f is nearly a line, a few points tell as much as all of them. A network is then most
+    # of a step's cost.
+    rule = Rule(sparse_points(size, pairs, mean), None)
+    found = from_points(step._replace(faults=Faults()), mean, factor, rule)
+    assert found.bend is not None
+    stands = is_faint(step, found.bend)
+    if not step.control.rounds(1, usual=0) and step.control.assume(stands):
+        return found
+    return amended(step, found, stands, _from_draws, mean, factor)
+
+
+def _from_draws(step: Step, mean: Tensor, factor: Tensor) -> Prediction:
+    assert step.draws is not None
+    return from_points(step, mean, factor, Rule(step.draws.paired, None))
 
 
 def from_points(step: Step, mean: Tensor, factor: Tensor, rule: Rule) -> Prediction:

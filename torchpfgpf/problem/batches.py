@@ -90,6 +90,22 @@ def either(
     return each(lambda a, b: select(simple, a, b), *updates)
 
 
+def amended(
+    step: Step, found: Tree, stands: Tensor, again: Callable[..., Tree], *args: Any
+) -> Tree:
+    """What was ``found`` where it ``stands`` [B], and ``again(step, *args)`` elsewhere.
+
+    Unlike with `either`, the second way may run on every sequence without harm.
+    """
+    if step.control.all(stands):
+        return found
+    parts = step.control.part(stands) if len(stands) > 1 else None
+    if parts is not None and len(parts[1]) <= len(parts[0]):
+        with suppress(RuntimeError, ValueError, IndexError):  # As in `either`.
+            return spliced(found, parts[1], _on_rows(step, parts[1], again, args))
+    return each(partial(select, stands), found, again(step, *args))
+
+
 def unchanged(step: Step, value: Any, *_: Any) -> Any:
     """The way for `either` that has nothing more to do."""
     return value
