@@ -19,7 +19,7 @@ from ..runtime.base import Filter
 
 FORMAT_VERSION = 1
 SHARED_SECTIONS = ("model", "filter", "columns", "dtype")
-FIT_SECTIONS = ("data", "training", "trainer")
+FIT_SECTIONS = ("data", "method", "training", "trainer")
 
 
 @dataclass

@@ -14,8 +14,10 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities import rank_zero_only
 
 from ..data import read
-from ..training import FilterModule, SequenceData
+from ..files import atomic
+from ..training import FilterModule, SequenceData, load_weights, maximum_likelihood
 from ..training.checkpoint import SECTION, read_checkpoint
+from ..training.segments import collate
 from . import config
 from .fit_sections import add_fit_sections
 
@@ -67,7 +69,12 @@ class _FitCLI(LightningCLI):
         settings, folder = self.config, Path(self.config.output)
         self.last = folder / "last.ckpt"
         if settings.resume:
-            read_checkpoint(self.last)
+            stored = read_checkpoint(self.last)
+            if settings.method == "gradient" and not stored.get("optimizer_states"):
+                raise ValueError(
+                    f"{self.last} holds no optimiser to go on with; pass --method "
+                    "maximum_likelihood, or another --output"
+                )
         elif self.last.exists() and not _is_worker():
             raise FileExistsError(
                 f"{self.last} exists; pass --resume to go on from it, or another --output"
@@ -129,6 +136,33 @@ def _data(parts: Any, dtype: torch.dtype) -> SequenceData:
     return SequenceData.from_model(truth, simulation.num_steps, simulation.num_sequences, **options)
 
 
+def _maximise(cli: _FitCLI) -> None:
+    """Fit the training part by `maximum_likelihood`, and score the validation part."""
+    module, data, trainer, settings = cli.model, cli.datamodule, cli.trainer, cli.config
+    defaults = cli.parser.get_defaults()
+    given = [
+        f"training.{k}" for k, v in vars(settings.training).items() if v != defaults.training[k]
+    ]
+    given += ["data.segment"] * (settings.data.segment is not None)
+    if given:
+        warnings.warn(
+            f"--method maximum_likelihood has no use for {', '.join(given)}", stacklevel=1
+        )
+    if trainer.world_size > 1 or not data.parts[0]:
+        raise ValueError("--method maximum_likelihood needs one device, and data to train on")
+    if settings.resume:
+        load_weights(module.filter, cli.last)
+    device = trainer.strategy.root_device
+    batch = {name: value.to(device) for name, value in collate(data.parts[0]).items()}
+    filt, generator = module.filter.to(device), torch.Generator(device).manual_seed(settings.seed)
+    z = batch["z"].to(filt.model.dtype)
+    fit = maximum_likelihood(filt, z, batch.get("inputs"), batch["lengths"], generator)
+    print(fit)
+    with atomic(cli.last.with_name("summary.txt")) as temporary:
+        temporary.write_text(f"{fit}\n", encoding="utf-8")
+    trainer.validate(module, datamodule=data, verbose=False)
+
+
 def run(command: str, summary: str, argv: list[str]) -> None:
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     # The sequences are in memory already, and the output folder is meant to be used again.
@@ -149,12 +183,11 @@ def run(command: str, summary: str, argv: list[str]) -> None:
         },
     )
     trainer, data = cli.trainer, cli.datamodule
-    trainer.fit(
-        cli.model,
-        datamodule=data,
-        ckpt_path=cli.last if cli.config.resume else None,
-        weights_only=True,
-    )
+    if cli.config.method == "maximum_likelihood":
+        _maximise(cli)
+    else:
+        start = cli.last if cli.config.resume else None
+        trainer.fit(cli.model, datamodule=data, ckpt_path=start, weights_only=True)
     trainer.save_checkpoint(cli.last, weights_only=False)
     logged: dict[str, Any] = dict(trainer.callback_metrics)
     if data.parts[2]:

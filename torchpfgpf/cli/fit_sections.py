@@ -30,6 +30,12 @@ class Data:
 
 def add_fit_sections(parser: LightningArgumentParser) -> None:
     parser.add_argument("--data", type=Data, default=Data())
+    parser.add_argument(
+        "--method",
+        type=Literal["gradient", "maximum_likelihood"],
+        default="gradient",
+        help="steps of an optimiser; or, for a few parameters, the maximum and its standard errors",
+    )
     parser.add_class_arguments(FilterModule, "training", skip={"filter", "seed"}, instantiate=False)
     parser.add_lightning_class_args(Trainer, "trainer")
 

@@ -18,7 +18,7 @@ from .windows import Window
 
 # Each observation is forecast about so many times. Forecasts from neighbouring steps are much
 # alike, so more would only cost time.
-_OVERLAP = 4
+_OVERLAP = 2
 
 
 def forecast_likelihood(

@@ -17,7 +17,7 @@ from ..runtime.diagnostics import FilterError
 from ..runtime.results import FilterResult
 from . import checkpoint as stored
 from .loader import Cursor, Steps, feed_windows, mixed
-from .objective import Loss, Objective, Score
+from .objective import Loss, Score, first_warning, scored
 from .starts import Starts
 from .windows import Place, Totals, Window, as_dict
 
@@ -93,7 +93,8 @@ class FilterModule(LightningModule):
         self.scheduler_interval, self.max_grad_norm = scheduler_interval, max_grad_norm
         self.seed = torch.initial_seed() if seed is None else positive_int(seed, "seed", 0)
         self.skipped_batches = self._windows_seen = 0
-        self._objective, self._cursor, self._starts = Objective(), Cursor(), Starts()
+        self._cursor, self._starts = Cursor(), Starts()
+        self._warned: list[Warning | str] = []
         self._place, self._cause = Place(), ""
         self._is_new = self._is_skipping = self._has_stepped = False
 
@@ -142,7 +143,8 @@ class FilterModule(LightningModule):
         return Generator(self.device).manual_seed(mixed(self.seed, self.global_rank, *purpose))
 
     def _score(self, window: Window, state: Any, generator: Generator) -> Score:
-        return self._objective(self.filter, self.loss, self.horizon, window, state, generator)
+        with first_warning(self._warned):  # A model in training is often wrong.
+            return scored(self.filter, self.loss, self.horizon, window, state, generator)
 
     def _log(self, stage: str, totals: Totals) -> None:
         for name, (total, count) in totals.items():
@@ -265,7 +267,8 @@ class FilterModule(LightningModule):
         """The batch's ``mean``, ``std``, ``log_likelihood``, ``ess`` and ``lengths``."""
         window = Window.of(batch, self.filter.model)
         generator = self._generator(1, batch_index)
-        result = self._objective(self.filter, "likelihood", None, window, None, generator).result
+        with first_warning(self._warned):
+            result = window.filtered(self.filter, None, generator)
         found = {name: getattr(result, name) for name in ("mean", "std", "log_likelihood", "ess")}
         return {**found, "lengths": window.lengths}
 

@@ -1,6 +1,8 @@
 """What a window costs."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Literal, NamedTuple
 
 from torch import Generator, Tensor
@@ -25,32 +27,33 @@ class Score(NamedTuple):
         return total / count.clamp(min=1)
 
 
-class Objective:
-    def __init__(self) -> None:
-        self.has_warned = False
+@contextmanager
+def first_warning(given: list[Warning | str]) -> Iterator[None]:
+    """Let a filter's warning through only while none has been ``given``, and note it there."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FilterWarning)
+        yield
+    for warning in caught:
+        if warning.category is not FilterWarning or not given:
+            warnings.warn(warning.message, stacklevel=1)
+        if warning.category is FilterWarning and not given:
+            given.append(warning.message)
 
-    def __call__(
-        self,
-        filter: Filter,
-        loss: Loss,
-        horizon: int | None,
-        window: Window,
-        state: FilterState | None,
-        generator: Generator,
-    ) -> Score:
-        """A model in training is often wrong, so the filter's warning is let through only once."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FilterWarning)
-            result = window.filtered(filter, state, generator, keep_cov=horizon is not None)
-            totals = window.totals(result, filter.model)
-            if horizon is not None:
-                found = forecast_likelihood(filter, window, result, horizon, generator)
-                totals["forecast_log_likelihood"] = found
-        for warning in caught:
-            if warning.category is not FilterWarning or not self.has_warned:
-                warnings.warn(warning.message, stacklevel=1)
-            self.has_warned |= warning.category is FilterWarning
-        return Score(result, {"loss": _loss(loss, totals), **totals})
+
+def scored(
+    filter: Filter,
+    loss: Loss,
+    horizon: int | None,
+    window: Window,
+    state: FilterState | None,
+    generator: Generator,
+) -> Score:
+    result = window.filtered(filter, state, generator, keep_cov=horizon is not None)
+    totals = window.totals(result, filter.model)
+    if horizon is not None:
+        found = forecast_likelihood(filter, window, result, horizon, generator)
+        totals["forecast_log_likelihood"] = found
+    return Score(result, {"loss": _loss(loss, totals), **totals})
 
 
 def _loss(loss: Loss, totals: Totals) -> tuple[Tensor, Tensor]:

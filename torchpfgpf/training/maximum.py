@@ -1,0 +1,214 @@
+"""Maximum likelihood for a model with a handful of parameters.
+
+The filter uses the same random numbers throughout, so its likelihood is a nearly smooth function.
+SciPy's trust-region method climbs it, in coordinates in which a unit is about a standard error. The
+curvature comes from differences of gradients, and gives both those coordinates and the errors.
+"""
+
+import math
+import warnings
+from contextlib import suppress
+
+import numpy as np
+import torch
+from scipy import optimize
+from torch import Generator, Tensor
+from tqdm.auto import tqdm
+
+from ..models.values import ArrayLike, positive_int
+from ..problem.batches import each
+from ..runtime import arguments
+from ..runtime.base import Filter
+from ..runtime.diagnostics import FilterError, FilterWarning
+from .curvature import Curvature, Point
+from .objective import first_warning
+from .report import Fit, free_entries, reported
+from .shooting import Shooting
+
+# The curvature costs an evaluation for each number, so a network is better off with FilterModule.
+_MOST_NUMBERS = 200
+# The fit has converged once the maximum is foretold to be within so many standard errors.
+_CONVERGED = 0.25
+# The step of the differences, in standard errors: without particles, and with their noise. The
+# longer one may bias a standard error by 2%. Newton's method goes on down to the cube of the step.
+_SMOOTH_STEP, _NOISY_STEP = 0.08, 0.3
+_MOST_ROUNDS, _MOST_POLISHES = 12, 4
+_REPEATS = 6  # Runs with other draws, for the Monte Carlo error.
+
+
+class _SpentError(Exception):
+    pass
+
+
+class _Surface:
+    """Minus the log-likelihood, as a function of one vector of all the weights."""
+
+    def __init__(self, shooting: Shooting, free: Tensor, budget: int, bar: tqdm) -> None:
+        self.shooting, self.free, self.left, self.bar = shooting, free, budget, bar
+        self.whole = torch.cat([w.detach().flatten() for w in shooting.weights]).cpu().double()
+        self.first, self.highest = self.whole[free].numpy(), -math.inf
+
+    def place(self, x: np.ndarray) -> None:
+        weights = self.shooting.weights
+        self.whole[self.free] = torch.from_numpy(x)
+        for weight, values in zip(
+            weights, self.whole.split([w.numel() for w in weights]), strict=True
+        ):
+            weight.detach().copy_(values.view_as(weight))
+
+    def strictly(self, x: np.ndarray) -> Point:
+        self.place(x)
+        total, slope = self.shooting()
+        assert slope is not None
+        self.highest = max(self.highest, total)
+        self.bar.set_postfix_str(f"log-likelihood {self.highest:.2f}", refresh=False)
+        self.bar.update()
+        return Point(x, -total, -slope.cpu().double()[self.free].numpy())
+
+    def __call__(self, x: np.ndarray) -> Point:
+        """Infinite where the model breaks down."""
+        self.left -= 1
+        with suppress(FilterError):
+            if np.isfinite((point := self.strictly(x)).slope).all():
+                return point
+        return Point(x, math.inf, np.zeros_like(x))
+
+
+def maximum_likelihood(
+    filter: Filter,
+    z: ArrayLike,
+    inputs: ArrayLike | None = None,
+    lengths: ArrayLike | None = None,
+    generator: Generator | None = None,
+    *,
+    max_evaluations: int = 1000,
+    progress: bool = True,
+) -> Fit:
+    """Set the model's parameters to those that make ``z`` most likely, and say how sure they are.
+
+    Parameters that need no gradient, and a learned proposal, stay as they are. If it fails or is
+    interrupted, all do.
+
+    Args:
+        filter: any filter. It is updated in place.
+        z, inputs, lengths, generator: as for a call of the filter.
+        max_evaluations: of the likelihood, before the search gives up. The errors take some more.
+        progress: show a progress bar, in a terminal or a notebook.
+    """
+    if not isinstance(filter, Filter):
+        raise TypeError(
+            f"`filter` must be a filter, such as PFGPF(model), not {type(filter).__name__}"
+        )
+    weights = [weight for weight in filter.model.parameters() if weight.requires_grad]
+    count = sum(weight.numel() for weight in weights)
+    if not count:
+        raise ValueError(
+            "the model has nothing to fit; use nn.Parameter, LearnableCovariance or a ready "
+            "model's `learn` option. A parameter that a plain function refers to must be set on "
+            "the model too, as in `model.theta = theta`"
+        )
+    if count > _MOST_NUMBERS:
+        raise ValueError(
+            f"the model has {count} numbers to fit, and this is for at most {_MOST_NUMBERS}; train "
+            "it with FilterModule, or freeze some with requires_grad_(False)"
+        )
+    data = arguments.sequences(filter.model, z, inputs, lengths)
+    if data.z.isnan().all():
+        raise ValueError("`z` holds no observation")
+    with arguments.running(data.z, generator, data.given_shape):
+        seed = int(torch.randint(2**31, (), generator=generator, device=data.z.device))
+    budget = positive_int(max_evaluations, "max_evaluations")
+    shooting = Shooting(filter, each(Tensor.detach, data), weights, seed)
+    bar = tqdm(desc="fitting", unit=" runs", leave=False, disable=None if progress else True)
+    surface = _Surface(shooting, free_entries(filter, weights), budget, bar)
+    try:
+        with bar, warnings.catch_warnings():
+            warnings.simplefilter("ignore", FilterWarning)  # On the way, the model is often wrong.
+            best, curvature = _search(surface)
+            surface.place(best.x)
+            totals = [shooting(False, draws)[0] for draws in range(1, _REPEATS)]
+        with first_warning([]):
+            totals.append(shooting(False, _REPEATS)[0])
+    except BaseException:
+        surface.place(surface.first)
+        raise
+    converged = _is_there(best, curvature)
+    fit = reported(filter, weights, curvature.spreads(), np.array(totals), converged)
+    if not converged or fit.undetermined:
+        warnings.warn(fit._verdict(), RuntimeWarning, stacklevel=2)
+    return fit
+
+
+def _is_there(best: Point, curvature: Curvature) -> bool:
+    return curvature.downhill is None and curvature.distance(best) <= _CONVERGED
+
+
+def _search(surface: _Surface) -> tuple[Point, Curvature]:
+    best = surface.strictly(surface.first)
+    if not np.isfinite(best.slope).all():
+        raise ValueError("the likelihood's gradient is not finite at the model's first values")
+    curvature = Curvature.roughly(
+        surface, best, _SMOOTH_STEP if surface.shooting.is_smooth else _NOISY_STEP
+    )
+    for _ in range(_MOST_ROUNDS):
+        before = best
+        best = _climbed(surface, curvature.downhill or best, curvature)
+        curvature = curvature.measured(surface, best)
+        best, moved = _polished(surface, best, curvature)
+        if moved > curvature.step / 2:
+            curvature = curvature.measured(surface, best)
+        curvature = curvature.explored(surface, best)
+        is_stuck = curvature.downhill is None and before.value - best.value < 1e-3
+        if _is_there(best, curvature) or is_stuck or surface.left <= 0:
+            break
+    return best, curvature
+
+
+def _climbed(surface: _Surface, start: Point, curvature: Curvature) -> Point:
+    axes, seen = curvature.careful_axes(start), [start]
+
+    def value_and_slope(y: np.ndarray) -> tuple[float, np.ndarray]:
+        if surface.left <= 0 or _has_stalled(seen):
+            raise _SpentError
+        seen.append(surface(start.x + axes @ y) if y.any() else start)
+        return seen[-1].value, axes.T @ seen[-1].slope
+
+    radius = max(float(np.linalg.norm(axes.T @ start.slope)), _CONVERGED)
+    options = {
+        "gtol": curvature.step / 10,
+        "initial_trust_radius": radius,
+        "max_trust_radius": math.inf,
+    }
+    with suppress(_SpentError), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "delta_grad == 0")
+        optimize.minimize(
+            value_and_slope,
+            np.zeros(axes.shape[1]),
+            method="trust-ncg",
+            jac=True,
+            hess=optimize.BFGS("damp_update", init_scale=1.0),
+            options=options,
+        )
+    return min(seen, key=lambda point: point.value)
+
+
+def _has_stalled(seen: list[Point]) -> bool:
+    """Whether the last few steps have all been lost in the likelihood's own small jumps."""
+    values = [point.value for point in seen[2:][-4:]]
+    return len(values) == 4 and max(values) - min(point.value for point in seen) < 0.05
+
+
+def _polished(surface: _Surface, best: Point, curvature: Curvature) -> tuple[Point, float]:
+    """Newton steps, which go by the gradient alone; and how many standard errors they went."""
+    moved = 0.0
+    for _ in range(_MOST_POLISHES):
+        distance = curvature.distance(best)
+        if not curvature.step**3 < distance < 2 or surface.left <= 0:
+            break
+        trial = surface(best.x + curvature.newton(best))
+        if trial.value > best.value + 1 or curvature.distance(trial) > distance:
+            break
+        best, moved = trial, moved + distance
+        if curvature.distance(best) > distance / 2:
+            break
+    return best, moved
