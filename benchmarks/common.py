@@ -27,8 +27,8 @@ def main(description: str | None, *sections: Section) -> None:
     )
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--eager", action="store_true", help="leave out what needs compiling")
-    parser.add_argument("--model", action="append", help="of the small models, only this one")
-    parser.add_argument("--data", help="the folder that holds uwb_labyrinth/ and thalamic/")
+    parser.add_argument("--model", action="append", help="only this model, or seed")
+    parser.add_argument("--data", help="the folder that holds the real data")
     parser.add_argument("--output", default="runs/benchmarks", help="the folder for plots and fits")
     args = parser.parse_args()
     if unknown := set(args.sections) - set(by_name):

@@ -9,6 +9,7 @@ model:
     prior_variances: [0.1, 0.1, 3.0]
     position_std: 0.02
     heading_std: 0.05
+    range_scale: 1.0
     range_bias: 0.0
     range_std: 0.1
     learn: true
@@ -23,10 +24,10 @@ columns:
   states: [x, y, heading]
 
 # Fit on the first half. The true positions enter only the logged error.
-data: {split: time, fractions: [0.5, 0.0, 0.5]}
+data: {split: time, fractions: [0.5, 0.0, 0.5], segment: 64, batch_size: 64}
 training:
-  window: 100
+  window: 16
   max_grad_norm: 5.0
-  optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.03}}
-  lr_scheduler: {class_path: torch.optim.lr_scheduler.ExponentialLR, init_args: {gamma: 0.55}}
-trainer: {max_epochs: 7}
+  optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.05}}
+  lr_scheduler: {class_path: torch.optim.lr_scheduler.ExponentialLR, init_args: {gamma: 0.85}}
+trainer: {max_epochs: 16}

@@ -156,7 +156,9 @@ def _maximise(cli: _FitCLI) -> None:
     batch = {name: value.to(device) for name, value in collate(data.parts[0]).items()}
     filt, generator = module.filter.to(device), torch.Generator(device).manual_seed(settings.seed)
     z = batch["z"].to(filt.model.dtype)
-    fit = maximum_likelihood(filt, z, batch.get("inputs"), batch["lengths"], generator)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fit (converged|did not)")  # The summary says so.
+        fit = maximum_likelihood(filt, z, batch.get("inputs"), batch["lengths"], generator)
     print(fit)
     with atomic(cli.last.with_name("summary.txt")) as temporary:
         temporary.write_text(f"{fit}\n", encoding="utf-8")
@@ -193,5 +195,6 @@ def run(command: str, summary: str, argv: list[str]) -> None:
     if data.parts[2]:
         logged |= trainer.test(cli.model, datamodule=data, verbose=False)[0]
     if trainer.is_global_zero:
-        print("\n".join(f"{name}: {float(value):.4g}" for name, value in sorted(logged.items())))
+        for name, value in sorted(logged.items()):
+            print(f"{name}: {float(value):.4g}")
         print(f"Saved {cli.last}")

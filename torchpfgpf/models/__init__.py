@@ -4,6 +4,7 @@ from .ready.acoustic import Acoustic
 from .ready.linear import LinearGaussian
 from .ready.lorenz63 import Lorenz63
 from .ready.lorenz96 import Lorenz96
+from .ready.neural_system import NeuralSystem
 from .ready.range_only import RangeOnly
 from .ready.sensor_network import SensorNetwork
 from .ready.skewed_t import SkewedT
@@ -14,6 +15,7 @@ __all__ = [
     "LinearGaussian",
     "Lorenz63",
     "Lorenz96",
+    "NeuralSystem",
     "RangeOnly",
     "SensorNetwork",
     "SkewedT",

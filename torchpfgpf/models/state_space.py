@@ -101,6 +101,10 @@ class StateSpaceModel(nn.Module):
     def device(self) -> torch.device:
         return self.template.device
 
+    def _decays(self) -> dict[nn.Parameter, float]:
+        """The weights that the default optimiser is to shrink, and how fast."""
+        return {}
+
     def _functions(self) -> list[UserFunction]:
         return [module for module in self.modules() if isinstance(module, UserFunction)]
 

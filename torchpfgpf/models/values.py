@@ -13,6 +13,7 @@ from ..numerics.angles import Angles
 
 Rows = Sequence[Sequence[float]]
 ArrayLike = float | Sequence[float] | Rows | Sequence[Rows] | Tensor | np.ndarray
+Series = ArrayLike | Sequence[ArrayLike]
 
 
 def as_tensor(value: ArrayLike, name: str) -> Tensor:
@@ -32,6 +33,21 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
     if value.is_complex():
         raise TypeError(f"`{name}` must be real, not {value.dtype}")
     return value
+
+
+def as_sequences(value: Series, name: str) -> list[Tensor]:
+    """A list of [T, n] tensors."""
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "shape") and value[0].shape:
+        rows = [as_tensor(item, name) for item in value]
+    else:
+        tensor = as_tensor(value, name)  # type: ignore[arg-type]
+        rows = list(tensor) if tensor.ndim >= 3 else [tensor]
+    if not rows or any(not 1 <= row.ndim <= 2 or not row.numel() for row in rows):
+        raise ValueError(f"`{name}` must be [T], [T, n], [B, T, n], or a list of [T, n] arrays")
+    rows = [row.detach().reshape(len(row), -1) for row in rows]
+    if len({row.shape[1] for row in rows}) > 1:
+        raise ValueError(f"the sequences of `{name}` have different numbers of columns")
+    return [row if row.is_floating_point() else row.double() for row in rows]
 
 
 def parameter(value: ArrayLike, name: str) -> nn.Parameter:

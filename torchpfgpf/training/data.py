@@ -5,32 +5,15 @@ from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningDataModule
-from torch import Generator, Tensor
+from torch import Generator
 from torch.utils.data import DataLoader
 
 from ..data.columns import Columns
 from ..data.recording import read
 from ..files import PathLike
 from ..models.state_space import StateSpaceModel
-from ..models.values import ArrayLike, as_tensor, positive_int
+from ..models.values import ArrayLike, Series, as_sequences, as_tensor, positive_int
 from .segments import Item, Part, Span, Tiling, between, collate
-
-Series = ArrayLike | Sequence[ArrayLike]
-
-
-def _sequences(value: Series, name: str) -> list[Tensor]:
-    """A list of [T, n] tensors."""
-    if isinstance(value, list | tuple) and value and hasattr(value[0], "shape") and value[0].shape:
-        rows = [as_tensor(item, name) for item in value]
-    else:
-        tensor = as_tensor(value, name)  # type: ignore[arg-type]
-        rows = list(tensor) if tensor.ndim >= 3 else [tensor]
-    if not rows or any(not 1 <= row.ndim <= 2 or not row.numel() for row in rows):
-        raise ValueError(f"`{name}` must be [T], [T, n], [B, T, n], or a list of [T, n] arrays")
-    rows = [row.detach().reshape(len(row), -1) for row in rows]
-    if len({row.shape[1] for row in rows}) > 1:
-        raise ValueError(f"the sequences of `{name}` have different numbers of columns")
-    return [row if row.is_floating_point() else row.double() for row in rows]
 
 
 class SequenceData(LightningDataModule):
@@ -92,10 +75,17 @@ class SequenceData(LightningDataModule):
             ]
             for spans in self._spans
         ]
-        self._tiling = None
+        self._tilings: list[Tiling | None] = [None] * 3
         if segment is not None:
-            fitted = self._spans[0] + self._spans[1]
-            self._tiling = Tiling(self.items, fitted, positive_int(segment, "segment"))
+            # A part needs the beliefs of all that comes before it in its sequences.
+            train, val, test = self._spans
+            tested = {span.sequence for span in test}
+            past = [span for span in train + val if span.sequence in tested]
+            fit, last = (
+                Tiling(self.items, spans, positive_int(segment, "segment")) if spans else None
+                for spans in (train + val, past + test)
+            )
+            self._tilings = [fit, fit, last]
 
     @classmethod
     def from_file(
@@ -131,7 +121,7 @@ class SequenceData(LightningDataModule):
     def _part(self, number: int) -> Part | None:
         if not self.parts[number]:
             return None
-        part = Part(self.parts[number], self.seed, self._tiling, self._spans[number])
+        part = Part(self.parts[number], self.seed, self._tilings[number], self._spans[number])
         if self.trainer is not None:
             part.ahead = getattr(self.trainer.lightning_module, "horizon", None) or 0
         return part
@@ -140,14 +130,12 @@ class SequenceData(LightningDataModule):
         return self._loader(self._part(0), shuffle=True)
 
     def val_dataloader(self) -> Any:
-        # Only a fit keeps the beliefs that segments start from.
-        is_fitting = self.trainer is not None and self.trainer.state.fn == "fit"
-        return self._loader(self._part(1) if is_fitting else self.parts[1])
+        return self._loader(self._part(1))
 
     def test_dataloader(self) -> Any:
         if not self.parts[2]:
             raise ValueError("there is nothing to test on; give the last of `fractions` a share")
-        return self._loader(self.parts[2])
+        return self._loader(self._part(2))
 
     def predict_dataloader(self) -> Any:
         return self._loader(self.items)
@@ -157,11 +145,11 @@ def _items(
     z: Series, inputs: Series | None, lengths: ArrayLike | None, states: Series | None
 ) -> list[Item]:
     items = [
-        {"z": rows, "index": torch.tensor(index)} for index, rows in enumerate(_sequences(z, "z"))
+        {"z": rows, "index": torch.tensor(index)} for index, rows in enumerate(as_sequences(z, "z"))
     ]
     for name, given in (("inputs", inputs), ("states", states)):
         if given is not None:
-            rows = _sequences(given, name)
+            rows = as_sequences(given, name)
             rows = rows * len(items) if name == "inputs" and len(rows) == 1 else rows
             if [len(row) for row in rows] != [len(item["z"]) for item in items]:
                 raise ValueError(f"`{name}` must have as many sequences, and steps in each, as `z`")

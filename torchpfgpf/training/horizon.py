@@ -19,13 +19,15 @@ from .windows import Window
 # Each observation is forecast about so many times. Forecasts from neighbouring steps are much
 # alike, so more would only cost time.
 _OVERLAP = 2
+# So are neighbouring steps of one forecast, and about so many of them are scored.
+_SCORED = 12
 
 
 def forecast_likelihood(
     filter: Filter, window: Window, result: FilterResult, horizon: int, generator: Generator
 ) -> tuple[Tensor, Tensor]:
-    """The sum of ``log p(z[t + k] | z[:t + 1])`` for k up to the ``horizon``, over evenly spaced
-    steps t of the filter's ``result``; and the count of its terms."""
+    """The sum of ``log p(z[t + k] | z[:t + 1])`` over evenly spaced steps t of the filter's
+    ``result``, and k up to the ``horizon``; and the count of its terms."""
     assert result.cov is not None
     device, steps = window.z.device, window.z.shape[1]
     stride = min(-(-horizon // _OVERLAP), window.size)
@@ -39,11 +41,14 @@ def forecast_likelihood(
     picks = rows.unsqueeze(-1), times.clamp(max=steps - 1)
     z, inputs = window.z[picks], None if window.inputs is None else window.inputs[picks]
     seen = (times < steps) & ~z.isnan().all(-1)
+    apart = -(-horizon // _SCORED)
+    seen &= times % apart == torch.randint(apart, (len(z), 1), generator=generator, device=device)
     if not seen.any():
         return result.mean.new_zeros(()), rows.new_zeros(())
 
     done = (result.state.num_steps - window.lengths)[rows] + origins + 1
     start = filter._state_of(result.mean[rows, origins], result.cov[rows, origins], done, generator)
+    # A forecast stops at the end of its data, so that it cannot fail where nothing is scored.
     lengths = (seen * (times - origins.unsqueeze(-1))).amax(-1).clamp(min=1)
     ahead = filter(torch.full_like(z, torch.nan), inputs, lengths, generator, state=start)
 

@@ -1,15 +1,18 @@
 """A LightningModule around any filter."""
 
+import math
 import warnings
+from functools import partial
 from typing import Any, Literal
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from lightning.pytorch.utilities import GradClipAlgorithmType
 from torch import Generator, Tensor, nn
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
 from ..models.values import positive_int
 from ..runtime.base import Filter
@@ -21,6 +24,7 @@ from .objective import Loss, Score, first_warning, scored
 from .starts import Starts
 from .windows import Place, Totals, Window, as_dict
 
+_POSITIVE = 10.0  # No reading is likely by more nats than this.
 _SETTINGS = ("loss", "horizon", "learn", "window", "lr", "scheduler_interval", "max_grad_norm")
 
 
@@ -29,7 +33,20 @@ class _NotFiniteError(Exception):
 
 
 def _adam(parameters: Any) -> torch.optim.Optimizer:
-    return torch.optim.Adam(parameters, lr=0.01)
+    return torch.optim.Adam(parameters, lr=0.01, decoupled_weight_decay=True)
+
+
+def _fading(trainer: Trainer, optimizer: Optimizer) -> LambdaLR:
+    """Half a cosine over the fit: over its steps or its time, whichever runs out first."""
+    steps = trainer.estimated_stepping_batches
+    timers = [c for c in trainer.callbacks if isinstance(c, Timer) and c.time_remaining()]  # type: ignore[attr-defined]
+
+    def share(step: int) -> float:
+        done = [step / steps if steps > 0 else 0.0]
+        done += [t.time_elapsed() / (t.time_elapsed() + (t.time_remaining() or 0)) for t in timers]
+        return (1 + math.cos(math.pi * min(max(done), 1))) / 2
+
+    return LambdaLR(optimizer, share)
 
 
 class FilterModule(LightningModule):
@@ -47,6 +64,7 @@ class FilterModule(LightningModule):
         window: truncate back-propagation to this many steps. Each window is one of Lightning's
             steps, and the belief carries on into the next.
         optimizer: makes the optimiser from the parameters; by default Adam at a rate of 0.01.
+            With a ``horizon``, that one's gradient is clipped to 1, and its rate fades to zero.
         lr: a learning rate in the place of the optimiser's own. Lightning's ``lr_find`` sets it.
         lr_scheduler: makes a scheduler from the optimiser.
         scheduler_interval: whether it advances with each epoch, or with each update.
@@ -102,9 +120,9 @@ class FilterModule(LightningModule):
         return self.filter(*args, **kwargs)
 
     def setup(self, stage: str) -> None:
+        self._starts, self._cursor.step = Starts(), 0
         if stage == "fit":
             feed_windows(self.trainer)
-            self._starts, self._cursor.step = Starts(), 0
 
     def _steps(self, loader: Any) -> Steps:
         ahead, seed = self.horizon or 0, mixed(self.seed, self.global_rank)
@@ -120,14 +138,25 @@ class FilterModule(LightningModule):
                 f"with learn={self.learn!r} there is nothing to train; use nn.Parameter, "
                 "LearnableCovariance, a network, a proposal, or a ready model's `learn` option"
             )
-        optimizer = self.make_optimizer(self._trained())
+        weights: Any = self._trained()
+        make_scheduler, interval = self.make_scheduler, self.scheduler_interval
+        if self.make_optimizer is _adam and (decays := self.filter.model._decays()):
+            weights = [{"params": [w], "weight_decay": decays.get(w, 0.0)} for w in weights]
+        optimizer = self.make_optimizer(weights)
+        if self._is_guided() and make_scheduler is None:
+            make_scheduler, interval = partial(_fading, self.trainer), "step"
         for group in optimizer.param_groups if self.lr is not None else ():
             group["lr"] = self.lr
-        if self.make_scheduler is None:
+        if make_scheduler is None:
             return optimizer
         # Lightning would need to be told now whether there will be a validation loss.
-        timing = {"interval": self.scheduler_interval, "reduce_on_plateau": False}
-        return [optimizer], [{"scheduler": self.make_scheduler(optimizer), **timing}]
+        timing = {"interval": interval, "reduce_on_plateau": False}
+        return [optimizer], [{"scheduler": make_scheduler(optimizer), **timing}]
+
+    def _is_guided(self) -> bool:
+        """Forecasts make gradients uneven, so over a horizon the default optimiser is clipped and
+        slowed down."""
+        return self.horizon is not None and self.make_optimizer is _adam
 
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
         if not isinstance(scheduler, ReduceLROnPlateau):
@@ -186,7 +215,9 @@ class FilterModule(LightningModule):
             names += ["forecast_log_likelihood"] * (self.horizon is not None)
             nothing = dict.fromkeys(names, (window.z.new_zeros(()),) * 2)
             self._log("train", nothing if score is None or not loss.isfinite() else score.totals)
-        return loss
+        # `lr_find` stops at four times the least loss, which for a negative one is at once.
+        is_probed = any(hasattr(c, "early_stop_threshold") for c in self.trainer.callbacks)  # type: ignore[attr-defined]
+        return loss + _POSITIVE * window.z.shape[-1] if is_probed else loss
 
     def _begin(self, batch: dict[str, Any]) -> None:
         self._windows_seen += 1
@@ -234,9 +265,11 @@ class FilterModule(LightningModule):
 
     def configure_gradient_clipping(self, optimizer: Optimizer, *args: Any, **kwargs: Any) -> None:
         super().configure_gradient_clipping(optimizer, *args, **kwargs)
-        if self.max_grad_norm is not None:
-            plugin = self.trainer.precision_plugin
-            plugin.clip_gradients(optimizer, self.max_grad_norm, GradClipAlgorithmType.NORM)
+        is_unclipped = self._is_guided() and not self.trainer.gradient_clip_val
+        if (norm := self.max_grad_norm or float(is_unclipped)) > 0:
+            self.trainer.precision_plugin.clip_gradients(
+                optimizer, norm, GradClipAlgorithmType.NORM
+            )
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         self.log("skipped_batches", float(self.skipped_batches))
@@ -246,20 +279,20 @@ class FilterModule(LightningModule):
         if not has_stepped and self._is_skipping and self.trainer.max_epochs == -1:
             raise ValueError("every batch of this epoch was skipped, so the fit would never learn")
 
-    def _evaluate(self, batch: Any, index: int, loaders: Any = None) -> tuple[Window, Score]:
+    def _evaluate(self, batch: Any, index: int, loaders: Any) -> Totals:
         # The same draws at every epoch, so that a change in the loss is a change in the model.
         batch, generator = as_dict(batch), self._generator(1, index)
         window, starts = Window.of(batch, self.filter.model), self._starts.beside()
         starts.begin(self, batch, loaders)
         score = self._score(window, starts.state(self.filter, generator), generator)
         starts.end(self, batch, score.result.state)
-        return window, score
+        return score.totals
 
     def validation_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
-        self._log("val", self._evaluate(batch, batch_index, self.trainer.val_dataloaders)[1].totals)
+        self._log("val", self._evaluate(batch, batch_index, self.trainer.val_dataloaders))
 
     def test_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
-        self._log("test", self._evaluate(batch, batch_index)[1].totals)
+        self._log("test", self._evaluate(batch, batch_index, self.trainer.test_dataloaders))
 
     def predict_step(
         self, batch: Any, batch_index: int, dataloader_idx: int = 0

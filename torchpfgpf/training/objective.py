@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Literal, NamedTuple
 
+import torch
 from torch import Generator, Tensor
 
 from ..runtime.base import Filter
@@ -64,10 +65,5 @@ def _loss(loss: Loss, totals: Totals) -> tuple[Tensor, Tensor]:
     total, count = totals["log_likelihood"]
     if "forecast_log_likelihood" in totals:
         ahead, terms = totals["forecast_log_likelihood"]
-        total = total.lerp(
-            ahead / terms.clamp(min=1) * count, (terms > 0) * total.new_tensor(SHARE)
-        )
+        total = torch.where(terms > 0, (total + ahead / terms.clamp(min=1) * count) / 2, total)
     return -total, count
-
-
-SHARE = 0.5

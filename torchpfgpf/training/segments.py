@@ -76,7 +76,7 @@ class Tiling:
 
 
 class Part(Dataset[Item]):
-    """What a `SequenceData` trains or validates on: whole ``items``, or else segments."""
+    """What a `SequenceData` trains, validates or tests on: whole ``items``, or else segments."""
 
     def __init__(
         self, items: list[Item], seed: int, tiling: Tiling | None = None, spans: Sequence[Span] = ()

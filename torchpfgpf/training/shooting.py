@@ -184,7 +184,7 @@ class Shooting:
                 torch.cat([own[batch:], v]) for own, v in zip(found[count:], later, strict=True)
             ]
             std = end.std.detach()
-            # A mean may follow the parameters and have no variance at all, so its pull is its scale.
+            # A mean may follow the parameters and have no variance at all, so go by its pull.
             share = ((pulls[0] - old[0]).norm(dim=0) / pulls[0].norm(dim=0)).nan_to_num(0.0).max()
             error = ((pulls[1] - old[1]) * std[:, None] * std[..., None]).square().sum((1, 2))
             if not share.maximum(error.mean().sqrt()) > self.tolerance:

@@ -39,7 +39,9 @@ class Starts:
     def _beliefs(self, module: Any, loader: Any) -> Beliefs:
         tiling = getattr(getattr(loader, "dataset", None), "tiling", None)
         if tiling is None:
-            raise ValueError("to train on segments, pass the SequenceData itself to `fit`")
+            raise ValueError("segments need their own loader; pass the SequenceData to the Trainer")
+        if module.filter.model.prior.batch_size > 1:
+            raise ValueError("segments need one prior for all sequences, not one with a batch axis")
         beliefs = self.kept.get("beliefs")
         if beliefs is None or not torch.equal(beliefs.first.cpu(), tiling.first):
             # The same on every rank.

@@ -80,8 +80,6 @@ class Window(NamedTuple):
     def of(cls, batch: Any, model: StateSpaceModel) -> "Window":
         """From a tensor of observations, or a dictionary as `SequenceData` makes."""
         batch = as_dict(batch)
-        if model.prior.batch_size > 1 and "segments" in batch:
-            raise ValueError("segments need one prior for all sequences, not one with a batch axis")
         data = arguments.sequences(
             model, batch["z"].to(model.dtype), batch.get("inputs"), batch.get("lengths")
         )

@@ -1,0 +1,164 @@
+"""A system of which nothing is known but recordings of its readings, and of any inputs.
+
+In standardised units, with small networks g and s,
+
+    x_t = x_{t-1} + change * (A (x_{t-1}, u_t) + g(x_{t-1}, u_t)) + noise,
+    z_t = C x_t + s(x_t) + noise.
+
+The sensors read only as many coordinates as there are sensors. So s can bend and saturate as a
+sensor does, but cannot stand in for the dynamics.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from ..covariance import LearnableCovariance
+from ..observation import GaussianObservation
+from ..prior import Gaussian
+from ..state_space import StateSpaceModel
+from ..subspace import linear_fit
+from ..transition import GaussianTransition
+from ..values import Series, as_sequences, positive_int
+
+# The first noises, as standard deviations: in typical changes of a step, and of a whole reading.
+_PROCESS_NOISE, _READING_NOISE = 0.25, 0.1
+# Up to so many steps, the weights decay at a rate of 1. More data need less of that.
+_DOUBT = 1000
+
+
+def _network(inputs: int, hidden: int, outputs: int, unit: nn.Module) -> nn.Sequential:
+    """It starts near zero."""
+    first, last = nn.Linear(inputs, hidden), nn.Linear(hidden, outputs)
+    last.weight.data *= 0.1
+    last.bias.data.zero_()
+    return nn.Sequential(first, unit, last)
+
+
+class _Part(nn.Module):
+    """A linear map and a network side by side, with the means and scales of some columns."""
+
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(self, linear: nn.Linear, network: nn.Sequential, columns: int) -> None:
+        super().__init__()
+        self.linear, self.network = linear, network
+        self.register_buffer("mean", torch.zeros(columns))
+        self.register_buffer("scale", torch.ones(columns))
+
+
+class _Dynamics(_Part):
+    change: Tensor
+
+    def __init__(self, size: int, inputs: int, hidden: int) -> None:
+        width = size + inputs
+        linear = nn.Linear(width, size, bias=False)
+        super().__init__(linear, _network(width, hidden, size, nn.SiLU()), inputs)
+        self.register_buffer("change", torch.tensor(0.1))
+        linear.weight.data.mul_(0.5).sub_(0.5 * torch.eye(size, width))
+
+    def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        if (given := 0 if u is None else u.shape[-1]) != len(self.mean):
+            raise ValueError(f"this system has {len(self.mean)} inputs, but `inputs` has {given}")
+        both = x if u is None else torch.cat([x, (u - self.mean) / self.scale], -1)
+        return torch.addcmul(x, self.linear(both) + self.network(both), self.change)
+
+
+class _Sensors(_Part):
+    def __init__(self, read: int, sensors: int, hidden: int) -> None:
+        linear = nn.Linear(read, sensors, bias=False).requires_grad_(read < sensors)
+        super().__init__(linear, _network(read, hidden, sensors, nn.ReLU()), sensors)
+        linear.weight.data.copy_(torch.eye(sensors, read))
+        for weight in self.network[0].parameters():
+            weight.data *= 2  # So that the kinks are spread over the readings' range.
+
+    def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        x = x[..., : self.linear.in_features]
+        return torch.addcmul(self.mean, self.linear(x) + self.network(x), self.scale)
+
+
+class NeuralSystem(StateSpaceModel):
+    """Neural dynamics and sensors, to be trained over a horizon. Build it by `from_data`.
+
+    Args:
+        state_size: the number of hidden states. Few simulate best: try the system's order.
+        observation_size: the number of sensors.
+        input_size: the number of inputs.
+        hidden_size: the width of the dynamics' network. The sensors' is half as wide.
+        weight_decay: of the dynamics' network, under `FilterModule`'s default optimiser.
+    """
+
+    def __init__(
+        self,
+        state_size: int,
+        observation_size: int = 1,
+        input_size: int = 0,
+        *,
+        hidden_size: int = 32,
+        weight_decay: float = 0.0,
+    ) -> None:
+        size, hidden = (
+            positive_int(state_size, "state_size"),
+            positive_int(hidden_size, "hidden_size", 2),
+        )
+        sensors = positive_int(observation_size, "observation_size")
+        if not weight_decay >= 0:
+            raise ValueError(f"`weight_decay` must not be negative, but is {weight_decay}")
+        f = _Dynamics(size, positive_int(input_size, "input_size", 0), hidden)
+        h = _Sensors(min(size, sensors), sensors, hidden // 2)
+        q = LearnableCovariance(torch.full((size,), _PROCESS_NOISE * 0.1) ** 2)
+        r = LearnableCovariance(torch.full((sensors,), _READING_NOISE**2))
+        super().__init__(
+            Gaussian([0.0] * size, 1.0),
+            GaussianTransition(f, q),
+            GaussianObservation(h, r, observed=range(min(size, sensors))),
+        )
+        self.weight_decay = weight_decay
+        self._parts = f, h, q, r
+
+    @classmethod
+    def from_data(
+        cls, z: Series, inputs: Series | None = None, *, state_size: int, hidden_size: int = 32
+    ) -> "NeuralSystem":
+        """A system in the units of the recordings, which starts as a linear fit to them.
+
+        ``z`` and ``inputs`` are as for `SequenceData`, and the rest as for the constructor.
+        """
+        series = [rows.double().cpu() for rows in as_sequences(z, "z")]
+        sensors = series[0].shape[1]
+        if inputs is not None:
+            given = as_sequences(inputs, "inputs")
+            given = given * len(series) if len(given) == 1 else given
+            if list(map(len, given)) != list(map(len, series)):
+                raise ValueError("`inputs` must have as many sequences, and steps in each, as `z`")
+            series = [torch.cat([a, b.to(a)], 1) for a, b in zip(series, given, strict=True)]
+        rows = torch.cat(series)
+        mean = rows.nanmean(0)
+        scale = (rows - mean).square().nanmean(0).sqrt()
+        if not scale.isfinite().all():
+            raise ValueError("a column of `z` or `inputs` is infinite, or has no value at all")
+        scale = scale.masked_fill(scale == 0, 1.0)
+        decay = min(1.0, _DOUBT / int((~rows[:, :sensors].isnan()).any(-1).sum()))
+        system = cls(
+            state_size,
+            sensors,
+            rows.shape[1] - sensors,
+            hidden_size=hidden_size,
+            weight_decay=decay,
+        )
+        f, h, q, r = system._parts
+        with torch.no_grad():
+            for part, columns in ((h, slice(sensors)), (f, slice(sensors, None))):
+                part.mean.copy_(mean[columns])
+                part.scale.copy_(scale[columns])
+            r.initial_factor.copy_(_READING_NOISE * scale[:sensors])
+            if found := linear_fit([(s - mean) / scale for s in series], sensors, state_size):
+                f.change.fill_(change := max(found.change, 1e-3))
+                f.linear.weight.copy_((found.step - torch.eye(*found.step.shape)) / change)
+                h.linear.weight.copy_(found.reading)
+                q.initial_factor.fill_(_PROCESS_NOISE * change)
+        return system
+
+    def _decays(self) -> dict[nn.Parameter, float]:
+        weights = [w for w in self._parts[0].network.parameters() if w.ndim == 2]
+        return dict.fromkeys(weights, self.weight_decay)
