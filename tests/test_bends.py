@@ -100,7 +100,9 @@ def test_smoothing_looks_back_through_f(problem):
     mean, cov = weighted_moments(before, weights)
     delayed = pf.StateSpaceModel(
         model.prior,
-        pf.GaussianTransition(lambda x, u: x + u * (f(x, None) - x), lambda x, u: u * q.fixed_cov),
+        pf.GaussianTransition(
+            lambda x, u: x + u * (f(x, None) - x), lambda x, u: u * q.array.value
+        ),
         model.observation,
     )
     data = torch.stack([NAN * z, z]).expand(32, -1, -1)
@@ -167,7 +169,7 @@ def test_a_straight_f_is_called_once_a_step_and_changes_nothing():
 
     z = torch.randn(5, 2, generator=seed())
     result = pf.PFGPF(gaussian_model(**{**parts, "f": f}))(z, generator=seed())
-    assert calls == [512] * 5
+    assert calls == [3, 3] + [512] * 5  # The model is checked first.
     assert_close([result.mean, result.cov], kalman(z, **parts)[0])
 
 

@@ -72,7 +72,7 @@ def test_only_the_few_sequences_that_bend_are_taken_again(traced_only):
     model, u = gaussian_model(f=f, q=noise, r=1.0), torch.zeros(4, 3, 1)
     u[2, 1] = 2
     _, *results = assert_same(lambda **options: pf.PFGPF(model, 64, **options), 1 + 0 * u, u)
-    assert sizes[:3] == [4, 1, 1]  # The first step; and then the one sequence's two calls.
+    assert sizes[2:5] == [4, 1, 1]  # The first step; and then the one sequence's two calls.
     assert_close(*(torch.autograd.grad(r.log_likelihood.sum(), noise.log_scale) for r in results))
 
 

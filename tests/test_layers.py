@@ -9,7 +9,7 @@ import torchpfgpf as pf
 
 ROOT = Path(pf.__file__).parent
 MATHEMATICS = ["problem", "flows", "inference"]
-LAYERS = ["files", "numerics", "laws", "models", *MATHEMATICS, "runtime", "filters"]
+LAYERS = ["errors", "files", "numerics", "laws", "models", *MATHEMATICS, "runtime", "filters"]
 LAYERS += ["legacy", "paths", "metrics", "data", "plots", "training", "cli"]
 
 

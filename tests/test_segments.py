@@ -146,7 +146,9 @@ def test_mistakes():
 
 def test_segments_resume_to_the_same_weights(tmp_path):
     def module():
-        return FilterModule(pf.GPF(unknown_noise(), 32), window=2, horizon=3, seed=1)
+        return FilterModule(
+            pf.GPF(unknown_noise(), 32), window=2, horizon=3, seed=1, optimizer=torch.optim.Adam
+        )
 
     data, whole, resumed = (
         SequenceData(observations(40, 1), segment=4, batch_size=3),

@@ -8,6 +8,7 @@ import importlib
 from types import ModuleType
 
 from . import legacy, metrics, models
+from .errors import FilterError, FilterWarning
 from .filters.flow_filter import FlowFilter
 from .filters.kalman import EKF, UKF
 from .filters.particle import PFPF, BootstrapFilter
@@ -23,7 +24,6 @@ from .models.prior import Gaussian
 from .models.state_space import StateSpaceModel
 from .models.transition import GaussianTransition, Transition
 from .runtime.base import Filter
-from .runtime.diagnostics import FilterError, FilterWarning
 from .runtime.results import Estimate, FilterResult, Forecast, Innovations
 from .runtime.state import FilterState
 

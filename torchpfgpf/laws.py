@@ -10,9 +10,10 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, constraints
 
+from .numerics.ambient import Unvalidated, as_global
 from .numerics.host import reads_are_free
 from .numerics.noise import Noise, unexpanded
-from .numerics.sampling import as_global, normal
+from .numerics.sampling import normal
 from .numerics.small import summed, transposed
 
 
@@ -56,20 +57,6 @@ class SampledLaw(Law):
 
     def sample(self, generator: Generator | None) -> Tensor:
         return self.draws
-
-
-class Unvalidated:
-    """Switches off the checks of ``torch.distributions``, which read tensors on the host."""
-
-    def __enter__(self) -> None:
-        # The compiler switches them off itself.
-        self.were_on = not torch.compiler.is_compiling() and Distribution._validate_args
-        if self.were_on:
-            Distribution.set_default_validate_args(False)
-
-    def __exit__(self, *_: object) -> None:
-        if self.were_on:
-            Distribution.set_default_validate_args(True)
 
 
 def law_of(distribution: Distribution, x: Tensor, name: str) -> "GaussianLaw | TorchLaw":
@@ -154,7 +141,7 @@ class TorchLaw(Law):
     def sample(self, generator: Generator | None) -> Tensor:
         distribution = self.distribution
         own_rsample = type(distribution).sample is Distribution.sample
-        with as_global(generator), Unvalidated():
+        with as_global(generator), Unvalidated(self.like):
             smooth = distribution.has_rsample or own_rsample
             return self._rows(distribution.rsample() if smooth else distribution.sample())
 
@@ -200,7 +187,7 @@ class TorchLaw(Law):
             # Unused values become harmless ones first: a masked NaN would poison the gradient.
             keep = used.unsqueeze(-1) if self.has_event else used
             value = torch.where(keep, value, self._harmless(support))
-        with Unvalidated():
+        with Unvalidated(self.like):
             log_prob = self.distribution.log_prob(value.expand(self.shape))
         if log_prob.dtype != self.like.dtype:
             log_prob = log_prob.to(self.like.dtype)

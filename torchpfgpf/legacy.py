@@ -3,6 +3,7 @@
 import sys
 from types import ModuleType, SimpleNamespace
 
+from .models import arrays, functions, values
 from .runtime import diagnostics, fusion, results, state
 
 
@@ -12,3 +13,4 @@ def register() -> None:
     vars(schemes).update(MomentScheme=SimpleNamespace, PublishedScheme=SimpleNamespace)
     for module in (diagnostics, fusion, results, schemes, state):
         sys.modules[f"{__package__}.filters.{module.__name__.rpartition('.')[2]}"] = module
+    vars(values).update(Array=arrays.Array, Map=functions.Map, UserFunction=functions.UserFunction)

@@ -5,10 +5,10 @@ import warnings
 import torch
 
 from .. import metrics, plots
+from ..errors import FilterWarning
 from ..filters.kalman import EKF
 from ..filters.pfgpf import PFGPF
 from ..models import Acoustic
-from ..runtime.diagnostics import FilterWarning
 from . import config
 from .figures import check_plot_name, save
 

@@ -1,5 +1,6 @@
 """From a table to padded tensors that a filter takes."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from decimal import Decimal
@@ -111,12 +112,16 @@ def _read(
         )
 
     unknown = np.full(len(table.lines), np.nan)
-    u = [
-        derived_values[i] if isinstance(i, str) else cells.numbers(i, required=True) for i in inputs
-    ]
+    readings = [cells.numbers(index) for index in z]
+    u = [derived_values[i] if isinstance(i, str) else cells.numbers(i) for i in inputs]
+    # An input may be missing along with a reading. The filter checks that nothing else needs it.
+    is_whole = ~np.isnan([np.zeros(len(table.lines)), *readings]).any(0)
+    for index, values in zip(inputs, u, strict=True):
+        if isinstance(index, int) and (lacking := np.isnan(values) & is_whole).any():
+            raise table.error(int(lacking.argmax()), index, "a value is needed here")
     known = any(index is not None for index in truth)
     return Recording(
-        padded([cells.numbers(index) for index in z]),
+        padded(readings),
         padded(u) if u else None,
         torch.tensor([len(rows) for rows in groups]),
         padded([unknown if index is None else cells.numbers(index) for index in truth])
@@ -154,13 +159,19 @@ def _observations(table: Table, columns: Columns, others: set[int]) -> list[int]
     return [index for name in names for index in table.require(name)]
 
 
+def _as_seen(name: str) -> str:
+    """Without what does not show: the kind and number of spaces, and marks of no width."""
+    visible = re.sub("[\u00ad\u200b\u200e\u200f\u2060\ufeff]", "", normalize("NFC", name))
+    return " ".join(visible.split())
+
+
 def _sequences(table: Table, column: int | None) -> tuple[list[str] | None, list[list[int]]]:
     """The sequences' names, and the rows of each, in their order of first appearance."""
     if column is None:
         return None, [list(range(len(table.lines)))]
     groups: dict[str, list[int]] = {}
     for row, cell in enumerate(table.cells[column]):
-        label = normalize("NFC", cell) if isinstance(cell, str) else str(cell).removesuffix(".0")
+        label = _as_seen(cell) if isinstance(cell, str) else str(cell).removesuffix(".0")
         if label in ("", "nan"):
             raise table.error(row, column, "the name of the sequence is missing")
         groups.setdefault(label, []).append(row)

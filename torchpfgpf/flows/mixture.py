@@ -13,11 +13,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.frame import Frame
-from ..numerics.linalg import eye, select, take
+from ..numerics.linalg import eye, select, take, whitening
 from ..numerics.moments import mixture_moments
 from ..numerics.sampling import balanced, mirrored, systematic
 from ..numerics.small import squared_norms, transposed
@@ -49,11 +50,12 @@ class Mixture(NamedTuple):
 
     means: Tensor  # [B, K, d]
     roots: Tensor  # [B, K, d, d]; a standard normal row e maps to mean + e @ root
-    inverses: Tensor  # [B, K, d, d]
+    inverses: Tensor  # [B, K, d, d]; up to a rotation of e
     log_dets: Tensor  # [B, K]
     shares: Tensor  # [B, K + 1]; of the particles. The last is the predictive's.
     points: Tensor  # [B, N, d]
     sources: Tensor  # [B, N]; which Gaussian drew each point
+    run: int  # So many points in a row have one source, and so have those left over.
     chunk: int  # How many points to compare with all the Gaussians at once.
 
     def at(self, points: Tensor) -> "Mixture":
@@ -95,8 +97,7 @@ class Mixture(NamedTuple):
 
     def by_source(self, weights: Tensor) -> Tensor:
         """``weights`` [B, G, N], summed over the particles of each Gaussian; [B, G, K + 1]."""
-        zeros = weights.new_zeros(*weights.shape[:2], self.shares.shape[1])
-        return zeros.scatter_add(-1, self.sources.unsqueeze(1).expand_as(weights), weights)
+        return _by_source(weights, self.sources, self.run, self.shares.shape[1])
 
     def weighted_moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The moments [B, G, ...] of the Gaussians, each with the ``weights`` [B, G, N] of the
@@ -111,6 +112,13 @@ class Mixture(NamedTuple):
         return mixture_moments(
             means.unsqueeze(1), covs.unsqueeze(1), shares / shares.sum(-1, keepdim=True)
         )
+
+
+def _by_source(weights: Tensor, sources: Tensor, run: int, count: int) -> Tensor:
+    # Not scatter_add, whose order is not fixed on CUDA: a seed would not repeat.
+    runs = pad(weights, (0, -weights.shape[-1] % run)).unflatten(-1, (-1, run)).sum(-1)
+    is_source = sources[:, ::run, None] == torch.arange(count, device=sources.device)
+    return runs @ is_source.to(runs.dtype)
 
 
 class AnchorCounts(NamedTuple):
@@ -212,13 +220,13 @@ def drawn(
         ],
         1,
     )
-    shares = like.new_zeros(batch, anchors + 1).scatter_add(
-        1, sources, like.new_ones(sources.shape)
-    )
+    shares = _by_source(like.new_ones(batch, 1, particles), sources, 2 * pairs, anchors + 1)[:, 0]
     points = torch.cat([points, mirrored(kept, spare).mT], 1)
-    inverses = torch.linalg.inv_ex(roots)[0]
+    inverses = whitening(roots)
     chunk = control.chunk(particles, batch * anchors * size, like)
-    return Mixture(means, roots, inverses, log_dets, shares / particles, points, sources, chunk)
+    return Mixture(
+        means, roots, inverses, log_dets, shares / particles, points, sources, 2 * pairs, chunk
+    )
 
 
 def _anchors(count: int, draws: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,15 @@ import torch
 from torch import Tensor
 
 from ..numerics.frame import Frame
-from ..numerics.linalg import diagonal, eye, psd_factor, take
+from ..numerics.linalg import (
+    definite_inverse,
+    definite_log_det,
+    diagonal,
+    eye,
+    psd_factor,
+    take,
+    whitening,
+)
 from ..numerics.sampling import mirrored, systematic
 from ..numerics.small import log_pivots
 from ..problem.local import LocalLikelihood
@@ -58,9 +66,9 @@ def refined(step: Step, frame: Frame, first: Mixture, log_weights: Tensor, ancho
     with torch.no_grad():
         # Each gets particles as far as the posterior is above all of them together at its mean.
         even = torch.cat([variances / anchors, 0 * variances[:, :1]], 1)
-        inverses = torch.linalg.inv_ex(new.roots)[0]
+        inverses = whitening(new.roots)
         cover = Mixture(
-            new.means, new.roots, inverses, new.log_dets, even, new.means, first.sources, anchors
+            new.means, new.roots, inverses, new.log_dets, even, new.means, first.sources, 1, anchors
         )
         shares = shares_by(step.likelihood.log_prob(frame.points(new.means)) - cover.log_cover())
         # Where h does not bend, the new priors are all alike, and know less than the old.
@@ -80,11 +88,11 @@ def _narrowed(slopes: Tensor) -> Tensor:
     slopes = slopes.nan_to_num(0.0, 0.0, 0.0)
     slopes = (slopes - slopes.mean(1, keepdim=True)).transpose(1, 2).flatten(2)
     bending = slopes @ slopes.mT / anchors
-    # The determinant is at least c times the trace, so no larger c need be tried.
-    largest = (anchors**_TILING / diagonal(bending).sum(-1)).clamp(max=1)
+    # All that narrowing in one or two directions would leave gaps along a curve, such as a ring.
+    largest = (anchors / diagonal(bending).sum(-1)).clamp(max=1)
     bending = (bending * largest[:, None, None]).nan_to_num(0.0, 0.0, 0.0)
     scales = 0.5 ** torch.arange(16, dtype=slopes.dtype, device=slopes.device)
     trials = identity + scales[:, None, None] * bending.unsqueeze(1)
-    fits = torch.linalg.slogdet(trials)[1] <= _TILING * math.log(anchors)
+    fits = definite_log_det(trials) <= _TILING * math.log(anchors)
     scale = (scales * fits).amax(-1)[:, None, None]
-    return psd_factor(torch.linalg.inv_ex(identity + scale * bending)[0])
+    return psd_factor(definite_inverse(identity + scale * bending))

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import derivatives
+from ..numerics.host import table
 from ..numerics.linalg import diagonal, eye, select, symmetric
 from ..problem.batches import each
 from ..problem.control import Control
@@ -88,11 +89,15 @@ def corrected(
     return None
 
 
+def _rates(like: Tensor) -> Tensor:
+    return like.new_tensor(_RATES)
+
+
 def _newton(slope: Tensor, precision: Tensor, pace: Tensor) -> tuple[Correction, Tensor]:
     """A step, and about how many nats [B, K] it would gain."""
     identity = eye(slope.shape[-1], slope)
     excess = precision - identity
-    rates = slope.new_tensor(_RATES) * pace.unsqueeze(-1)
+    rates = table(_rates, (), slope) * pace.unsqueeze(-1)
     trials = (1 - _FLATTEST) * identity + rates[..., None, None] * excess.unsqueeze(2)
     is_proper = torch.linalg.cholesky_ex(trials)[1] == 0
     rate = (rates * is_proper).amax(-1)[..., None, None]

@@ -10,10 +10,11 @@ from ..laws import GaussianLaw, Law
 from ..numerics.host import can_read
 from ..numerics.noise import Noise
 from .covariance import Covariance, CovarianceLike
+from .functions import Map
 from .integration import Rate, diffused, exponential, runge_kutta, step_count
 from .neural import NeuralFunction
 from .transition import Additive, BaseTransition, check_size
-from .values import ArrayLike, Map
+from .values import ArrayLike
 
 # A traced graph holds as many steps as eager calls have needed, up to this. A longer interval gives
 # NaN there, which sends a fused step back to be taken eagerly.
@@ -127,14 +128,19 @@ class ContinuousTransition(BaseTransition):
         slope, cov = exponential(matrix, diffusion, dt)
         return slope, Noise(cov.unsqueeze(1), trusted=True) if self.diffuses else noise
 
-    def _rate(self, inputs: Tensor | None) -> Rate:
+    def rate_inputs(self, inputs: Tensor | None) -> Tensor | None:
+        """Those that the rate takes."""
         function = self.rate.function
-        if function is not None and inputs is not None and self.dt is None:
-            network = function.fn if isinstance(function.fn, NeuralFunction) else None
-            if not function.accepts[1] or (network is not None and network.sizes[1] == 0):
-                inputs = None
-            elif network is not None and network.sizes[1] == inputs.shape[-1] - 1:
-                inputs = inputs[:, 1:]
+        if function is None or inputs is None or self.dt is not None:
+            return inputs
+        network = function.fn if isinstance(function.fn, NeuralFunction) else None
+        if not function.accepts[1] or (network is not None and network.sizes[1] == 0):
+            return None
+        is_without_dt = network is not None and network.sizes[1] == inputs.shape[-1] - 1
+        return inputs[:, 1:] if is_without_dt else inputs
+
+    def _rate(self, inputs: Tensor | None) -> Rate:
+        inputs = self.rate_inputs(inputs)
 
         def rate(x: Tensor) -> Tensor:
             value = self.rate.forward(x, inputs)

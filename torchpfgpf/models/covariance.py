@@ -1,20 +1,24 @@
 """Covariances: fixed, computed from the state, or learned."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from ..numerics.linalg import diagonal, outer, psd_factor, safe_sqrt
+from ..numerics.host import can_read, is_lasting
+from ..numerics.linalg import diagonal, outer, psd_factor, safe_sqrt, symmetric
 from ..numerics.noise import Noise, unexpanded
-from .values import Array, ArrayLike, Computed, Constrained, UserFunction, accepts, as_tensor
+from .arrays import Array, Computed, Constrained, Stamp, accepts
+from .functions import UserFunction
+from .values import ArrayLike, as_tensor, default_device
 
 
 def _checked(cov: Tensor, name: str, definite: bool) -> tuple[Tensor, Tensor, bool]:
-    """Validate ``cov``. Returns it in float64, its factor, and whether it has full rank."""
+    """Validate ``cov``. Returns it in float64 on the CPU, its factor, and if it has full rank."""
     needed = "positive definite" if definite else "positive semi-definite"
-    cov = cov.detach().double()
+    cov = cov.detach().cpu().double()
     if cov.ndim >= 2 and cov.shape[-1] != cov.shape[-2]:
         raise ValueError(
             f"`{name}` must be a number, a vector of variances or a square matrix; "
@@ -93,8 +97,9 @@ class LearnableCovariance(Constrained):
         if self.structure == "full" and given.ndim == 1:
             factor = torch.diag(factor)
         own = isinstance(initial, Tensor) and initial.is_floating_point()
-        zero = given.new_zeros((), dtype=given.dtype if own else torch.get_default_dtype())
-        self.register_buffer("initial_factor", factor.contiguous())
+        device = given.device if isinstance(initial, Tensor) else default_device()
+        zero = torch.zeros((), dtype=given.dtype if own else None, device=device)
+        self.register_buffer("initial_factor", factor.to(zero).contiguous())
         self.log_scale = nn.Parameter(
             zero.new_zeros(() if self.structure == "scalar" else len(cov))
         )
@@ -125,12 +130,36 @@ def _square(factor: Tensor) -> Tensor:
 CovarianceLike = ArrayLike | Callable[..., Tensor] | LearnableCovariance
 
 
+class _Factored:
+    """A covariance that was checked and factorised, and its copies on the devices that need one."""
+
+    def __init__(self, module: "Covariance", array: Array) -> None:
+        given, self.stamp = array.given(), Stamp(array.value)
+        value = array.value if given is None else torch.from_numpy(given)
+        cov, factor, self.full_rank = _checked(value, module.name, module.definite)
+        if cov.ndim == 2 and cov.count_nonzero() == diagonal(cov).count_nonzero():
+            cov, factor = diagonal(cov), diagonal(factor)
+        self.parts, self.is_zero = (cov.numpy().copy(), factor.numpy().copy()), not cov.any()
+        self.copies: dict[str, list[Tensor]] = {}
+
+    def like(self, x: Tensor) -> list[Tensor] | None:
+        key = f"{x.dtype} {x.device}"
+        if key not in self.copies and not torch.compiler.is_compiling():
+            with torch.inference_mode(False):
+                parts = (
+                    self.parts if x.dtype == torch.float64 else [v.astype("f") for v in self.parts]
+                )
+                made = [torch.from_numpy(part).to(x.device) for part in parts]
+            if not is_lasting(made[0]):
+                return made
+            self.copies[key] = made
+        return self.copies.get(key)
+
+
 class Covariance(nn.Module):
     """Any accepted ``cov`` argument, evaluated to a `Noise`. Only a prior's is ``batched``."""
 
-    fixed_cov: Tensor | None
-    fixed_factor: Tensor | None
-    is_zero = False
+    _factored: _Factored | None = None
 
     def __init__(
         self, cov: CovarianceLike, name: str, *, definite: bool = False, batched: bool = False
@@ -148,14 +177,53 @@ class Covariance(nn.Module):
             self.array = Computed(cov, name)
         else:
             self.function = UserFunction(cov, name)
-        self.full_rank = self.learned is not None
-        self.register_buffer("fixed_cov", None, persistent=False)
-        self.register_buffer("fixed_factor", None, persistent=False)
         if self.array is not None:
             if self.array.value.ndim > 2 + batched:
                 raise ValueError(f"`{name}` has too many axes: {tuple(self.array.value.shape)}")
             _factorise(self)
             self.register_load_state_dict_post_hook(_factorise)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_factored": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name in ("fixed_cov", "fixed_factor"):  # Pickled by the first release.
+            state["_buffers"].pop(name, None)
+        super().__setstate__(state)
+
+    def _fixed(self) -> _Factored | None:
+        """What is known of a constant. It is worked out again if that was changed or swapped."""
+        if not isinstance(self.array, Array):
+            return None
+        value = self.array.value
+        if value.requires_grad or isinstance(value, nn.Parameter):
+            return None
+        if self._factored is None or not self._factored.stamp.fits(value):
+            if torch.compiler.is_compiling() or not is_lasting(value):
+                return None
+            if value.is_meta and self.array.given() is None:
+                return None
+            self._factored = _Factored(self, self.array)
+        return self._factored
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Covariance":
+        super()._apply(fn, recurse)
+        # Done now, so that no step has to wait for it.
+        with suppress(ValueError):
+            if isinstance(self.array, Array) and self.array.given() is not None:
+                self._fixed()
+        return self
+
+    @property
+    def full_rank(self) -> bool:
+        """Whether it is known to be positive definite."""
+        return self.learned is not None or (
+            (fixed := self._fixed()) is not None and fixed.full_rank
+        )
+
+    @property
+    def is_zero(self) -> bool:
+        return (fixed := self._fixed()) is not None and fixed.is_zero
 
     @property
     def size(self) -> int | None:
@@ -173,12 +241,10 @@ class Covariance(nn.Module):
             return _noise(_square(factor), factor, size, self.name)
         if self.array is None:
             return self._computed(x, inputs, size)
-        if self.fixed_cov is None or self.fixed_factor is None or self.array.value.requires_grad:
-            value = self.array(x)
-            return _noise(
-                0.5 * (value + value.mT) if value.ndim >= 2 else value, None, size, self.name
-            )
-        return _noise(self.fixed_cov.to(x.dtype), self.fixed_factor.to(x.dtype), size, self.name)
+        if (fixed := self._fixed()) is not None and (parts := fixed.like(x)) is not None:
+            return _noise(parts[0], parts[1], size, self.name)
+        value = self.array(x)
+        return _noise(symmetric(value) if value.ndim >= 2 else value, None, size, self.name)
 
     def _computed(self, x: Tensor, inputs: Tensor | None, size: int) -> Noise:
         assert self.function is not None
@@ -204,15 +270,8 @@ class Covariance(nn.Module):
 
 
 def _factorise(module: Covariance, _keys: Any = None) -> None:
-    """Validate an array, and factorise it once if it cannot change."""
+    """Validate an array, when it is given or loaded."""
     assert module.array is not None
-    value = module.array.value
-    if value.is_meta:
-        return
-    cov, factor, full_rank = _checked(value, module.name, module.definite)
-    if isinstance(value, nn.Parameter) or value.requires_grad or isinstance(module.array, Computed):
-        return
-    if cov.ndim == 2 and cov.count_nonzero() == diagonal(cov).count_nonzero():
-        cov, factor = diagonal(cov).clone(), diagonal(factor).clone()
-    module.fixed_cov, module.fixed_factor, module.full_rank = cov, factor, full_rank
-    module.is_zero = not cov.any()
+    module._factored = None
+    if module._fixed() is None and can_read(value := module.array.value):
+        _checked(value, module.name, module.definite)

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from .values import ArrayLike, Map, positive_int
+from .functions import Map
+from .values import ArrayLike, positive_int
 
 
 class _Gate(nn.Module):

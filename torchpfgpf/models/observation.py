@@ -1,15 +1,18 @@
 """What the sensors report: the law of z_t given x_t."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from ..laws import GaussianLaw, TorchLaw, Unvalidated, law_of
+from ..laws import GaussianLaw, TorchLaw, law_of
+from ..numerics.ambient import Unvalidated
 from ..numerics.linalg import wrap
 from .covariance import Covariance, CovarianceLike
-from .values import ArrayLike, Map, UserFunction, indices
+from .functions import Map, UserFunction
+from .values import ArrayLike, default_device, indices
 
 # So many steps follow an angle through three turns.
 _RAY_STEPS = 6
@@ -36,10 +39,26 @@ class BaseObservation(nn.Module):
             raise ValueError("`observed` must name at least one state coordinate")
         self.last_observed = max(observed or [0])
         self.last_angle = max(angles or [0])
-        self.register_buffer(
-            "observed", torch.tensor(observed) if observed else None, persistent=False
-        )
-        self.register_buffer("angles", torch.tensor(angles) if angles else None, persistent=False)
+        self._positions = {"observed": observed, "angles": angles}
+        self.place(default_device())
+
+    def place(self, device: torch.device) -> None:
+        """Make the tensors of positions, which no ``state_dict`` holds."""
+        for name, positions in self._positions.items():
+            value = torch.tensor(positions, device=device) if positions else None
+            self.register_buffer(name, value, persistent=False)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "BaseObservation":
+        super()._apply(fn, recurse)
+        if moved := [value for value in (self.observed, self.angles) if value is not None]:
+            self.place(moved[0].device)
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_positions" not in state:  # Pickled by the first release.
+            tensors = {"observed": self.observed, "angles": self.angles}
+            self._positions = {k: None if v is None else v.tolist() for k, v in tensors.items()}
 
     def matrix(self, like: Tensor) -> Tensor | None:
         """H, if the mean is ``H x``."""
@@ -144,5 +163,5 @@ class Observation(BaseObservation):
         self.fn = UserFunction(fn, "fn")
 
     def forward(self, x: Tensor, inputs: Tensor | None) -> GaussianLaw | TorchLaw:
-        with Unvalidated():
+        with Unvalidated(x):
             return law_of(self.fn(x, inputs), x, "observation")

@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
-from ..laws import GaussianLaw, Law, TorchLaw, Unvalidated, law_of
+from ..laws import GaussianLaw, Law, TorchLaw, law_of
+from ..numerics.ambient import Unvalidated, as_global
 from ..numerics.host import can_read
 from ..numerics.noise import Noise
-from ..numerics.sampling import as_global
+from .arrays import Array, Computed
 from .covariance import Covariance, CovarianceLike
-from .values import Array, ArrayLike, Computed
+from .distributions import mapped, tensors
+from .values import ArrayLike
 
 
 class Gaussian(nn.Module):
@@ -57,26 +60,46 @@ class DistributionPrior(nn.Module):
     """Any ``torch.distributions.Distribution`` over [D] or [B, D] as the prior."""
 
     is_heavy = False  # Whether its mean or its variance is infinite.
+    _like: Tensor | None = None
 
     def __init__(self, distribution: Distribution) -> None:
         super().__init__()
         shape = distribution.batch_shape + distribution.event_shape
         if len(shape) > 2:
             raise ValueError(f"`prior` must be over [D] or [B, D], not {tuple(shape)}")
-        self.distribution = distribution
+        self.given = distribution
         self.size = shape[-1] if shape else 1
         self.batch_size = shape[0] if len(shape) == 2 else 1
         with suppress(NotImplementedError):  # It may still serve to simulate.
-            moments = self._law(torch.empty(1, self.batch_size, 1, dtype=torch.float64)).moments()
+            moments = self._law(torch.empty(1, self.batch_size, 1)).moments()
             if moments is not None and can_read(moments[0]):
                 is_finite = moments[0].isfinite().all() and moments[1].cov.isfinite().all()
                 is_discrete = getattr(distribution.support, "is_discrete", False)
                 self.is_heavy = not is_finite and not is_discrete
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "distribution" in state:  # Pickled by the first release.
+            state["given"] = state.pop("distribution")
+        super().__setstate__(state)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "DistributionPrior":
+        self._like = fn(tensors(self.distribution)[0].new_empty(0)) if tensors(self.given) else None
+        return self
+
+    @property
+    def distribution(self) -> Distribution:
+        """As it was given, but moved along with the module. Its tensors stay their owners'."""
+        if (like := self._like) is None:
+            return self.given
+        dtype = like.dtype if like.is_floating_point() else torch.get_default_dtype()
+        return mapped(
+            lambda v: v.to(like.device, dtype if v.is_floating_point() else None), self.given
+        )
+
     def _law(self, like: Tensor) -> GaussianLaw | TorchLaw:
         """The distribution for ``like`` [K, B, .]."""
         shape = like.shape[:2] if self.distribution.event_shape else (*like.shape[:2], self.size)
-        with Unvalidated():
+        with Unvalidated(like):
             return law_of(self.distribution.expand(torch.Size(shape)), like, "prior")
 
     def log_prob(self, x: Tensor) -> Tensor:

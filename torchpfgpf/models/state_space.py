@@ -8,11 +8,15 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
+from ..numerics.ambient import drawing_from, full_precision
 from ..numerics.memory import require_memory
+from .arrays import Array
+from .distributions import tensors
+from .functions import UserFunction
 from .observation import BaseObservation
 from .prior import DistributionPrior, Gaussian
 from .transition import BaseTransition
-from .values import Array, ArrayLike, UserFunction, as_tensor, indices, positive_int
+from .values import ArrayLike, as_tensor, indices, narrowed, positive_int
 
 
 class StateSpaceModel(nn.Module):
@@ -31,6 +35,8 @@ class StateSpaceModel(nn.Module):
     template: Tensor
     angles: tuple[int, ...] = ()
     exchangeable: int | None = None
+    _is_inspected = False
+    _batch: int | None = None  # The one batch size that a function fits, if it fits only one.
 
     def __init__(
         self,
@@ -77,16 +83,18 @@ class StateSpaceModel(nn.Module):
                 )
         arrays = [m.value for m in self.modules() if isinstance(m, Array) and m.sets_dtype]
         if isinstance(prior, Distribution):
-            arrays += [
-                v for v in vars(prior).values() if isinstance(v, Tensor) and v.is_floating_point()
-            ]
+            arrays += [value for value in tensors(prior) if value.is_floating_point()]
         dtypes = [value.dtype for value in self._network_weights() or arrays]
         dtype = reduce(torch.promote_types, dtypes) if dtypes else torch.get_default_dtype()
-        devices = [t.device for t in chain(arrays, self.parameters()) if t.device.type != "cpu"]
         # An empty buffer follows .to(), and so remembers the dtype and the device.
         self.register_buffer("template", torch.empty(0, dtype=dtype), persistent=False)
-        if devices:
+        for array in self.modules():
+            if isinstance(array, Array) and array.given() is not None:
+                array.to(dtype)
+        held = chain(arrays, self.parameters(), self.buffers())
+        if devices := [value.device for value in held if value.device.type != "cpu"]:
             self.to(devices[0])
+        self.register_load_state_dict_post_hook(_follow_assigned)
 
     @property
     def state_size(self) -> int:
@@ -153,10 +161,10 @@ class StateSpaceModel(nn.Module):
         u = None if u is None else batch_inputs(u, batch, num_steps, like)
         needed = 4 * batch * num_steps * self.state_size * like.element_size()
         require_memory(needed, like.device, "lower `num_steps` or the number of sequences")
-        x = self._draw_states(like, num_steps, u, generator)
-        _check_draws(x, "transition")
-        z = self.observation(x.flatten(0, 1).unsqueeze(1), None if u is None else u.flatten(0, 1))
-        z = z.sample(generator).reshape(batch, num_steps, -1)
+        with drawing_from(generator), full_precision:
+            x = self._draw_states(like, num_steps, u, generator)
+            _check_draws(x, "transition")
+            z = self.observation(x, u).sample(generator)
         _check_draws(z, "observation")
         return (x[0], z[0]) if batch_size is None else (x, z)
 
@@ -171,6 +179,14 @@ class StateSpaceModel(nn.Module):
             law = self.transition(states[-1], None if inputs is None else inputs[:, t], generator)
             states.append(law.sample(generator))
         return torch.cat(states[1:], 1)
+
+
+def _follow_assigned(model: StateSpaceModel, _keys: object) -> None:
+    """``load_state_dict(assign=True)`` leaves behind on the meta device what is not stored."""
+    stored = [value for value in model.state_dict().values() if not value.is_meta]
+    if model.template.is_meta and stored:
+        model.template = torch.empty_like(model.template, device=stored[0].device)
+        model.observation.place(stored[0].device)
 
 
 def _check_draws(draws: Tensor, name: str) -> None:
@@ -193,4 +209,4 @@ def batch_inputs(inputs: ArrayLike, batch: int, steps: int, like: Tensor) -> Ten
             f"`inputs` must have shape ({steps}, U) or ({batch}, {steps}, U), not "
             f"{tuple(given.shape)}"
         )
-    return u.to(like).expand(batch, -1, -1)
+    return narrowed(u, like, "inputs").expand(batch, -1, -1)

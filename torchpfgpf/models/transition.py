@@ -6,11 +6,12 @@ from typing import NamedTuple
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
-from ..laws import GaussianLaw, Law, SampledLaw, TorchLaw, Unvalidated, law_of
+from ..laws import GaussianLaw, Law, SampledLaw, TorchLaw, law_of
+from ..numerics.ambient import Unvalidated, as_global
 from ..numerics.noise import Noise
-from ..numerics.sampling import as_global
 from .covariance import Covariance, CovarianceLike
-from .values import ArrayLike, Map, UserFunction, as_rows
+from .functions import Map, UserFunction, as_rows
+from .values import ArrayLike
 
 
 class Additive(NamedTuple):
@@ -97,7 +98,7 @@ class Transition(BaseTransition):
         self.fn = UserFunction(fn, "fn")
 
     def forward(self, x: Tensor, inputs: Tensor | None, generator: Generator | None = None) -> Law:
-        with as_global(generator), Unvalidated():
+        with as_global(generator), Unvalidated(x):
             given = self.fn(x, inputs)
         if isinstance(given, Tensor):
             draws = as_rows(given, x, "transition")

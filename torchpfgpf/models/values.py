@@ -1,15 +1,20 @@
-"""The numbers, matrices and callables that a model is made of."""
+"""Reading and checking the numbers that callers give."""
 
-import inspect
 import operator
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..errors import FilterWarning
 from ..numerics.angles import Angles
+from ..numerics.host import reads_are_free
+
+# Rounding matters once it is this share of a difference, or of a noise's standard deviation.
+BLUR = 0.05
 
 Rows = Sequence[Sequence[float]]
 ArrayLike = float | Sequence[float] | Rows | Sequence[Rows] | Tensor | np.ndarray
@@ -54,7 +59,8 @@ def parameter(value: ArrayLike, name: str) -> nn.Parameter:
     """A trainable copy of ``value``, in the default dtype unless it is a floating-point tensor."""
     own = isinstance(value, Tensor) and value.is_floating_point()
     tensor = as_tensor(value, name).detach().clone()
-    return nn.Parameter(tensor if own else tensor.to(torch.get_default_dtype()))
+    device = tensor.device if isinstance(value, Tensor) else default_device()
+    return nn.Parameter(tensor if own else tensor.to(device, torch.get_default_dtype()))
 
 
 def positive_int(value: int, name: str, least: int = 1) -> int:
@@ -88,141 +94,32 @@ def difference(a: Tensor, b: Tensor, angles: Sequence[int] | None) -> Tensor:
     return value - Angles(positions, value).turns(value)
 
 
-class Array(nn.Module):
-    """A tensor of the model: a parameter if it was given as one, else a buffer."""
-
-    value: Tensor
-    if_absent: float | None = None  # What it is in stored weights from before it was added.
-
-    def __init__(self, value: ArrayLike, name: str) -> None:
-        super().__init__()
-        tensor = as_tensor(value, name)
-        if not tensor.is_meta and not tensor.isfinite().all():
-            raise ValueError(f"`{name}` holds NaN or infinity")
-        # Python numbers and integers do not decide the model's dtype.
-        self.sets_dtype = tensor.is_floating_point() and (
-            isinstance(value, Tensor) or (isinstance(value, np.ndarray) and value.dtype.kind == "f")
-        )
-        if isinstance(tensor, nn.Parameter):
-            self.value = tensor
-            return
-        if not tensor.requires_grad:
-            tensor = tensor.clone() if tensor.is_floating_point() else tensor.double()
-        self.register_buffer("value", tensor)
-
-    def forward(self, like: Tensor) -> Tensor:
-        return self.value.to(like.dtype)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if self.if_absent is not None:
-            state_dict.setdefault(f"{prefix}value", torch.full_like(self.value, self.if_absent))
-        super()._load_from_state_dict(state_dict, prefix, *rest)
+def default_device() -> torch.device:
+    """That of a ``with torch.device(...)`` block too."""
+    return torch.empty(0).device
 
 
-class Computed(nn.Module):
-    """A callable or module of no arguments, in the place of an `Array`."""
-
-    def __init__(self, fn: Callable[[], ArrayLike], name: str) -> None:
-        super().__init__()
-        if not accepts(fn, 0):
-            raise TypeError(
-                f"the prior's `{name}` must be callable without arguments: there is no state to "
-                "call it on"
-            )
-        self.fn, self.name = fn, name
-
-    @property
-    def value(self) -> Tensor:
-        return as_tensor(self.fn(), self.name)
-
-    def forward(self, like: Tensor) -> Tensor:
-        return self.value.to(like)
+def narrowed(value: Tensor, like: Tensor, name: str) -> Tensor:
+    """Data ``value`` [..., T, n] in the dtype and on the device of ``like``, with a warning if that
+    blurs the differences between its steps, or between its columns."""
+    if value.dtype == torch.float64 != like.dtype and reads_are_free(value) and value.numel() > 1:
+        exact = value.detach().numpy()
+        with np.errstate(all="ignore"):
+            lost = exact.astype(np.float32) - exact
+            for axis in range(max(exact.ndim - 3, 0), exact.ndim) if lost.any() else ():
+                shares = np.abs(np.diff(lost, axis=axis) / np.diff(exact, axis=axis))
+                pairs, blurred = np.isfinite(shares), (shares > BLUR) & np.isfinite(shares)
+                others = tuple(range(exact.ndim - 1))
+                if (2 * blurred.sum(others) > pairs.sum(others)).any():
+                    warn_of_rounding(name)
+                    break
+    return value.to(like.device, like.dtype)
 
 
-class Constrained(nn.Module):
-    """Holds free parameters. Called, it returns the value in natural units that they stand for."""
-
-
-class UserFunction(nn.Module):
-    """A callable or module, called as ``fn(x)`` or, where there are inputs, ``fn(x, u)``."""
-
-    def __init__(self, fn: Callable[..., Any], name: str) -> None:
-        super().__init__()
-        if not callable(fn):
-            raise TypeError(f"`{name}` must be callable, not {type(fn).__name__}")
-        self.fn = fn
-        self.name = name
-        self.accepts = (accepts(fn, 1), accepts(fn, 2))
-
-    def forward(self, x: Tensor, inputs: Tensor | None) -> Any:
-        """Call on ``x`` [B, ..., D], with ``inputs`` [B, U] expanded to match."""
-        if not self.accepts[inputs is not None]:
-            raise TypeError(
-                f"`{self.name}` takes (x, u), so pass `inputs`"
-                if inputs is None
-                else f"`inputs` were passed, so `{self.name}` must take (x, u)"
-            )
-        if inputs is None:
-            return self.fn(x)
-        u = inputs.reshape(len(inputs), *[1] * (x.ndim - 2), -1)
-        return self.fn(x, u.expand(*x.shape[:-1], -1))
-
-
-def accepts(fn: Callable[..., Any], count: int) -> bool:
-    """Whether ``fn`` can be called with so many arguments."""
-    try:
-        inspect.signature(fn.forward if isinstance(fn, nn.Module) else fn).bind(*[None] * count)
-    except TypeError:
-        return False
-    except ValueError:
-        pass  # A built-in without a signature: the call itself will tell.
-    return True
-
-
-class Map(nn.Module):
-    """``f`` or ``h``: a matrix, a number or a callable, from states [B, K, D] to [B, K, M]."""
-
-    def __init__(self, value: ArrayLike | Callable[..., Tensor], name: str) -> None:
-        super().__init__()
-        self.name = name
-        self.function = UserFunction(value, name) if callable(value) else None
-        self.array = None if callable(value) else Array(value, name)
-        if self.array is not None and self.array.value.ndim > 2:
-            shape = tuple(self.array.value.shape)
-            raise ValueError(f"`{name}` must be one matrix or a callable; got shape {shape}")
-
-    def matrix(self, like: Tensor) -> Tensor | None:
-        """The matrix that acts on the states ``like``, or None for a callable."""
-        if self.array is None:
-            return None
-        matrix, size = self.array(like), like.shape[-1]
-        if matrix.ndim == 0:
-            return torch.diag_embed(matrix.expand(size))
-        if matrix.shape[-1] != size:
-            raise ValueError(
-                f"`{self.name}` has shape {tuple(matrix.shape)}, but the state has "
-                f"{size} coordinates"
-            )
-        return matrix.reshape(-1, size)
-
-    def forward(self, x: Tensor, inputs: Tensor | None) -> Tensor:
-        matrix = self.matrix(x)
-        if matrix is not None:
-            return x @ matrix.mT
-        assert self.function is not None
-        value = self.function(x, inputs)
-        if not isinstance(value, Tensor):
-            raise TypeError(f"`{self.name}` must return a tensor, not {type(value).__name__}")
-        return as_rows(value, x, self.name)
-
-
-def as_rows(value: Tensor, x: Tensor, name: str) -> Tensor:
-    """Check that ``value`` holds a vector, or a number, for each state of ``x`` [B, K, D]."""
-    if value.shape == x.shape[:-1]:
-        value = value.unsqueeze(-1)
-    if value.shape[:-1] != x.shape[:-1]:
-        raise ValueError(
-            f"`{name}` must map [..., D] to [..., M], but gave shape {tuple(value.shape)} for "
-            f"states of shape {tuple(x.shape)}; index coordinates as x[..., i]"
-        )
-    return value if value.dtype == x.dtype else value.to(x.dtype)
+def warn_of_rounding(name: str) -> None:
+    warnings.warn(
+        f"float32 has too few digits for `{name}`, and rounds away differences that matter. Call "
+        ".double() on the filter and pass float64 data, or subtract an offset first",
+        FilterWarning,
+        stacklevel=2,
+    )

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .linalg import diagonal, jitter
+from .linalg import definite_log_det, diagonal, jitter
 
 
 def shifted(matrix: Tensor, weight: Tensor) -> Tensor:
@@ -28,7 +28,7 @@ class Cholesky:
     @staticmethod
     def log_det_of(matrix: Tensor, weight: Tensor) -> Tensor:
         """``log det(I + weight * matrix)``, where the factor is not needed."""
-        return torch.linalg.slogdet(shifted(matrix, weight).mT)[1]
+        return definite_log_det(shifted(matrix, weight))
 
     def log_det(self) -> Tensor:
         return 2 * diagonal(self.factor).log().sum(-1)

@@ -1,7 +1,9 @@
 """Jacobians of functions that act on each row of a batch separately."""
 
+import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from typing import NoReturn
 
 import torch
 from torch import Tensor
@@ -13,6 +15,8 @@ Function = Callable[[Tensor], Tensor]
 
 # Up to this many numbers, a copy of x for each output is cheaper than setting up ``torch.func``.
 _FEW_NUMBERS = 2**15
+# torch has one level of forward-mode derivatives for all threads.
+_forward_mode = threading.RLock()
 
 
 def linearise(
@@ -37,7 +41,18 @@ def linearise(
         )
     else:
         value = fn(x) if value is None else value
-        return value, _by_transforms(fn, x, size, columns)
+        if torch.compiler.is_compiling():
+            return value, _by_transforms(fn, x, size, columns)
+        try:
+            return value, _by_transforms(fn, x, size, columns)
+        except RuntimeError:  # Hooks, checkpoints, dropout and older Functions need plain autograd.
+            picks = eye(size, x).unsqueeze(1).unsqueeze(1).expand(-1, *value.shape)
+            found = [_by_autograd(fn, x, pick, value) for pick in picks]
+            rows = (
+                _by_differences(fn, x)[1]
+                if None in found
+                else torch.stack([f[1] for f in found if f], 2)
+            )
     return value, rows if columns is None else rows.index_select(-1, columns)
 
 
@@ -61,7 +76,8 @@ def _forward(fn: Function, x: Tensor, columns: Tensor | None) -> Tensor:
     def push(direction: Tensor) -> Tensor:
         return torch.func.jvp(fn, (x,), (direction.expand_as(x),))[1]
 
-    return torch.func.vmap(push)(basis if columns is None else basis[columns]).movedim(0, -1)
+    with nullcontext() if torch.compiler.is_compiling() else _forward_mode:
+        return torch.func.vmap(push)(basis if columns is None else basis[columns]).movedim(0, -1)
 
 
 def slopes(
@@ -76,18 +92,87 @@ def _pull(
     fn: Function, x: Tensor, weights: Tensor | None, value: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """``fn(x)``, and the gradient of ``(weights * fn(x)).sum()``."""
-    if not torch.compiler.is_compiling():
-        # Only a value shows whether fn closes over something that needs a gradient.
-        tracked = torch.is_grad_enabled() and (
-            x.requires_grad or (fn(x) if value is None else value).requires_grad
-        )
-        # Plain autograd costs a third as much. It refuses within a transform of ``torch.func``,
-        # and where the value does not depend on x.
-        with suppress(RuntimeError), torch.enable_grad():
-            at = x if tracked and x.requires_grad else x.detach().requires_grad_()
-            found = fn(at)
-            weights = torch.ones_like(found) if weights is None else weights
-            gradient = torch.autograd.grad(found, at, weights, create_graph=tracked)[0]
-            return found if tracked else found.detach(), gradient
+    if torch.compiler.is_compiling():
+        return _by_transform(fn, x, weights)
+    if (found := _by_autograd(fn, x, weights, value)) is not None:
+        return found
+    if torch.func.debug_unwrap(probe := x.new_empty(0)) is not probe:
+        return _by_transform(fn, x, weights)
+    value, rows = _by_differences(fn, x)
+    rows = rows if weights is None else rows * weights.unsqueeze(-1)
+    return value, rows.sum(2) if rows.ndim == 4 else rows
+
+
+def _by_transform(fn: Function, x: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
     found, pull = torch.func.vjp(fn, x)[:2]
     return found, pull(torch.ones_like(found) if weights is None else weights)[0]
+
+
+def _by_autograd(
+    fn: Function, x: Tensor, weights: Tensor | None, value: Tensor | None
+) -> tuple[Tensor, Tensor] | None:
+    """It costs a third as much as a transform. But it refuses within one, and where no derivative
+    leads from the value to x."""
+    # Only a value shows whether fn closes over something that needs a gradient.
+    tracked = torch.is_grad_enabled() and (
+        x.requires_grad or (fn(x) if value is None else value).requires_grad
+    )
+    with suppress(RuntimeError), torch.enable_grad():
+        at = x if tracked and x.requires_grad else x.detach().requires_grad_()
+        found = fn(at)
+        weights = torch.ones_like(found) if weights is None else weights
+        gradient = torch.autograd.grad(found, at, weights, create_graph=tracked)[0]
+        return found if tracked else found.detach(), gradient
+    return None
+
+
+def _by_differences(fn: Function, x: Tensor) -> tuple[Tensor, Tensor]:
+    """``fn(x)`` and its slopes [..., D], for a function that autograd cannot follow."""
+    value, columns = fn(x), []
+    steps = torch.finfo(x.dtype).eps ** (1 / 3) * x.detach().abs().clamp(min=1)
+    for axis in eye(x.shape[-1], x):
+        step = (steps * axis).sum(-1).reshape(*x.shape[:2], *[1] * (value.ndim - 2))
+        ahead, behind = (fn(x + steps * axis) - value) / step, (value - fn(x - steps * axis)) / step
+        # At a jump, the side without it has the slope.
+        gentler = torch.where(ahead.abs() < behind.abs(), ahead, behind)
+        is_smooth = (ahead - behind).abs() < gentler.abs()
+        columns.append(torch.where(is_smooth, (ahead + behind) / 2, gentler))
+    return value, torch.stack(columns, -1)
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    """Zeros that refuse to be differentiated."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Tensor) -> Tensor:
+        return torch.zeros_like(value)
+
+    @staticmethod
+    def setup_context(*_: object) -> None:
+        pass
+
+    @staticmethod
+    def backward(*_: object) -> NoReturn:
+        raise RuntimeError(
+            "gradient='importance' gives first derivatives only. For second ones pass "
+            "gradient='pathwise', or use an EKF or a UKF; for standard errors, use "
+            "torchpfgpf.training.maximum_likelihood"
+        )
+
+    jvp = backward  # type: ignore[assignment]
+
+
+def first_order_change(value: Tensor) -> Tensor:
+    """Zeros with the derivative of ``value``, for a formula whose second derivative is wrong."""
+    change = value - value.detach()
+    if change.requires_grad and not torch.compiler.is_compiling():
+        change.register_hook(
+            lambda g: (
+                g + _FirstOrderOnly.apply(value)
+                if torch.is_grad_enabled() and g is not None
+                else None
+            )
+        )
+    return change

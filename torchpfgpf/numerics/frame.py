@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .derivatives import first_order_change
 from .host import reads_are_free
 from .linalg import diagonal, free_pivots, outer, psd_factor, symmetric, whiten
 from .small import placed, product, solve_lower, transposed
@@ -103,7 +104,7 @@ class Frame(NamedTuple):
         if free is not None:
             pivots = torch.where(free, pivots, 0.0) + torch.diag_embed((~free[:, 0]).to(xi.dtype))
         change = torch.cat([self.seen(self.mean).unsqueeze(-1), block], -1)
-        change = solve_lower(pivots, change - change.detach())
+        change = solve_lower(pivots, first_order_change(change))
         shift, stretch = (change if free is None else change * free.mT).split([1, self.size], -1)
         columns = transposed(xi)
         score = (columns * product(stretch, columns, shift)).sum(1)

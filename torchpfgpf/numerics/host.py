@@ -25,6 +25,12 @@ def reads_are_free(like: Tensor) -> bool:
     return like.is_cpu and can_read(like)
 
 
+def is_lasting(value: Tensor) -> bool:
+    """Within a trace, or a transform of ``torch.func``, a tensor is good only there."""
+    is_real = can_read(value) or (value.is_meta and _is_plain(value))
+    return is_real and torch.func.debug_unwrap(value) is value
+
+
 def constant(make: Callable[[int, Tensor], Value], size: int, like: Tensor) -> Value:
     """``make(size, like)``, made once for each dtype and device. Never write to the result."""
     if size > _LARGEST_KEPT or torch.compiler.is_compiling() or not _is_plain(like):
@@ -56,9 +62,7 @@ def _remembered(
     if value is None:
         with torch.inference_mode(False):  # Or autograd could never use it.
             value = make(*sizes, like)
-        # Within a trace, or a transform of ``torch.func``, a new tensor is good only there.
-        probe = torch.empty(0, device=like.device)
-        if can_read(probe) and torch.func.debug_unwrap(probe) is probe:
+        if is_lasting(torch.empty(0, device=like.device)):
             _kept[key] = value
     return value
 

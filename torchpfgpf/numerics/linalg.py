@@ -13,6 +13,8 @@ from .small import cholesky, is_spelled_out, product
 
 # A long sum can round worse than the jitter allows for; a second try has this many times more.
 _LENIENCE = 100
+# On CUDA, a batched LU factorisation of more rows than this can wait for the host.
+_LARGEST_LU = 16
 
 
 def jitter(dtype: torch.dtype, size: int) -> float:
@@ -138,3 +140,25 @@ def log_volume(factor: Tensor) -> Tensor:
     """The log-determinant [B, 1] of a triangular factor, over the coordinates that vary."""
     pivots = diagonal(factor)
     return pivots.masked_fill(pivots == 0, 1.0).log().sum(-1, keepdim=True)
+
+
+def definite_inverse(matrix: Tensor) -> Tensor:
+    factor = torch.linalg.cholesky_ex(matrix)[0]
+    root = torch.linalg.solve_triangular(factor, eye(matrix.shape[-1], matrix), upper=False)
+    return root.mT @ root
+
+
+def definite_log_det(matrix: Tensor) -> Tensor:
+    if matrix.shape[-1] <= _LARGEST_LU:
+        return torch.linalg.slogdet(matrix.mT)[1]
+    return 2 * diagonal(torch.linalg.cholesky_ex(matrix)[0]).log().sum(-1)
+
+
+def whitening(roots: Tensor) -> Tensor:
+    """Matrices that take the rows ``e @ roots`` back to rows as long as e."""
+    if roots.shape[-1] <= _LARGEST_LU:
+        return torch.linalg.inv_ex(roots)[0]
+    # A product squares the condition number, and the second pass mends what that rounded off.
+    first = whiten(psd_factor(roots.mT @ roots), eye(roots.shape[-1], roots))
+    nearly = roots @ first
+    return whiten(psd_factor(nearly.mT @ nearly), first)

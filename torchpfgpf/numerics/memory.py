@@ -4,11 +4,12 @@ import torch
 
 
 def require_memory(needed: int, device: torch.device, advice: str) -> None:
-    """Raise `MemoryError` at once if ``needed`` bytes are more than ``device`` has."""
+    """Raise `MemoryError` at once if ``needed`` bytes are more than ``device`` has free."""
     if needed < 2**28 or device.type not in ("cpu", "cuda") or torch.compiler.is_compiling():
         return
     if device.type == "cuda":
-        available = torch.cuda.get_device_properties(device).total_memory
+        available = torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
+        available -= torch.cuda.memory_allocated(device)
     else:
         import psutil
 

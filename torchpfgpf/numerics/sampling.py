@@ -1,8 +1,7 @@
 """Random draws that obey a ``torch.Generator`` and leave the global one alone."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import torch
 from torch import Generator, Tensor
@@ -106,31 +105,3 @@ def systematic(weights: Tensor, count: int, start: Tensor) -> Tensor:
     grid = torch.arange(1, count + 1, dtype=total.dtype, device=total.device) - start
     index = torch.searchsorted(total, grid / count * total[:, -1:])
     return index.clamp(max=weights.shape[-1] - 1)
-
-
-def default_generator(device: torch.device) -> Generator:
-    if device.type == "cpu":
-        return torch.default_generator
-    backend = torch.get_device_module(device)
-    return backend.default_generators[
-        backend.current_device() if device.index is None else device.index
-    ]
-
-
-@contextmanager
-def as_global(generator: Generator | None) -> Iterator[None]:
-    """Let ``generator`` feed code that takes none, such as ``torch.distributions``."""
-    if generator is None:
-        yield
-        return
-    shared = default_generator(generator.device)
-    if shared is generator:
-        yield
-        return
-    saved = shared.get_state()
-    shared.set_state(generator.get_state())
-    try:
-        yield
-    finally:
-        generator.set_state(shared.get_state())
-        shared.set_state(saved)

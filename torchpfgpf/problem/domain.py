@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from ..laws import GaussianLaw, Law
+from ..numerics.ambient import default_generator
 from ..numerics.host import can_read
 from ..numerics.linalg import diagonal, take
 from ..numerics.noise import Noise
-from ..numerics.sampling import default_generator
 from .step import Step
 
 # A Gaussian with the moments of an exponential distribution has a sixth of its mass below zero.

@@ -11,7 +11,7 @@ from ..numerics.linalg import all_finite
 MESSAGES = {
     "none": "",
     "z": "`z` is infinite (write NaN for a missing value)",
-    "inputs": "`inputs` is NaN or infinite",
+    "inputs": "`inputs` is NaN or infinite; only one that missing readings alone use may be NaN",
     "prior": "`prior` is not finite, or its `cov` is not symmetric positive semi-definite",
     "observed": "the observation depends on a state coordinate that `observed` leaves out",
     "transition": "`transition` returned NaN or infinity",

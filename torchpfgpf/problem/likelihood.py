@@ -11,6 +11,7 @@ from ..numerics import derivatives
 from ..numerics.noise import Noise, Whitener
 from ..numerics.small import squared_norms, transposed
 from .faults import Faults
+from .folding import folded
 from .parts import Sensors, SizeMismatchError
 
 
@@ -186,7 +187,7 @@ class Likelihood:
         mean = self.guide_mean(x) if mean is None else mean
         if slope is None:
             assert observation.jacobian is not None
-            slope = observation.jacobian(x, self.inputs).to(x.dtype)
+            slope = folded(observation.jacobian, x, self.inputs, self.sensors.batch).to(x.dtype)
         rows = () if observation.elementwise else (self.size,)
         columns = (
             [(*rows, width)] if observation.elementwise else [(*rows, width), (*rows, x.shape[-1])]

@@ -1,20 +1,24 @@
 """A model's transition and observation, with all that one call can work out ahead of its steps."""
 
+from functools import partial
+
 import torch
 from torch import Generator, Tensor
 from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
 from ..laws import GaussianLaw, Law, TorchLaw
+from ..models.functions import Map
 from ..models.observation import BaseObservation, GaussianObservation
 from ..models.state_space import StateSpaceModel
 from ..models.transition import check_size
-from ..models.values import Map
 from ..numerics.angles import Angles
 from ..numerics.frame import Ordering
 from ..numerics.host import reads_are_free
+from ..numerics.linalg import definite_inverse
 from ..numerics.noise import Noise, Whitener
 from .continued import continued
+from .folding import folded
 
 
 class SizeMismatchError(ValueError):
@@ -30,11 +34,12 @@ class Dynamics:
 
     def __init__(self, model: StateSpaceModel, like: Tensor) -> None:
         transition = model.transition
+        self.batch = len(like) if model._batch == len(like) else None  # See `folded`.
         self.angles = Angles.of(model.angles, like)
         self.transition, self.size = transition, like.shape[-1]
         self.full_rank = transition.full_rank
         self.is_noiseless = transition.is_noiseless
-        self.may_draw = transition.may_draw
+        self.may_draw = transition.may_draw or any(f.draws for f in model._functions())
         self.matrix: Tensor | None = None  # [1, D, D], if f is one and the noise is fixed
         self.fixed = fixed = transition.additive(like)
         self.noise_matrix: Tensor | None = None  # [1, D, D]
@@ -46,10 +51,12 @@ class Dynamics:
             if self.full_rank and self.matrix is None:
                 cov = noise.cov.detach()[:, 0]
                 self.precision = (
-                    torch.diag_embed(1 / cov) if noise.is_diagonal else torch.linalg.inv_ex(cov)[0]
+                    torch.diag_embed(1 / cov) if noise.is_diagonal else definite_inverse(cov)
                 )
 
     def law(self, x: Tensor, inputs: Tensor | None, generator: Generator | None) -> Law:
+        if self.batch is not None and len(x) != self.batch and len(x) % self.batch == 0:
+            return folded(partial(self.law, generator=generator), x, inputs, self.batch)
         if self.fixed is None:
             law = self.transition(x, inputs, generator)
         else:
@@ -61,7 +68,10 @@ class Dynamics:
 class Sensors:
     """An ``observation``, for states ``like`` [B, 1, D] and all the call's data ``z`` [B, T, M]."""
 
-    def __init__(self, observation: BaseObservation, like: Tensor, z: Tensor) -> None:
+    def __init__(
+        self, observation: BaseObservation, like: Tensor, z: Tensor, batch: int | None = None
+    ) -> None:
+        self.batch = batch
         self.observation, self.size = observation, z.shape[-1]
         self.z, size = z, self.size
         self.supports: dict[type, bool] = {}
@@ -87,6 +97,8 @@ class Sensors:
             self.matrix = matrix.unsqueeze(0)
 
     def law(self, x: Tensor, inputs: Tensor | None) -> GaussianLaw | TorchLaw:
+        if self.batch is not None and len(x) != self.batch and len(x) % self.batch == 0:
+            return folded(self.law, x, inputs, self.batch)
         if self.h is None or self.noise is None:
             law = self.observation(x, inputs)
         else:

@@ -9,7 +9,10 @@ import torch
 from torch import Generator, Tensor
 
 from ..models.state_space import StateSpaceModel, batch_inputs
-from ..models.values import ArrayLike, as_tensor
+from ..models.values import BLUR, ArrayLike, as_tensor, narrowed, warn_of_rounding
+from ..numerics.ambient import drawing_from, full_precision
+from ..numerics.host import reads_are_free
+from ..numerics.linalg import diagonal
 from ..numerics.memory import require_memory
 from ..problem.parts import SizeMismatchError
 from .algorithm import Algorithm
@@ -32,7 +35,25 @@ def observations(model: StateSpaceModel, z: ArrayLike, dtype: torch.dtype) -> Te
             )
         if z.dtype in (torch.float32, torch.float64):
             return z
-    return tensor.to(model.device, dtype)
+    return in_dtype(model, tensor, dtype)
+
+
+def in_dtype(model: StateSpaceModel, z: Tensor, dtype: torch.dtype) -> Tensor:
+    """``z`` on the model's device, with a warning if rounding it is not small beside its noise."""
+    like, noise = model.template.to(dtype), model.observation.fixed_noise()
+    if (
+        z.dtype == torch.float64 != dtype
+        and noise is not None
+        and reads_are_free(z)
+        and like.is_cpu
+    ):
+        size = noise.size or 1
+        variances = diagonal(noise(like, None, size).matrix()).flatten()
+        lost = (z - z.to(dtype)).nan_to_num(0.0, 0.0, 0.0).square()
+        if z.numel() % size == 0 and (lost.reshape(-1, size) > BLUR**2 * variances).any():
+            warn_of_rounding("z")
+        return z.to(dtype)
+    return narrowed(z, like, "z")
 
 
 def sequences(
@@ -122,6 +143,9 @@ def running(like: Tensor, generator: Generator | None, z_shape: tuple[int, ...])
             yield
         return
     with ExitStack() as stack:
+        stack.enter_context(drawing_from(generator))
+        if like.dtype == torch.float32:
+            stack.enter_context(full_precision)
         if torch.amp.is_autocast_available(like.device.type):
             # Half precision cannot hold a covariance.
             stack.enter_context(torch.autocast(like.device.type, enabled=False))
@@ -136,3 +160,11 @@ def running(like: Tensor, generator: Generator | None, z_shape: tuple[int, ...])
                 f"`z` has shape {z_shape}, but {error}, so it should have a shape like "
                 f"{(*z_shape[: max(1, len(z_shape) - 1)], error.size)}"
             ) from None
+        except RuntimeError as error:
+            if "vmap" not in str(error):
+                raise
+            raise RuntimeError(
+                "a filter cannot run under vmap, since it decides what to do by its data. Use its "
+                "own batch axis: pass z as [B, T, M], and give each sequence its parameters as "
+                "`inputs`, or as a [B, 1, n] tensor that f or h closes over"
+            ) from error

@@ -1,10 +1,9 @@
 """What all filters share: a step on an immutable state, and a scan over it."""
 
-import torch
 from torch import Generator, Tensor
 
 from ..models.state_space import StateSpaceModel
-from ..models.values import ArrayLike, as_tensor, positive_int
+from ..models.values import ArrayLike, as_tensor, narrowed, positive_int
 from ..problem.step import Belief
 from . import arguments, diagnostics, start
 from .algorithm import Algorithm
@@ -52,15 +51,15 @@ class Filter(Algorithm):
         z = arguments.one_step(given, batch, "z")
         if inputs is not None:
             inputs = arguments.one_step(
-                as_tensor(inputs, "inputs").to(z), batch, "inputs", shared=True
+                narrowed(as_tensor(inputs, "inputs"), z, "inputs"), batch, "inputs", shared=True
             )
         self.model.check_call(len(z), z.dtype, inputs is not None)
         with arguments.running(z, generator, tuple(given.shape)):
             old = batched(state if state.mean.dtype == z.dtype else state.to(z.dtype))
             u = None if inputs is None else inputs.unsqueeze(1)
             new = scan(self, Sequences(z.unsqueeze(1), u, None, ()), old, generator).state
-        if z.device.type == "cpu" and not torch.compiler.is_compiling():
-            diagnostics.report(new._record, since=int(old.num_steps.max()))
+        if z.device.type == "cpu":
+            new = diagnostics.reported(new, new._record, old.num_steps.max())
         return unbatched(new) if batch is None else new
 
     def forward(
@@ -142,20 +141,17 @@ class Filter(Algorithm):
     ) -> Run:
         """Step through ``data``, and read the record of failures once, at the end."""
         batch = len(data.z)
-        since = 0
         if state is None:
             like = data.z.new_empty(batch, 1, 1)
             state = start.prior_state(self.model, like, self._carry_shapes(), self.num_particles)
         else:
             self._check_state(state)
-            state = batched(state).to(data.z.dtype)
+            state = batched(state if state.mean.dtype == data.z.dtype else state.to(data.z.dtype))
             if len(state.mean) != batch:
                 raise ValueError(f"`state` is for {len(state.mean)} sequences, but `z` has {batch}")
-            since = 0 if state.mean.is_meta else int(state.num_steps.min())
         run = scan(self, data, state, generator, **options)
-        if not torch.compiler.is_compiling():
-            diagnostics.report(run.state._record, since)
-        return run
+        found = diagnostics.reported(run[:2], run.state._record, state.num_steps.min())
+        return run._replace(state=found[0], columns=found[1])
 
     def _check_state(self, state: FilterState) -> None:
         if not isinstance(state, FilterState):

@@ -25,11 +25,12 @@ class Reading(Blind):
     """Reads flags on the host, and so does only the work that is needed.
 
     Args:
+        splits: whether the model can be called on a part of the batch.
         compiled: calls a function through the compiler. With it, loops run their bodies so.
     """
 
-    def __init__(self, compiled: Callable[..., Any] | None = None) -> None:
-        self.compiled = compiled
+    def __init__(self, splits: bool, compiled: Callable[..., Any] | None = None) -> None:
+        self.splits, self.compiled = splits, compiled
         self.hard = 0  # The most sequences that needed more than an ordinary step together.
 
     def all(self, flags: Tensor) -> bool:
@@ -42,6 +43,8 @@ class Reading(Blind):
         self.hard = max(self.hard, int(flags.sum()))
 
     def part(self, flags: Tensor) -> tuple[Tensor, Tensor] | None:
+        if not self.splits:
+            return None
         simple, hard = flags.nonzero()[:, 0], (~flags).nonzero()[:, 0]
         # A compiled loop is for one batch size, and faster even if up to half its work is waste.
         return None if self.compiled and len(hard) > len(simple) else (simple, hard)

@@ -5,12 +5,15 @@ A step only writes the record, on the device. Reading it is the one wait for the
 
 import math
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
+from ..errors import FilterError, FilterWarning
 from ..inference.modes import WIDEST_GAP
-from ..numerics.host import reads_are_free
+from ..numerics.host import can_read, reads_are_free
 from ..problem.faults import describe
 
 _COLLAPSED, _CONTRADICTED, NOT_EXCHANGEABLE, BLIND, _POOR_SUMMARY = 1, 2, 3, 4, 5
@@ -40,14 +43,6 @@ _ADVICE = {
         "Leave `exchangeable` out, or put the coordinates of each block next to each other.",
     ),
 }
-
-
-class FilterError(ValueError):
-    """A step could not be computed. The message names the cause, the sequence and the step."""
-
-
-class FilterWarning(UserWarning):
-    """Estimates may be poor. The message says why, and what to try."""
 
 
 def alarm(ess: Tensor, particles: int, surprise: Tensor, gap: Tensor, count: Tensor) -> Tensor:
@@ -98,4 +93,25 @@ def report(record: Tensor, since: int = 0) -> None:
         what, advice = _ADVICE[code]
         others = f" {len(alarms)} of {len(rows)} sequences had trouble." if len(alarms) > 1 else ""
         message = f"sequence {sequence}, step {step} (counted from 0): {what}.{others} {advice}"
-        warnings.warn(message, FilterWarning, stacklevel=3)
+        warnings.warn(message, FilterWarning, stacklevel=4)
+
+
+# As an operator, the report stays in the caller's compiled graph and is made when that runs.
+torch.library.define("torchpfgpf::report", "(Tensor record, Tensor since) -> Tensor")
+
+
+@torch.library.impl("torchpfgpf::report", "CompositeExplicitAutograd")
+def _report_when_run(record: Tensor, since: Tensor) -> Tensor:
+    if can_read(record):
+        report(record, int(since))
+    return record.new_zeros(())
+
+
+def reported(tree: Any, record: Tensor, since: Tensor) -> Any:
+    """`report`, and return the ``tree``. A compiler must make the report to have any of that."""
+    if not torch.compiler.is_compiling():
+        report(record, 0 if since.is_meta else int(since))
+    elif not torch.compiler.is_exporting():
+        zero = torch.ops.torchpfgpf.report(record, since)
+        return tree_map_only(Tensor, lambda value: value + zero, tree)
+    return tree

@@ -1,10 +1,12 @@
 """Forecasts and innovations: predicted beliefs, pushed through the observation."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
+from ..errors import FilterError
 from ..laws import TorchLaw
 from ..models.state_space import StateSpaceModel, batch_inputs
 from ..models.values import ArrayLike, positive_int
@@ -14,11 +16,12 @@ from ..numerics.noise import Noise
 from ..numerics.sampling import balanced, mirrored, normal
 from ..numerics.small import placed, transposed
 from ..problem.domain import Successors, revived, unless_too_few
+from ..problem.folding import folded
 from . import arguments
-from .diagnostics import FilterError
 from .history import Columns
 from .results import Estimate, Forecast, Innovations
 from .scan import Run
+from .slots import filled
 from .state import Components, FilterState, batched
 
 _POINTS = 1024
@@ -49,12 +52,16 @@ def innovations(
 ) -> Innovations:
     """What the ``run`` over ``data`` foretold of each observation, and how far off that was."""
     assert run.predicted is not None
-    states, seen = _estimates(model, run.predicted, data.inputs, generator)
+    states, seen = _estimates(model, run.predicted, filled(data.inputs), generator)
     assert seen.cov is not None
     present = ~data.z.isnan()
     residuals = model.observation.difference(data.z.nan_to_num(), seen.mean) * present
     whitener = Noise(seen.cov, trusted=True).whitener(present)
     errors = (v.masked_fill(~present, torch.nan) for v in (residuals, whitener(residuals)))
+    if data.inputs is not None:  # A reading whose input is missing has no prediction.
+        unknown = ~present & data.inputs.isnan().any(-1, keepdim=True)
+        masks = unknown, unknown, unknown.unsqueeze(-1) | unknown.unsqueeze(-2)
+        seen = Estimate(*map(Tensor.masked_fill, vars(seen).values(), masks, [torch.nan] * 3))
     if len(data.given_shape) == 3:
         return Innovations(states, seen, *errors)
     return Innovations(_first(states), _first(seen), *(value[0] for value in errors))
@@ -76,7 +83,9 @@ def _estimates(
     ]
     mean, cov = (torch.stack(column, 1) for column in zip(*rows, strict=True))
     if not cov.is_meta and not all_finite(cov).all():
-        raise FilterError("`observation` has no finite mean and variance at the forecast states")
+        raise FilterError(
+            "`observation` has no finite mean and variance at the forecast states and inputs"
+        )
     return (
         Estimate(beliefs.mean, safe_sqrt(diagonal(beliefs.spread)), beliefs.spread),
         Estimate(mean, safe_sqrt(diagonal(cov)), cov),
@@ -93,10 +102,14 @@ def _observe(
     shape = (*centre.shape, max(_POINTS // 2, centre.shape[1]))
     rule = Rule(mirrored(balanced(normal(shape, centre, generator))), None)
     x = rule.place(centre, factor)
-    law = model.observation(x, inputs)
+
+    def observe(x: Tensor) -> Any:
+        return folded(model.observation, x, inputs, len(parts.mean) if model._batch else None)
+
+    law = observe(x)
     if (moments := law.moments()) is not None:
         alive = unless_too_few(Successors(law, moments[0], moments[1], None).defined())
-        law = model.observation(revived(x, alive), inputs)
+        law = observe(revived(x, alive))
         moments = law.moments()
         rule = Rule(revived(rule.points.mT, alive).mT, alive.to(x.dtype) / alive.sum(-1, True))
     values, noise = moments or (law.sample(generator), None)
@@ -104,7 +117,7 @@ def _observe(
     if moments is not None and model.observation.angles is not None:
 
         def mean_at(points: Tensor) -> Tensor:
-            return model.observation(placed(centre, factor, points), inputs).moments()[0]
+            return observe(placed(centre, factor, points)).moments()[0]
 
         origin = mean_at(torch.zeros_like(rule.points[..., :1]))
         changes = model.observation.along_rays(mean_at, rule.points)

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from ..numerics.sampling import as_global
+from ..numerics.ambient import as_global
 from ..problem.step import Update
 
 _OPTIONS: dict[str, Any] = {

@@ -8,10 +8,11 @@ from torch import Tensor
 from ..problem.batches import each
 from .arguments import Sequences
 from .state import Components, FilterState, unbatched
+from .trees import Tree
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class Estimate(Tree):
     """Moments over time. Without a batch, no field has the B axis.
 
     Attributes:
@@ -52,7 +53,7 @@ class FilterResult(Estimate):
 
 
 @dataclass(frozen=True, eq=False)
-class Forecast:
+class Forecast(Tree):
     """Estimates of future states [B, T, D] and of their observations [B, T, M]."""
 
     states: Estimate

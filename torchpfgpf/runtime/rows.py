@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .arguments import Sequences
+from .slots import filled
 
 # Views are made for this many steps at a time, since each costs more than a small step's data.
 _BLOCK = 1024
@@ -19,6 +20,7 @@ class Row(NamedTuple):
     active: Tensor | None  # [B]; false in the padding. None where that is known to be nowhere.
     complete: bool  # Whether it is known that nothing is missing,
     blank: bool  # and that everything is.
+    gaps: Tensor | None = None  # The inputs as they were given, where some have been filled in.
 
     def unobserved(self) -> "Row":
         z, present = torch.zeros_like(self.z), torch.zeros_like(self.present)
@@ -33,14 +35,17 @@ def rows(data: Sequences, reads: bool) -> Iterator[Row]:
     if reads:
         counts = present.sum((0, 2)).tolist()
         ends = steps if data.active is None else int(data.active.all(0).sum())
+    has_gaps, given = [False] * steps, data.inputs
+    if reads and given is not None and given.isnan().any():
+        has_gaps, data = given.isnan().any((0, 2)).tolist(), data._replace(inputs=filled(given))
     z = torch.where(present, data.z, 0.0)
     columns = [
         _by_step(v, steps) for v in (z.unsqueeze(2), present.unsqueeze(2), data.inputs, data.active)
     ]
     for t, (count, values, mask, inputs, active) in enumerate(zip(counts, *columns, strict=True)):
-        yield Row(
-            values, mask, inputs, None if t < ends else active, count == batch * size, count == 0
-        )
+        gaps = given[:, t] if given is not None and has_gaps[t] else None
+        known = count == batch * size, count == 0
+        yield Row(values, mask, inputs, None if t < ends else active, *known, gaps)
 
 
 def _by_step(value: Tensor | None, steps: int) -> Iterator[Any]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from ..models.inspection import inspect
 from ..numerics.host import can_read
 from ..numerics.linalg import diagonal, safe_sqrt, select
 from ..problem.batches import each
@@ -20,6 +21,7 @@ from .fusion import compiling
 from .history import Columns, History
 from .results import FilterResult
 from .rows import rows
+from .slots import are_needed, filled
 from .state import Components, FilterState
 from .stepping import Stepper, standard_copy
 
@@ -51,6 +53,9 @@ def scan(
 ) -> Run:
     """Step from ``state`` through ``data``. It stops at a failure, if it can see one."""
     steps = data.z.shape[1]
+    if can_read(data.z) and not (state._started and owner.model._is_inspected):
+        u = None if data.inputs is None else filled(data.inputs[:, 0])
+        inspect(owner.model, state.mean, state.std, u)
     stepper = Stepper(owner, state.mean.unsqueeze(1), data.z, generator, smoothing)
     history = History(data.z, owner.num_particles, keep_cov)
     ahead = History(data.z, owner.num_particles, keep_cov) if predicting else None
@@ -58,7 +63,8 @@ def scan(
     is_blank = True
     if stepper.fusion is not None:
         belief = each(standard_copy, belief)
-    each_row: Iterable[Any] = rows(data, stepper.reads or (steps > 1 and can_read(data.z)))
+    looks = stepper.reads or (steps > 1 and can_read(data.z))
+    each_row: Iterable[Any] = rows(data, looks)
     with nullcontext() if stepper.fusion is None else compiling():
         for row in _with_progress(each_row, steps) if progress else each_row:
             if first:
@@ -67,6 +73,9 @@ def scan(
             if ahead is not None:
                 ahead.append(*stepper(belief, row.unobserved(), first))
             update, faults = stepper(belief, row, first)
+            if row.gaps is not None:
+                needed = are_needed(owner.model, belief, row.z, row.present, row.gaps)
+                faults = torch.where(needed, CODES["inputs"], 0 if faults is None else faults)
             new, first = Belief(update.mean, update.cov, update.carry or {}), False
             if row.active is not None:
                 new = each(partial(select, row.active), new, belief)
@@ -76,6 +85,8 @@ def scan(
             history.append(update, faults)
             if faults is not None and stepper.reads and faults.any():
                 break
+    if looks:
+        data = data._replace(inputs=filled(data.inputs))
     state, columns = _closed(owner, data, state, record, belief, history.columns(), is_blank)
     return Run(state, columns, history.regressions, None if ahead is None else ahead.columns())
 
@@ -127,4 +138,4 @@ def _closed(
 def _with_progress(rows: Iterable[Any], total: int) -> Iterable[Any]:
     from tqdm.auto import tqdm
 
-    return tqdm(rows, total=total, unit="step", leave=False, delay=0.5)
+    return tqdm(rows, total=total, unit="step", leave=False, delay=0.5, disable=None)

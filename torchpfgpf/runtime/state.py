@@ -11,6 +11,7 @@ from ..files import PathLike, atomic, check_version, load_tensors
 from ..numerics.linalg import diagonal, safe_sqrt
 from ..problem.step import Belief
 from .diagnostics import report
+from .trees import Tree
 
 _FORMAT_VERSION = 1
 
@@ -30,7 +31,7 @@ def components_of(carry: dict[str, Tensor]) -> Components | None:
 
 
 @dataclass(frozen=True, eq=False)
-class FilterState:
+class FilterState(Tree):
     """An immutable belief of constant size. Without a batch, no field has the B axis.
 
     Attributes:
@@ -71,15 +72,6 @@ class FilterState:
         On a CPU `step` does this itself. On a GPU it would stall the device, so call it yourself.
         """
         report(self._record)
-
-    def detach(self) -> "FilterState":
-        """The same belief, cut from the autograd graph."""
-        return combine(torch.Tensor.detach, self)
-
-    def to(self, *args: Any, **kwargs: Any) -> "FilterState":
-        """Move or convert the belief, like ``Tensor.to``."""
-        like = self.mean.to(*args, **kwargs)
-        return combine(lambda v: v.to(like if v.is_floating_point() else like.device), self)
 
     def state_dict(self) -> dict[str, Any]:
         """The belief as plain tensors, with a format version."""

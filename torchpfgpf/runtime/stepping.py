@@ -10,9 +10,9 @@ from torch import Generator, Tensor
 
 from ..inference.heavy import from_heavy_prior
 from ..models.prior import DistributionPrior
+from ..numerics.ambient import default_generator
 from ..numerics.host import can_read
 from ..numerics.linalg import all_finite
-from ..numerics.sampling import default_generator
 from ..problem.batches import each, joined, spliced
 from ..problem.control import Control
 from ..problem.draws import Draws
@@ -49,7 +49,7 @@ class Stepper:
         model, (_, self.steps_left, observation_size) = owner.model, z.shape
         self.stock: list[Draws] = []
         self.dynamics = Dynamics(model, like)
-        self.sensors = Sensors(model.observation, like, z)
+        self.sensors = Sensors(model.observation, like, z, self.dynamics.batch)
         self.plans = [
             owner._draw_plan(self.dynamics, self.sensors, first) for first in (False, True)
         ]
@@ -57,8 +57,10 @@ class Stepper:
         self.fusion = owner._fusion if owner.fused and self.reads else None
         numbers = owner._numbers_per_sequence(observation_size) // _SEQUENCE_SLACK + 1
         self.batch, self.chunk = len(like), chunk_size(len(like), numbers, like.device)
+        self.splits = self.dynamics.batch is None  # Whether sequences can be run apart.
+        self.chunk = self.chunk if self.splits else self.batch
         # Whether all that a step draws is its plan, so that it needs no generator of its own.
-        self.is_planned = not model.transition.may_draw and (
+        self.is_planned = not self.dynamics.may_draw and (
             self.plans[0] is not None or not owner._draws_unplanned()
         )
 
@@ -81,7 +83,9 @@ class Stepper:
     def _step(self, belief: Belief, row: Row, first: bool) -> Outcome:
         draws, fusion = self._draws(row.z, first), self.fusion
         if fusion is None:
-            return self._eagerly(belief, row, draws, first, Reading() if self.reads else Blind())
+            return self._eagerly(
+                belief, row, draws, first, Reading(self.splits) if self.reads else Blind()
+            )
         if not first and fusion.hopes():
             generator = (
                 None if self.is_planned else self.generator or default_generator(row.z.device)
@@ -94,7 +98,7 @@ class Stepper:
                 return update, None
             if generator is None and (mended := self._mended(update, holds, belief, row, draws)):
                 return mended, None
-        control = Reading(None if first else fusion.for_loops())
+        control = Reading(self.splits, None if first else fusion.for_loops())
         if control.compiled is not None:
             row = row._replace(complete=False)  # With a mask always, the loop compiles once.
         update, faults = self._eagerly(belief, row, draws, first, control)
@@ -107,10 +111,17 @@ class Stepper:
     ) -> Update | None:
         """The compiled ``update``, with the few sequences for which it fails taken again."""
         rows = (~holds).nonzero()[:, 0]
-        if 2 * len(rows) > len(holds) or (draws is not None and len(draws.raw) != len(holds)):
+        if (
+            not self.splits
+            or 2 * len(rows) > len(holds)
+            or (draws is not None and len(draws.raw) != len(holds))
+        ):
             return None
-        parts, control = each(lambda v: v.index_select(0, rows), (belief, row, draws)), Reading()
-        # A function that closes over a value for each sequence fits the whole batch only.
+        parts, control = (
+            each(lambda v: v.index_select(0, rows), (belief, row, draws)),
+            Reading(True),
+        )
+        # Any error comes again, in the step of the whole batch.
         with suppress(RuntimeError, ValueError, IndexError):
             again, faults = self._eagerly(*parts, False, control)
             if faults is None and self.fusion is not None:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from ..files import PathLike, check_version, load_tensors
-from ..models.values import Array
+from ..models.arrays import Array
 from ..runtime.base import Filter
 
 FORMAT_VERSION = 2

@@ -13,7 +13,9 @@ from ..data.recording import read
 from ..files import PathLike
 from ..models.state_space import StateSpaceModel
 from ..models.values import ArrayLike, Series, as_sequences, as_tensor, positive_int
+from ..runtime.base import Filter
 from .segments import Item, Part, Span, Tiling, between, collate
+from .windows import in_dtype
 
 
 class SequenceData(LightningDataModule):
@@ -139,6 +141,11 @@ class SequenceData(LightningDataModule):
 
     def predict_dataloader(self) -> Any:
         return self._loader(self.items)
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        """The batch is to go to a device that may lack float64."""
+        filter = getattr(self.trainer and self.trainer.lightning_module, "filter", None)
+        return in_dtype(batch, filter.model) if isinstance(filter, Filter) else batch
 
 
 def _items(

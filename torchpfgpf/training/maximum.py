@@ -15,11 +15,11 @@ from scipy import optimize
 from torch import Generator, Tensor
 from tqdm.auto import tqdm
 
+from ..errors import FilterError, FilterWarning
 from ..models.values import ArrayLike, positive_int
 from ..problem.batches import each
 from ..runtime import arguments
 from ..runtime.base import Filter
-from ..runtime.diagnostics import FilterError, FilterWarning
 from .curvature import Curvature, Point
 from .objective import first_warning
 from .report import Fit, free_entries, reported

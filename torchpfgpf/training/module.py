@@ -14,9 +14,9 @@ from torch import Generator, Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
+from ..errors import FilterError
 from ..models.values import positive_int
 from ..runtime.base import Filter
-from ..runtime.diagnostics import FilterError
 from ..runtime.results import FilterResult
 from . import checkpoint as stored
 from .loader import Cursor, Steps, feed_windows, mixed

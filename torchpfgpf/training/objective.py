@@ -8,8 +8,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from ..errors import FilterWarning
 from ..runtime.base import Filter
-from ..runtime.diagnostics import FilterWarning
 from ..runtime.results import FilterResult
 from ..runtime.state import FilterState
 from .horizon import forecast_likelihood

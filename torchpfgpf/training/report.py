@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
+from ..models.arrays import Constrained
 from ..models.covariance import LearnableCovariance
-from ..models.values import Constrained
 
 # A value is undetermined if the loose axes move it by this many times its error on the firm ones.
 _LOOSE = 2.0

@@ -13,11 +13,11 @@ from torch import Generator, Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import Dataset
 
+from ..errors import FilterError, FilterWarning
 from ..numerics.linalg import diagonal, select
 from ..runtime.base import Filter
-from ..runtime.diagnostics import FilterError, FilterWarning
 from ..runtime.state import FilterState
-from .windows import Window
+from .windows import Window, in_dtype
 
 Item = dict[str, Tensor]
 
@@ -127,6 +127,7 @@ class Beliefs(NamedTuple):
         due = (known & has_next).nonzero()[:, 0]
         while len(due):
             batch = collate([tiling.segment(number) for number in due.tolist()])
+            batch = in_dtype(batch, filter.model)
             window = Window.of({k: v.to(device) for k, v in batch.items()}, filter.model)
             start = self.of(due.to(device)).state(filter, generator)
             end = window.filtered(filter, start, generator).state

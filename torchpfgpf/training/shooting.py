@@ -92,7 +92,7 @@ class Shooting:
             with torch.set_grad_enabled(gradient and block is blocks[-1]):
                 start, end = self._settled(block, last, draws)
             starts.append(start)
-            total += float(end.log_likelihood.detach().double().sum())
+            total += float(end.log_likelihood.detach().cpu().double().sum())
             last = combine(lambda value: value.detach()[-self.batch :], end)
         if not gradient:
             return total, None

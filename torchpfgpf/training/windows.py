@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..models.state_space import StateSpaceModel, batch_inputs
-from ..models.values import as_tensor, difference
+from ..models.values import as_tensor, difference, narrowed
 from ..runtime import arguments
 from ..runtime.base import Filter
 from ..runtime.results import FilterResult
@@ -36,6 +36,19 @@ def as_dict(batch: Any) -> dict[str, Any]:
     if not isinstance(batch, Mapping) or "z" not in batch or set(batch) - {*_KEYS, *_OWN_KEYS}:
         raise TypeError(f"a batch must be a tensor z, or a dict with 'z' and no keys but {_KEYS}")
     return dict(batch)
+
+
+def in_dtype(batch: dict[str, Any], model: StateSpaceModel) -> dict[str, Any]:
+    """The batch without float64, unless the model has that dtype."""
+
+    def convert(name: str, value: Any) -> Any:
+        if not isinstance(value, Tensor) or value.dtype != torch.float64:
+            return value
+        if name == "z" and model.device == value.device:
+            return arguments.in_dtype(model, value, model.dtype)
+        return narrowed(value, value.new_empty(0, dtype=model.dtype), name)
+
+    return {name: convert(name, value) for name, value in batch.items()}
 
 
 def num_steps(batch: Any) -> int:
@@ -79,7 +92,7 @@ class Window(NamedTuple):
     @classmethod
     def of(cls, batch: Any, model: StateSpaceModel) -> "Window":
         """From a tensor of observations, or a dictionary as `SequenceData` makes."""
-        batch = as_dict(batch)
+        batch = in_dtype(as_dict(batch), model)
         data = arguments.sequences(
             model, batch["z"].to(model.dtype), batch.get("inputs"), batch.get("lengths")
         )

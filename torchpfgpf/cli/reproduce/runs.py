@@ -16,11 +16,11 @@ from torch import Generator, Tensor
 from tqdm.auto import tqdm
 
 from ... import __version__, metrics
+from ...errors import FilterError, FilterWarning
 from ...files import atomic
 from ...models import Acoustic
 from ...models.prior import Gaussian
 from ...runtime.base import Filter
-from ...runtime.diagnostics import FilterError, FilterWarning
 from ..config import add_filter_arguments, build_filter
 from .experiment import Experiment, Row
 

@@ -12,12 +12,13 @@ import torch
 from torch import Generator, Tensor, nn
 
 from ...numerics.sampling import normal
+from ..arrays import Array
 from ..covariance import LearnableCovariance
 from ..observation import GaussianObservation
 from ..prior import Gaussian
 from ..state_space import StateSpaceModel
 from ..transition import GaussianTransition
-from ..values import Array, ArrayLike, as_tensor, positive_int
+from ..values import ArrayLike, as_tensor, positive_int
 
 _STARTS = [
     [12, 6, 0.001, 0.001],
@@ -97,7 +98,7 @@ class Acoustic(StateSpaceModel):
         prior_std: tuple[float, float] = (10.0, 1.0),
         learn: Literal["scalar", "full"] | None = None,
     ) -> None:
-        grid = torch.linspace(0, area, 5, dtype=torch.float64)
+        grid = torch.linspace(0, area, 5, dtype=torch.float64, device="cpu")
         first = _table(_STARTS if starts is None else starts, "starts", 4)
         places = _table(
             torch.cartesian_prod(grid, grid) if sensors is None else sensors, "sensors", 2
@@ -127,7 +128,8 @@ class Acoustic(StateSpaceModel):
         self.area, self.prior_std = area, std
         self.starts = Array(first.tolist(), "starts")
         self.true_motion = GaussianTransition(_MOTION.tolist(), truth.tolist())
-        self.to(self.device)
+        for part in (self.starts, self.true_motion):
+            part.to(self.template)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -141,7 +143,7 @@ class Acoustic(StateSpaceModel):
 
     def draw_prior_means(self, batch_size: int, generator: Generator | None = None) -> Tensor:
         """The paper's prior means [B, D]: drawn around the true starts, inside the area."""
-        starts = self.starts.value.to(self.dtype)
+        starts = self.starts(self.template.to(self.dtype))
 
         def draw(rows: Tensor) -> Tensor:
             return (
@@ -179,7 +181,7 @@ class Acoustic(StateSpaceModel):
 
 
 def _table(value: ArrayLike, name: str, columns: int, rows: int | None = None) -> Tensor:
-    table = as_tensor(value, name).detach().double()
+    table = as_tensor(value, name).detach().cpu().double()
     if (
         table.ndim != 2
         or table.shape[1] != columns

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, MixtureSameFamily, Normal
 
+from ..arrays import Array
 from ..observation import GaussianObservation, Observation
 from ..prior import Gaussian
 from ..state_space import StateSpaceModel
 from ..transition import GaussianTransition
-from ..values import Array, parameter, positive_int
+from ..values import parameter, positive_int
 
 
 def _setting(value: Sequence[float], name: str, learn: bool) -> Array:

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Poisson
 
+from ..arrays import Array
 from ..observation import Observation
 from ..prior import Gaussian
 from ..state_space import StateSpaceModel
 from ..transition import Transition
-from ..values import Array, positive_int
+from ..values import positive_int
 from .skewed_t import SkewedT
 
 
@@ -71,10 +72,10 @@ class SensorNetwork(StateSpaceModel):
     ) -> None:
         if not all(value > 0 for value in (df, variance, reach, nugget, rate)):
             raise ValueError("`df`, `variance`, `reach`, `nugget` and `rate` must be positive")
-        side = torch.arange(positive_int(grid_size, "grid_size"), dtype=torch.float64)
+        side = torch.arange(positive_int(grid_size, "grid_size"), dtype=torch.float64, device="cpu")
         along = (-(side.unsqueeze(-1) - side).square() / reach).exp()
         scale = variance * torch.kron(along, along) + nugget * torch.eye(
-            grid_size**2, dtype=torch.float64
+            grid_size**2, dtype=torch.float64, device="cpu"
         )
         counts = _Counts(rate, gain)
         super().__init__(

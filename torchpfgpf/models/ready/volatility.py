@@ -9,12 +9,13 @@ import math
 from torch import Tensor, nn
 from torch.distributions import Normal
 
+from ..arrays import Array, Constrained
 from ..covariance import LearnableCovariance
 from ..observation import Observation
 from ..prior import Gaussian
 from ..state_space import StateSpaceModel
 from ..transition import GaussianTransition
-from ..values import Array, Constrained, parameter, positive_int
+from ..values import parameter, positive_int
 
 
 class _Readings(nn.Module):

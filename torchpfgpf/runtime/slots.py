@@ -1,0 +1,30 @@
+"""Inputs that are missing along with the readings that alone use them, as in an empty slot."""
+
+import torch
+from torch import Generator, Tensor
+
+from ..models.state_space import StateSpaceModel
+from ..numerics.ambient import drawing_from
+from ..numerics.linalg import diagonal
+from ..problem.likelihood import Likelihood
+from ..problem.parts import Sensors
+from ..problem.step import Belief
+
+
+def filled(inputs: Tensor | None, value: float = 1.0) -> Tensor | None:
+    return None if inputs is None else inputs.masked_fill(inputs.isnan(), value)
+
+
+@torch.no_grad()
+def are_needed(
+    model: StateSpaceModel, belief: Belief, z: Tensor, present: Tensor, inputs: Tensor
+) -> Tensor:
+    """Whether a step depends on those of its ``inputs`` that are NaN; [B]. Two values are tried."""
+    x = (belief.mean + 0.37 * diagonal(belief.cov).sqrt() + 1e-3).unsqueeze(1)
+    sensors, found = Sensors(model.observation, x, z), []
+    for u in (filled(inputs), filled(inputs, 0.0)):
+        generator = Generator(x.device).manual_seed(0)
+        with drawing_from(generator):
+            after = model.transition(x, u, generator).sample(generator)[:, 0]
+            found.append(torch.cat([after, Likelihood(sensors, z, present, u).log_prob(x)], 1))
+    return ~torch.isclose(found[0], found[1], rtol=0, atol=0, equal_nan=True).all(-1)
