@@ -12,6 +12,8 @@ from .importance import NEGLIGIBLE, WeightedSample
 # A point is within a flow's mode if its squared standardised distance is below the first times d,
 # plus the second. That is generous, since a curved mode reaches far beyond its Gaussian.
 _NEAR_PER_DIMENSION, _NEAR = 10.0, 20.0
+# So many times that takes in the whole of a mode, wherever in it the flow has landed.
+_WHOLE_MODE = 10.0
 # Leaving out less weight than this is not worth a second look.
 _SLIGHT = 0.01
 _MOST_SURPRISE = 20.0
@@ -39,35 +41,35 @@ def one_labelling(control: Control, sample: WeightedSample, blocks: int | None) 
     scale = spread.rsqrt().nan_to_num(0.0, 0.0)[:, None, None]
     points = frame.points(mixture.points).unflatten(-1, (blocks, -1))
 
-    def others(centre: Tensor, inverse: Tensor) -> Tensor:
-        """The particles in another order than a mode at ``centre`` [B, 1, d]."""
+    def others(centre: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
+        """The particles in another order than a mode at ``centre`` [B, 1, d], and how far each
+        is from that; the mode ends at 1."""
         white = (mixture.points - centre) @ inverse
-        is_far = white.square().sum(-1) > _NEAR_PER_DIMENSION * frame.size + _NEAR
+        reach = white.square().sum(-1) / (_NEAR_PER_DIMENSION * frame.size + _NEAR)
         centre = frame.points(centre).unflatten(-1, (blocks, -1))
         origin = centre.mean(2, keepdim=True)
-        return is_far & _has_better_order(
-            (points - origin) * scale, ((centre - origin) * scale)[:, 0]
-        )
+        reordered = _has_better_order((points - origin) * scale, ((centre - origin) * scale)[:, 0])
+        return (reach > 1) & reordered, reach
 
-    def around_heaviest(among: Tensor) -> tuple[Tensor, Tensor]:
+    def around_heaviest(among: Tensor) -> tuple[Tensor, ...]:
         best = mixture.by_source(among.unsqueeze(1))[:, 0, :-1].argmax(-1, keepdim=True)
-        return others(take(mixture.means, best), take(mixture.inverses, best)[:, 0]), take(
-            mixture.roots, best
-        )[:, 0]
+        found = others(take(mixture.means, best), take(mixture.inverses, best)[:, 0])
+        return *found, take(mixture.roots, best)[:, 0]
 
-    left_out, root = around_heaviest(weights)
-    lost = (weights * left_out).sum(-1)
+    found = around_heaviest(weights)
+    lost = (weights * found[0]).sum(-1)
     if not control.all(lost <= 0.5):
         # The heaviest flow need not be in the heaviest order, which may be spread over many.
-        rival, other_root = around_heaviest(weights * left_out)
-        is_heavier = (lost > 0.5) & ((weights * rival).sum(-1) < lost)
-        left_out, root = select(is_heavier, rival, left_out), select(is_heavier, other_root, root)
+        rival = around_heaviest(weights * found[0])
+        is_heavier = (lost > 0.5) & ((weights * rival[0]).sum(-1) < lost)
+        found = tuple(select(is_heavier, *pair) for pair in zip(rival, found, strict=True))
+    left_out, reach, root = found
     if not control.all(lost <= _SLIGHT):
         # Where a flow lands within its mode is chance, so look again from the whole mode.
-        kept = weights * ~left_out
+        kept = (weights * (~left_out & (reach < _WHOLE_MODE))).clamp(min=1e-30)
         mean, cov = weighted_moments(mixture.points, kept / kept.sum(-1, keepdim=True))
         inverse = whiten(psd_factor(cov + root.mT @ root), eye(frame.size, cov).expand_as(cov))
-        left_out = select(lost > _SLIGHT, others(mean.unsqueeze(1), inverse), left_out)
+        left_out = select(lost > _SLIGHT, others(mean.unsqueeze(1), inverse)[0], left_out)
     # If most of the weight is on particles that no flow drew, no flow has found the mode.
     unguided = (weights * (mixture.sources == mixture.means.shape[1])).sum(-1, keepdim=True)
     return NEGLIGIBLE * (left_out & (unguided < 0.5)).to(weights.dtype)
