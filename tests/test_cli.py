@@ -1,6 +1,8 @@
 """The command line, as a user runs it."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -199,3 +201,68 @@ def test_a_config_may_declare_an_angle(run):
     Path("turn.yaml").write_text(yaml.safe_dump({"model": model, "columns": columns}))
     Path("turn.csv").write_text("compass,true_heading\n" + "-3.14,-3.14\n" * 5)
     assert re.search(r"heading: 0\.0[0-4]", run("filter -c turn.yaml turn.csv"))
+
+
+@pytest.mark.parametrize(
+    "line", ["filter -c uwb", "fit -c uwb --trainer.max_epochs=1 --training.window 2 --data.file"]
+)
+def test_a_wrong_table_is_reported_before_lightning_loads(line, tmp_path):
+    (tmp_path / "in.csv").write_text("rang\n1\n")
+    code = (
+        "import sys; from torchpfgpf.cli.main import main\n"
+        f"for name in ('absent.csv', 'in.csv'): main([*{line.split()}, name])\n"
+        "print('lightning' in sys.modules)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.stdout == "False\n"
+    assert re.search(r"error: .*absent.csv.*\n.*error: .*no column", done.stderr)
+
+
+def test_no_progress_bar_goes_into_a_log(run, capsys):
+    run("simulate -c linear --steps 20")
+    assert (
+        main(["fit", "-c", "linear", "--data.file", "simulated.csv", "--trainer.max_epochs=2"]) == 0
+    )
+    assert "\r" not in "".join(capsys.readouterr())
+
+
+def test_a_fit_by_maximum_likelihood_and_by_segments(run):
+    run("simulate -c linear --steps 200")
+    fit = "fit -c linear --model.observation_cov=1 --data.file simulated.csv"
+    summary = run(f"{fit} --method maximum_likelihood")
+    assert Path("runs/fit/summary.txt").read_text() in summary
+    run(f"{fit} -o pieces --data.segment 8 --training.lr 0.1 --trainer.max_epochs=40")
+    best, pieces = (
+        float(
+            re.search(
+                r"likelihood: (\S+)", run(f"filter --checkpoint {o}/last.ckpt simulated.csv")
+            )[1]
+        )
+        for o in ("runs/fit", "pieces")
+    )
+    assert pieces == pytest.approx(best, abs=2)
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("--device cuda --trainer.devices 4", ("cuda", 4, torch.float64)),
+        ("--device cuda:1", ("cuda", [1], torch.float64)),
+        ("--device mps", ("mps", "auto", torch.float32)),
+        ("--trainer.accelerator mps", ("mps", "auto", torch.float32)),
+    ],
+)
+def test_what_the_trainer_is_asked_for_on_other_devices(run, monkeypatch, line, expected):
+    def stop(cli):
+        asked = cli.config_init.trainer
+        devices = int(asked.devices) if asked.devices in (4, "4") else asked.devices
+        raise SystemExit((asked.accelerator, devices, cli.model.filter.model.dtype))
+
+    monkeypatch.setattr("torchpfgpf.cli.config._usable", torch.device)
+    monkeypatch.setattr("torchpfgpf.cli.trainer._FitCLI.instantiate_trainer", stop)
+    with pytest.raises(SystemExit) as found:
+        run(f"fit -c acoustic --simulation.num_steps=2 --simulation.num_sequences=2 {line}")
+    assert found.value.code == expected
+    assert "--dtype float32" in run("demo --device mps --dtype float64", fails=True)

@@ -37,6 +37,25 @@ class Simulation:
     model: StateSpaceModel | None = None
 
 
+@dataclass
+class Data:
+    """What to fit to. Without a file, the `simulation` section supplies the data.
+
+    Args:
+        file: a table of observations.
+        split: by whole sequences, or by cutting each in time.
+        fractions: the shares of training, validation and testing.
+        segment: train on pieces of so many steps, as a batch.
+        batch_size: the most sequences, or segments, in a batch.
+    """
+
+    file: str | None = None
+    split: Literal["sequence", "time"] | None = None
+    fractions: tuple[float, float, float] = (0.8, 0.2, 0.0)
+    segment: int | None = None
+    batch_size: int = 32
+
+
 def find_config(name: str) -> Path:
     """A file, or else the config of that name that comes with the package."""
     if Path(name).is_file():
@@ -103,18 +122,26 @@ def _separated(argv: list[str], flag: str) -> list[str]:
     ]
 
 
-def inline_configs(argv: list[str], fitting: bool = False) -> list[str]:
-    """Put the content of each ``--config`` file in the place of its name."""
+def inline_configs(argv: list[str], aside: list[dict[str, Any]] | None = None) -> list[str]:
+    """Put the content of each ``--config`` file in the place of its name. The sections for fitting
+    go to the list ``aside``, if there is one."""
     _make_importable(Path.cwd())
     words = _separated(["--config" if word == "-c" else word for word in argv], "--config")
     for index in [index + 1 for index, word in enumerate(words[:-1]) if word == "--config"]:
         content = load_config(words[index])
-        if not fitting and content.keys() & set(FIT_SECTIONS):
-            from .fit_sections import check_sections
-
-            check_sections({name: content.pop(name) for name in FIT_SECTIONS if name in content})
+        if aside is not None and content.keys() & set(FIT_SECTIONS):
+            aside.append({name: content.pop(name) for name in FIT_SECTIONS if name in content})
         words[index] = json.dumps(content, default=str)
     return words
+
+
+def check_fit_sections(aside: list[dict[str, Any]]) -> None:
+    """Reject a mistake in sections that a command has no use for. That loads Lightning, so a
+    command reads its tables first."""
+    if aside:
+        from .fit_sections import check_sections
+
+        check_sections(aside)
 
 
 def new_parser(command: str, summary: str) -> ArgumentParser:
@@ -127,8 +154,29 @@ def add_run_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="the seed of all random draws")
     parser.add_argument("--device", type=str, default="cpu", help="cpu, cuda, cuda:1, ...")
     parser.add_argument(
-        "--dtype", type=Literal["float32", "float64"], default="float64", help="the precision"
+        "--dtype",
+        type=Literal["float32", "float64"] | None,
+        help="by default float64, but float32 on mps",
     )
+
+
+def add_fit_arguments(parser: ArgumentParser) -> None:
+    """Those that need no Lightning."""
+    parser.add_argument("--data", type=Data, default=Data())
+    parser.add_argument(
+        "--method",
+        type=Literal["gradient", "maximum_likelihood"],
+        default="gradient",
+        help="steps of an optimiser; or, for a few parameters, the maximum and its standard errors",
+    )
+
+
+def add_output_arguments(parser: ArgumentParser) -> None:
+    """Those of a fit."""
+    parser.add_argument(
+        "-o", "--output", type=str, default="runs/fit", help="the folder for last.ckpt and the log"
+    )
+    parser.add_argument("--resume", action="store_true", help="go on from the folder's last.ckpt")
 
 
 def add_filter_arguments(parser: ArgumentParser) -> None:
@@ -160,14 +208,23 @@ def config_parser(command: str, summary: str) -> ArgumentParser:
 
 
 def placement(settings: Namespace) -> tuple[torch.device, torch.dtype]:
+    """The device and the dtype. If that was left open, it is settled in ``settings`` too."""
+    device = _usable(settings.device)
+    is_apple = "mps" in (device.type, settings.get("trainer.accelerator"))
+    settings.dtype = settings.dtype or ("float32" if is_apple else "float64")
+    if is_apple and settings.dtype == "float64":
+        raise ValueError("the device 'mps' has no float64; pass --dtype float32")
+    return device, getattr(torch, settings.dtype)
+
+
+def _usable(name: str) -> torch.device:
     try:
-        device = torch.empty(0, device=settings.device).device
-        torch.Generator(device)
+        torch.Generator(torch.empty(0, device=name).device)
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(
-            f"the device {settings.device!r} cannot be used: {str(error).splitlines()[0]}"
+            f"the device {name!r} cannot be used: {str(error).splitlines()[0]}"
         ) from None
-    return device, getattr(torch, settings.dtype)
+    return torch.device(name)
 
 
 def build_filter(section: Namespace, model: StateSpaceModel) -> Filter:

@@ -60,7 +60,8 @@ def _stored_config(argv: list[str]) -> list[str]:
 @torch.no_grad()
 def run(command: str, summary: str, argv: list[str]) -> None:
     parser = _parser(command, summary)
-    settings = parser.parse_args([*_stored_config(argv), *config.inline_configs(argv)])
+    unused: list[dict[str, Any]] = []
+    settings = parser.parse_args([*_stored_config(argv), *config.inline_configs(argv, unused)])
     check_writable(settings.output, settings.table, settings.get("future"), settings.checkpoint)
     if settings.plot:
         from .figures import check_plot_name
@@ -76,6 +77,7 @@ def run(command: str, summary: str, argv: list[str]) -> None:
     columns = config.named(parts.columns, filt.model)
     data = read(settings.table, columns, dtype)
     future = _future(settings, columns, data, dtype) if command == "forecast" else None
+    config.check_fit_sections(unused)
     generator = Generator(device).manual_seed(settings.seed)
     start = time.perf_counter()
     result = _estimate(filt.eval(), data, generator, command == "smooth")

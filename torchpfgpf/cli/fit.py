@@ -1,200 +1,37 @@
-"""``torchpfgpf fit``: LightningCLI, over the same config sections as the other commands."""
+"""``torchpfgpf fit``. Lightning takes seconds to load, so the data are read before it is."""
 
-import json
-import logging
-import warnings
-from pathlib import Path
-from typing import Any
+from argparse import ArgumentError
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.loggers import CSVLogger
-from lightning.pytorch.utilities import rank_zero_only
 
-from ..data import read
-from ..files import atomic
-from ..training import FilterModule, SequenceData, load_weights, maximum_likelihood
-from ..training.checkpoint import SECTION, read_checkpoint
-from ..training.segments import collate
+from ..data import Recording, read
 from . import config
-from .fit_sections import add_fit_sections
 
 
-class _KeepConfig(Callback):
-    """Puts the sections that `filter` needs into each checkpoint."""
-
-    def __init__(self, sections: dict[str, Any]) -> None:
-        self.sections = sections
-
-    def on_save_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
-        checkpoint.setdefault(SECTION, {})["config"] = self.sections
-
-
-class _FitCLI(LightningCLI):
-    def add_default_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        config.add_run_arguments(parser)
-        parser.add_argument(
-            "-o",
-            "--output",
-            type=str,
-            default="runs/fit",
-            help="the folder for last.ckpt and the log",
-        )
-        parser.add_argument(
-            "--resume", action="store_true", help="go on from the folder's last.ckpt"
-        )
-
-    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        config.add_model_arguments(parser)
-        add_fit_sections(parser)
-        parser.set_defaults(
-            {
-                "trainer.num_sanity_val_steps": 0,
-                "trainer.log_every_n_steps": 1,
-                "trainer.enable_model_summary": False,
-            }
-        )
-
-    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        self.config = parser.parse_args(args)
-
-    def _set_seed(self) -> None:
-        """The seed is set where the classes are built."""
-
-    def instantiate_classes(self) -> None:
-        settings, folder = self.config, Path(self.config.output)
-        self.last = folder / "last.ckpt"
-        if settings.resume:
-            stored = read_checkpoint(self.last)
-            if settings.method == "gradient" and not stored.get("optimizer_states"):
-                raise ValueError(
-                    f"{self.last} holds no optimiser to go on with; pass --method "
-                    "maximum_likelihood, or another --output"
-                )
-        elif self.last.exists() and not _is_worker():
-            raise FileExistsError(
-                f"{self.last} exists; pass --resume to go on from it, or another --output"
-            )
-        device, dtype = config.placement(settings)
-        parts = self.config_init = config.instantiate(self.parser, settings)
-        filt = config.build_filter(parts.filter, parts.model).to(dtype)
-        self.model = FilterModule(filt, seed=settings.seed, **vars(parts.training))
-        self.datamodule = _data(parts, dtype)
-        dumped = json.loads(self.parser.dump(settings, format="json", skip_unset=False))
-        trainer = parts.trainer
-        trainer.callbacks = [
-            *_listed(trainer.callbacks),
-            _KeepConfig({name: dumped[name] for name in config.SHARED_SECTIONS}),
-        ]
-        trainer.callbacks.append(
-            ModelCheckpoint(
-                folder, "last", enable_version_counter=False, save_on_train_epoch_end=True
-            )
-        )
-        if trainer.logger is None:
-            trainer.logger = CSVLogger(folder, "log")
-        if trainer.max_epochs is None and trainer.max_steps == -1 and trainer.max_time is None:
-            trainer.max_epochs = 20
-        if trainer.accelerator == "auto":
-            trainer.accelerator = device.type
-        if device.index is not None:
-            trainer.devices = [device.index]
-        self.trainer = self.instantiate_trainer()
-
-
-def _is_worker() -> bool:
-    """Whether this is a later rank of a distributed fit, whose first may have written already."""
-    return bool(getattr(rank_zero_only, "rank", 0))
-
-
-def _listed(callbacks: Any) -> list[Callback]:
-    return callbacks if isinstance(callbacks, list) else [callbacks] * (callbacks is not None)
-
-
-def _data(parts: Any, dtype: torch.dtype) -> SequenceData:
-    data, simulation = parts.data, parts.simulation
-    options = {
-        "split": data.split,
-        "fractions": data.fractions,
-        "segment": data.segment,
-        "batch_size": data.batch_size,
-        "seed": parts.seed,
-    }
-    if data.file is not None:
-        found = read(data.file, config.named(parts.columns, parts.model), dtype)
-        return SequenceData(found.z, found.inputs, found.lengths, found.states, **options)
-    if simulation.num_steps is None or parts.columns.inputs:
-        raise ValueError(
-            "there are no data to fit to; pass --data.file, or for a model without inputs set "
-            "`simulation.num_steps`"
-        )
-    truth = (simulation.model or parts.model).to(dtype)
-    return SequenceData.from_model(truth, simulation.num_steps, simulation.num_sequences, **options)
-
-
-def _maximise(cli: _FitCLI) -> None:
-    """Fit the training part by `maximum_likelihood`, and score the validation part."""
-    module, data, trainer, settings = cli.model, cli.datamodule, cli.trainer, cli.config
-    defaults = cli.parser.get_defaults()
-    given = [
-        f"training.{k}" for k, v in vars(settings.training).items() if v != defaults.training[k]
-    ]
-    given += ["data.segment"] * (settings.data.segment is not None)
-    if given:
-        warnings.warn(
-            f"--method maximum_likelihood has no use for {', '.join(given)}", stacklevel=1
-        )
-    if trainer.world_size > 1 or not data.parts[0]:
-        raise ValueError("--method maximum_likelihood needs one device, and data to train on")
-    if settings.resume:
-        load_weights(module.filter, cli.last)
-    device = trainer.strategy.root_device
-    batch = {name: value.to(device) for name, value in collate(data.parts[0]).items()}
-    filt, generator = module.filter.to(device), torch.Generator(device).manual_seed(settings.seed)
-    z = batch["z"].to(filt.model.dtype)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The fit (converged|did not)")  # The summary says so.
-        fit = maximum_likelihood(filt, z, batch.get("inputs"), batch["lengths"], generator)
-    print(fit)
-    with atomic(cli.last.with_name("summary.txt")) as temporary:
-        temporary.write_text(f"{fit}\n", encoding="utf-8")
-    trainer.validate(module, datamodule=data, verbose=False)
+def _recording(command: str, summary: str, argv: list[str]) -> Recording | None:
+    """None if there is no file, or if it takes the full parser to make sense of the arguments."""
+    if any(word == "-h" or word.endswith("help") or "print_config" in word for word in argv):
+        return None
+    parser = config.config_parser(command, summary)
+    config.add_fit_arguments(parser)
+    config.add_output_arguments(parser)
+    for name in ("--training", "--trainer"):
+        parser.add_argument(name, type=dict, default={})
+    try:
+        settings = parser.parse_args(argv)
+    except ArgumentError:
+        return None
+    if settings.data.file is None:
+        return None
+    settings.dtype = settings.dtype or "float64"
+    settings.training = settings.trainer = {}
+    parts = config.instantiate(parser, settings)
+    return read(parts.data.file, config.named(parts.columns, parts.model), torch.float64)
 
 
 def run(command: str, summary: str, argv: list[str]) -> None:
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-    # The sequences are in memory already, and the output folder is meant to be used again.
-    warnings.filterwarnings(
-        "ignore",
-        ".*(does not have many workers|exists and is not empty|LeafSpec|across ranks is zero)",
-    )
-    cli = _FitCLI(
-        args=config.inline_configs(argv, fitting=True),
-        run=False,
-        save_config_callback=None,
-        auto_configure_optimizers=False,
-        load_from_checkpoint_support=False,
-        parser_kwargs={
-            "prog": f"torchpfgpf {command}",
-            "description": summary,
-            "exit_on_error": False,
-        },
-    )
-    trainer, data = cli.trainer, cli.datamodule
-    if cli.config.method == "maximum_likelihood":
-        _maximise(cli)
-    else:
-        start = cli.last if cli.config.resume else None
-        trainer.fit(cli.model, datamodule=data, ckpt_path=start, weights_only=True)
-    trainer.save_checkpoint(cli.last, weights_only=False)
-    logged: dict[str, Any] = dict(trainer.callback_metrics)
-    if data.parts[2]:
-        logged |= trainer.test(cli.model, datamodule=data, verbose=False)[0]
-    if trainer.is_global_zero:
-        for name, value in sorted(logged.items()):
-            print(f"{name}: {float(value):.4g}")
-        print(f"Saved {cli.last}")
+    argv = config.inline_configs(argv)
+    recording = _recording(command, summary, argv)
+    from .trainer import train
+
+    train(command, summary, argv, recording)

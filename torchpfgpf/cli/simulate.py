@@ -1,5 +1,7 @@
 """``torchpfgpf simulate``: a table that ``filter`` reads."""
 
+from typing import Any
+
 import torch
 
 from ..data.columns import key
@@ -25,7 +27,8 @@ def run(command: str, summary: str, argv: list[str]) -> None:
     parser.add_argument(
         "--inputs", type=str | None, help="a table of inputs, which sets the steps and sequences"
     )
-    settings = parser.parse_args(config.inline_configs(argv))
+    unused: list[dict[str, Any]] = []
+    settings = parser.parse_args(config.inline_configs(argv, unused))
     check_writable(settings.output, settings.inputs)
     device, dtype = config.placement(settings)
     parts = config.instantiate(parser, settings)
@@ -72,5 +75,6 @@ def run(command: str, summary: str, argv: list[str]) -> None:
     table += unpadded(names, z, lengths) + unpadded(
         [f"true_{name}" for name in columns.states or []], x, lengths
     )
+    config.check_fit_sections(unused)
     write_table(settings.output, table)
     print(f"Saved {int(lengths.sum())} rows in {settings.output}")

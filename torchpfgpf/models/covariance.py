@@ -89,7 +89,13 @@ class LearnableCovariance(Constrained):
             )
         if given.ndim == 0 and self.structure != "scalar":
             raise ValueError(f"a {structure} covariance needs a vector or a matrix as `initial`")
-        cov, factor, _ = _checked(given, "initial", definite=True)
+        # On the meta device there is only a shape, and the values come with the weights.
+        shaped = (
+            torch.eye(len(given), device="cpu")
+            if given.ndim == 2
+            else torch.ones_like(given, device="cpu")
+        )
+        cov, factor, _ = _checked(shaped if given.is_meta else given, "initial", definite=True)
         if self.structure == "diagonal" and given.ndim == 2:
             if cov.count_nonzero() > len(cov):
                 raise ValueError("a diagonal covariance needs a diagonal `initial`")

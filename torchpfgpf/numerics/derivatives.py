@@ -26,7 +26,9 @@ def linearise(
 
     Pass the ``value`` if it is at hand. The Jacobian has a gradient if the value has.
     """
-    if size == 1:
+    if _is_exporting():
+        value, rows = _by_pushes(fn, x)
+    elif size == 1:
         value, rows = _pull(fn, x, None, value)
         rows = rows.unsqueeze(2)
     elif x.numel() * size <= _FEW_NUMBERS:
@@ -41,18 +43,14 @@ def linearise(
         )
     else:
         value = fn(x) if value is None else value
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_dynamo_compiling():
             return value, _by_transforms(fn, x, size, columns)
-        try:
+        with suppress(RuntimeError):
             return value, _by_transforms(fn, x, size, columns)
-        except RuntimeError:  # Hooks, checkpoints, dropout and older Functions need plain autograd.
-            picks = eye(size, x).unsqueeze(1).unsqueeze(1).expand(-1, *value.shape)
-            found = [_by_autograd(fn, x, pick, value) for pick in picks]
-            rows = (
-                _by_differences(fn, x)[1]
-                if None in found
-                else torch.stack([f[1] for f in found if f], 2)
-            )
+        # Hooks, checkpoints, dropout and older Functions need plain autograd.
+        picks = eye(size, x).unsqueeze(1).unsqueeze(1).expand(-1, *value.shape)
+        pulled = [found[1] for pick in picks if (found := _by_autograd(fn, x, pick, value))]
+        rows = torch.stack(pulled, 2) if len(pulled) == size else _by_differences(fn, x)[1]
     return value, rows if columns is None else rows.index_select(-1, columns)
 
 
@@ -92,13 +90,16 @@ def _pull(
     fn: Function, x: Tensor, weights: Tensor | None, value: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """``fn(x)``, and the gradient of ``(weights * fn(x)).sum()``."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_dynamo_compiling():
         return _by_transform(fn, x, weights)
-    if (found := _by_autograd(fn, x, weights, value)) is not None:
+    if _is_exporting():
+        value, rows = _by_pushes(fn, x)
+    elif (found := _by_autograd(fn, x, weights, value)) is not None:
         return found
-    if torch.func.debug_unwrap(probe := x.new_empty(0)) is not probe:
+    elif torch.func.debug_unwrap(probe := x.new_empty(0)) is not probe:
         return _by_transform(fn, x, weights)
-    value, rows = _by_differences(fn, x)
+    else:
+        value, rows = _by_differences(fn, x)
     rows = rows if weights is None else rows * weights.unsqueeze(-1)
     return value, rows.sum(2) if rows.ndim == 4 else rows
 
@@ -124,6 +125,17 @@ def _by_autograd(
         gradient = torch.autograd.grad(found, at, weights, create_graph=tracked)[0]
         return found if tracked else found.detach(), gradient
     return None
+
+
+def _is_exporting() -> bool:
+    return torch.compiler.is_compiling() and not torch.compiler.is_dynamo_compiling()
+
+
+def _by_pushes(fn: Function, x: Tensor) -> tuple[Tensor, Tensor]:
+    """``fn(x)`` and its slopes [..., D]. ``torch.export`` can follow no reverse pass."""
+    x, zeros = x.clone(memory_format=torch.contiguous_format), x.new_zeros(x.shape)
+    found = [torch.func.jvp(fn, (x,), (zeros + axis,)) for axis in eye(x.shape[-1], x)]
+    return found[0][0], torch.stack([pair[1] for pair in found], -1)
 
 
 def _by_differences(fn: Function, x: Tensor) -> tuple[Tensor, Tensor]:

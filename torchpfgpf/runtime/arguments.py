@@ -161,7 +161,7 @@ def running(like: Tensor, generator: Generator | None, z_shape: tuple[int, ...])
                 f"{(*z_shape[: max(1, len(z_shape) - 1)], error.size)}"
             ) from None
         except RuntimeError as error:
-            if "vmap" not in str(error):
+            if "vmap" not in str(error) and "that doesn't have storage" not in str(error):
                 raise
             raise RuntimeError(
                 "a filter cannot run under vmap, since it decides what to do by its data. Use its "

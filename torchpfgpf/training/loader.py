@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.trainer.connectors.data_connector import (
@@ -16,13 +15,9 @@ from lightning.pytorch.trainer.states import RunningStage, TrainerFn
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Generator
 
+from .seeds import mixed
 from .segments import Part
 from .windows import num_steps, windows
-
-
-def mixed(*numbers: int) -> int:
-    """A seed that depends on all the ``numbers``."""
-    return int(np.random.SeedSequence(numbers).generate_state(1)[0])
 
 
 @dataclass

@@ -19,8 +19,9 @@ from ..models.values import positive_int
 from ..runtime.base import Filter
 from ..runtime.results import FilterResult
 from . import checkpoint as stored
-from .loader import Cursor, Steps, feed_windows, mixed
+from .loader import Cursor, Steps, feed_windows
 from .objective import Loss, Score, first_warning, scored
+from .seeds import mixed
 from .starts import Starts
 from .windows import Place, Totals, Window, as_dict
 

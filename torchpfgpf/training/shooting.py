@@ -19,7 +19,7 @@ from ..numerics.linalg import diagonal
 from ..runtime.arguments import Sequences, checked_lengths
 from ..runtime.base import Filter
 from ..runtime.state import FilterState, combine
-from .loader import mixed
+from .seeds import mixed
 
 _SEGMENT = 48
 # Beyond so many numbers in the particles of a step, a wider batch is no faster for each sequence.

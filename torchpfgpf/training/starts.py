@@ -11,7 +11,7 @@ from torch import Generator, distributed
 from ..numerics.linalg import select
 from ..runtime.base import Filter
 from ..runtime.state import FilterState, combine
-from .loader import mixed
+from .seeds import mixed
 from .segments import Beliefs
 from .windows import Place
 

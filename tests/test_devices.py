@@ -1,0 +1,194 @@
+"""Stand-ins, on the CPU, for what other devices lack or do slowly. Those marked `gpu` need one."""
+
+import pytest
+import torch
+from support import FILTERS, curved_model, every_filter, gaussian_model, seed
+from test_torch import MODELS
+from test_training import trainer
+from torch import distributions as td
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+import torchpfgpf as pf
+from torchpfgpf.numerics.ambient import default_generator
+from torchpfgpf.training import FilterModule, SequenceData, load_weights
+
+# On CUDA these work matrix by matrix, or add in no fixed order.
+AVOIDED = ("linalg_qr", "geqrf", "scatter_add", "scatter_reduce", "bincount")
+# Above 16 rows, these may wait for the host.
+BY_LU = ("linalg_lu", "_linalg_slogdet", "_linalg_det", "linalg_inv", "_linalg_solve_ex")
+
+
+class Watch(TorchDispatchMode):
+    """Lists each operator call, with the tensors that went in and came out."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_dispatch__(self, fn, types, args=(), kwargs=None):
+        result = fn(*args, **kwargs or {})
+        given, made = ([v for v in tree_leaves(t) if torch.is_tensor(v)] for t in (args, result))
+        self.calls.append((fn.__name__, given, made))
+        return result
+
+
+def case(name):
+    model, width = MODELS[name](), {"curved": 1, "robot": 5}.get(name)
+    u = width and torch.full((2, 3, width), 0.3)
+    return model, model.simulate(3, 2, u, seed())[1].detach(), u
+
+
+def doubles(tensors):
+    return [value for value in tensors if value.dtype == torch.float64]
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [(name, "curved") for name in FILTERS] + [("pfgpf", kind) for kind in MODELS]
+)
+@pytest.mark.parametrize("device", ["cpu", "meta"])
+def test_a_float32_model_needs_no_float64(name, kind, device):
+    """Tables may be worked out in float64, once, on the host."""
+    torch.set_default_dtype(torch.float32)
+    model, z, u = case(kind)
+    filt = FILTERS[name](model, 48)
+    filt.load_state_dict(filt.state_dict())
+    assert not doubles([*filt.parameters(), *filt.buffers()])
+    filt, z, u = filt.to(device), z.to(device).requires_grad_(), u if u is None else u.to(device)
+    with Watch() as watch:
+        filt(z, u).log_likelihood.sum().backward()
+    made = [(op, value) for op, _, made in watch.calls for value in doubles(made)]
+    assert not [op for op, value in made if not value.is_cpu]
+    with Watch() as watch:
+        filt(z, u).log_likelihood.sum().backward()
+    assert device == "meta" or not [op for op, _, made in watch.calls if doubles(made)]
+
+
+def test_training_and_loading_bring_no_float64_back(tmp_path):
+    torch.set_default_dtype(torch.float32)
+    module, seen = (
+        FilterModule(pf.PFGPF(gaussian_model(r=pf.LearnableCovariance(1.0))), window=2),
+        [],
+    )
+    module.transfer_batch_to_device = lambda batch, *_: seen.append(batch["z"]) or batch
+    fitter = trainer(max_epochs=1)
+    fitter.fit(module, SequenceData(torch.randn(4, 4, 1).double().numpy()))
+    fitter.save_checkpoint(tmp_path / "a.ckpt")
+    assert seen and not doubles(
+        [*seen, *load_weights(module.filter, tmp_path / "a.ckpt").buffers()]
+    )
+
+
+def test_an_accelerator_need_not_hand_out_its_generator(monkeypatch):
+    states = [torch.tensor(1)]
+    monkeypatch.setattr(torch.mps, "get_rng_state", lambda device: states[-1])
+    monkeypatch.setattr(torch.mps, "set_rng_state", lambda state, device: states.append(state))
+    generator = default_generator(torch.device("mps"))
+    generator.set_state(generator.get_state() + 1)
+    assert states == [1, 2]
+
+
+@every_filter
+@pytest.mark.parametrize("make", [pf.models.Acoustic, lambda: pf.models.SensorNetwork(5)])
+@torch.no_grad()
+def test_no_operator_that_is_slow_or_unordered_on_cuda(name, make):
+    filt = FILTERS[name](make(), 40)
+    z = filt.model.simulate(2, 2, generator=seed())[1]
+    with Watch() as watch:
+        filt(z)
+    assert not {op for op, _, _ in watch.calls if op.startswith(AVOIDED)}
+    assert not {op for op, v, _ in watch.calls if op.startswith(BY_LU) and v[0].shape[-1] > 16}
+
+
+@every_filter
+def test_a_step_copies_nothing_from_the_host(name, monkeypatch):
+    parts = (
+        pf.Transition(lambda x: td.Normal(0.9 * x, 0.5)),
+        pf.Observation(lambda x: td.Normal(x, 0.3)),
+    )
+    filt = FILTERS[name](pf.StateSpaceModel(pf.Gaussian([0.0, 0.0], 1.0), *parts), 32).to("meta")
+    z = torch.empty(2, 2, device="meta")
+    state = filt.step(filt.step(filt.initial_state(2), z), z)
+    copies = []
+
+    class Literals(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, fn, types, args=(), kwargs=None):
+            if fn in (torch.tensor, torch.as_tensor, torch.Tensor.new_tensor):
+                copies.append(args)
+            return fn(*args, **kwargs or {})
+
+    with Literals(), Watch() as watch:
+        filt.step(state, z)
+    copies += [op for op, given, _ in watch.calls if any(v.is_cpu and v.ndim for v in given)]
+    assert not copies
+
+
+class TF32(TorchDispatchMode):
+    """Matrix products keep ten bits of each factor, unless full precision is asked for."""
+
+    def __torch_dispatch__(self, fn, types, args=(), kwargs=None):
+        is_product = fn.__name__.split(".")[0] in ("mm", "bmm", "addmm", "baddbmm")
+        if is_product and torch.get_float32_matmul_precision() != "highest":
+            cut = lambda v: (v.contiguous().view(torch.int32) & -(2**13)).view(v.dtype)  # noqa: E731
+            args = (*args[:-2], *tree_map_only(torch.Tensor, cut, args[-2:]))
+        return fn(*args, **kwargs or {})
+
+
+@every_filter
+@torch.no_grad()
+def test_tf32_does_not_reach_the_filters_algebra(name):
+    torch.set_default_dtype(torch.float32)
+    cart = gaussian_model([1000.0, 1.0], 0.01, [[1, 0.1], [0, 1]], 1e-3, [[1.0, 0.0]], 0.01)
+    filt, z = FILTERS[name](cart, 32), cart.simulate(5, generator=seed())[1]
+    expected = filt(z, generator=seed()).mean
+    torch.set_float32_matmul_precision("high")
+    try:
+        with TF32():
+            assert torch.tensor([[1000.3]]).mm(torch.ones(1, 1)).item() == 1000
+            assert_close(filt(z, generator=seed()).mean, expected)
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_the_memory_guard_counts_free_memory(monkeypatch):
+    from torchpfgpf.numerics.memory import require_memory
+
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (2**30, 80 * 2**30))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 3 * 2**30)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 2 * 2**30)
+    with pytest.raises(MemoryError, match=r"3\.0 GiB, but 2\.0 GiB"):
+        require_memory(3 * 2**30, torch.device("cuda"), "")
+
+
+@pytest.mark.gpu
+@every_filter
+def test_a_seed_repeats_on_a_gpu(name):
+    filt = FILTERS[name](pf.models.Acoustic(), 64).cuda()
+    z = filt.model.simulate(10, 16)[1]
+    assert torch.equal(*(filt(z, generator=seed(0, "cuda")).mean for _ in range(2)))
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("name", ["ekf", "ukf", "gpf", "pfgpf-edh", "bootstrap"])
+def test_a_step_with_an_explicit_flow_never_waits_for_a_gpu(name):
+    filt, z = FILTERS[name](curved_model(), 64).cuda(), torch.ones(2, 2, device="cuda")
+    state = filt.step(filt.step(filt.initial_state(2), z, z[:, :1]), z, z[:, :1])
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        state = filt.step(state, z, z[:, :1])
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert state.mean.isfinite().all()
+
+
+@pytest.mark.gpu
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_fused_on_a_gpu():
+    model, z, u = case("curved")
+    found = [
+        pf.PFGPF(model, fused=fused).cuda()(z.cuda(), u.cuda(), generator=seed(0, "cuda")).mean
+        for fused in (True, False)
+    ]
+    assert_close(*found)
