@@ -1,5 +1,8 @@
 """Stand-ins, on the CPU, for what other devices lack or do slowly. Those marked `gpu` need one."""
 
+import importlib
+from pathlib import Path
+
 import pytest
 import torch
 from support import FILTERS, curved_model, every_filter, gaussian_model, seed
@@ -12,6 +15,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchpfgpf as pf
 from torchpfgpf.numerics.ambient import default_generator
+from torchpfgpf.numerics.memory import require_memory
 from torchpfgpf.training import FilterModule, SequenceData, load_weights
 
 # On CUDA these work matrix by matrix, or add in no fixed order.
@@ -153,8 +157,6 @@ def test_tf32_does_not_reach_the_filters_algebra(name):
 
 
 def test_the_memory_guard_counts_free_memory(monkeypatch):
-    from torchpfgpf.numerics.memory import require_memory
-
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (2**30, 80 * 2**30))
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 3 * 2**30)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 2 * 2**30)
@@ -192,3 +194,18 @@ def test_fused_on_a_gpu():
         for fused in (True, False)
     ]
     assert_close(*found)
+
+
+@pytest.mark.parametrize("name", ["pfgpf", "pfgpf-edh", "bootstrap"])
+@pytest.mark.parametrize("largest", [2**16, 2**24])
+@torch.no_grad()
+def test_the_memory_guard_is_within_twice_the_peak(name, largest, monkeypatch):
+    """With chunks that cut the batch and the loops, and with those of an accelerator."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    estimates, filt = [], FILTERS[name](pf.models.Acoustic(), 512)
+    monkeypatch.setattr("torchpfgpf.runtime.chunks._CPU_NUMBERS", largest)
+    monkeypatch.setattr(
+        "torchpfgpf.runtime.footprint.require_memory", lambda n, *_: estimates.append(n)
+    )
+    peak = importlib.import_module("common").peak_megabytes(filt, filt.model.simulate(1, 8)[1])
+    assert 0.5 < estimates[0] / 2**20 / peak < 2

@@ -219,6 +219,9 @@ class PFGPF(GPF):
         anchors = 1 if is_exact and not self._sees_through() else self._anchors.at(first)
         return DrawPlan.of(dynamics, sensors, self.num_particles, anchors)
 
+    def _num_flows(self) -> tuple[int, bool]:
+        return super()._num_flows() if self._kalman else (self._anchors.first, True)
+
     def _draws_unplanned(self) -> bool:
         return self._kalman is not None
 

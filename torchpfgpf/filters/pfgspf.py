@@ -83,6 +83,9 @@ class PFGSPF(Filter):
     def _numbers_per_sequence(self, observation_size: int) -> int:
         return self.num_components**2 * super()._numbers_per_sequence(observation_size)
 
+    def _num_flows(self) -> tuple[int, bool]:
+        return self.num_components * self._anchors.first, True
+
     def _draw_plan(self, dynamics: Dynamics, sensors: Sensors, first: bool) -> DrawPlan:
         anchors = self._anchors.at(first)
         return DrawPlan.of(dynamics, sensors, self.num_particles, anchors, self.num_components)

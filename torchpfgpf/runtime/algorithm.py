@@ -54,3 +54,8 @@ class Algorithm(nn.Module):
         """The size of the largest array that a step needs whole."""
         size = max(self.model.state_size, observation_size)
         return size * max(size, self.num_particles)
+
+    def _num_flows(self) -> tuple[int, bool]:
+        """The most flows that a step runs for a sequence, and whether they make a mixture."""
+        flow = getattr(self, "flow", None)
+        return self.num_particles if flow is not None and flow.is_local else 0, False

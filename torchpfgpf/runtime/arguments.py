@@ -1,6 +1,5 @@
 """Checking what a caller passes to a filter, and giving it a batch axis."""
 
-import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
@@ -13,9 +12,7 @@ from ..models.values import BLUR, ArrayLike, as_tensor, narrowed, warn_of_roundi
 from ..numerics.ambient import drawing_from, full_precision
 from ..numerics.host import reads_are_free
 from ..numerics.linalg import diagonal
-from ..numerics.memory import require_memory
 from ..problem.parts import SizeMismatchError
-from .algorithm import Algorithm
 
 
 class Sequences(NamedTuple):
@@ -112,21 +109,6 @@ def one_step(value: Tensor, batch: int | None, name: str, shared: bool = False) 
     raise ValueError(
         f"`{name}` must have shape {wanted} to match the state, not {tuple(value.shape)}"
     )
-
-
-def check_memory(owner: Algorithm, data: Sequences, kept_matrices: int) -> None:
-    """Refuse a job that cannot fit. The estimate leaves the autograd graph out."""
-    batch, steps, sensors = data.z.shape
-    size = owner.model.state_size
-    carried = sum(math.prod(shape) for shape in owner._carry_shapes().values())
-    working = 8 * owner._numbers_per_sequence(sensors) + 4 * batch * (carried + size**2)
-    kept = 2 * batch * steps * (2 * size + 2 + kept_matrices * size**2)
-    advice = "pass fewer steps or sequences at once"
-    if working > kept and owner.num_particles > size:
-        advice = "lower `num_particles`"
-    elif kept_matrices == 1:
-        advice += ", or keep_cov=False"
-    require_memory((working + kept) * data.z.element_size(), data.z.device, advice)
 
 
 @contextmanager

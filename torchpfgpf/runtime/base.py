@@ -8,6 +8,7 @@ from ..problem.step import Belief
 from . import arguments, diagnostics, start
 from .algorithm import Algorithm
 from .arguments import Sequences
+from .footprint import check_memory
 from .forecast import forecast, innovations
 from .fusion import Fusion
 from .results import FilterResult, Forecast, Innovations, as_given
@@ -86,7 +87,7 @@ class Filter(Algorithm):
         """
         data = arguments.sequences(self.model, z, inputs, lengths)
         with arguments.running(data.z, generator, data.given_shape):
-            arguments.check_memory(self, data, kept_matrices=int(keep_cov))
+            check_memory(self, data.z, kept_matrices=int(keep_cov))
             run = self._run(data, state, generator, keep_cov=keep_cov, progress=progress)
             return as_given(run.result(), data)
 
@@ -120,7 +121,7 @@ class Filter(Algorithm):
         """
         data = arguments.sequences(self.model, z, inputs, lengths)
         with arguments.running(data.z, generator, data.given_shape):
-            arguments.check_memory(self, data, kept_matrices=2)
+            check_memory(self, data.z, kept_matrices=2)
             run = self._run(data, state, generator, predicting=True, progress=progress)
             return innovations(self.model, run, data, generator)
 

@@ -6,14 +6,18 @@ import numpy as np
 import torch
 
 _CPU_NUMBERS = 2**20
-_ACCELERATOR_NUMBERS = 2**26
+_ACCELERATOR_NUMBERS = 2**24
 # Each piece is a call or a trace of its own, and a compiled kernel stores few intermediates.
 _COMPILED_SLACK = 8
 
 
+def largest_array(device: torch.device) -> int:
+    return _CPU_NUMBERS if device.type == "cpu" else _ACCELERATOR_NUMBERS
+
+
 def chunk_size(count: int, numbers_each: int, device: torch.device, compiled: bool = False) -> int:
     """Into what equal pieces to cut ``count`` items, each needing an array of ``numbers_each``."""
-    budget = _CPU_NUMBERS if device.type == "cpu" else _ACCELERATOR_NUMBERS
+    budget = largest_array(device)
     if compiled or torch.compiler.is_compiling():
         budget *= _COMPILED_SLACK
     pieces = -(-count // max(1, budget // numbers_each))

@@ -22,6 +22,7 @@ from ..problem.step import Regression
 from . import arguments
 from .arguments import Sequences
 from .base import Filter
+from .footprint import check_memory
 from .results import FilterResult, as_given
 from .state import FilterState
 
@@ -85,7 +86,7 @@ class GaussianFilter(Filter):
         generator: Generator | None,
         progress: bool,
     ) -> tuple[FilterResult, list[Regression]]:
-        arguments.check_memory(self, data, kept_matrices=4)
+        check_memory(self, data.z, kept_matrices=4)
         run = self._run(data, state, generator, smoothing=True, progress=progress)
         result = run.result()
         means, covs = list(result.mean.unbind(1)), list(run.columns.spread.unbind(1))

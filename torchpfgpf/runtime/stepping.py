@@ -21,15 +21,13 @@ from ..problem.likelihood import Likelihood
 from ..problem.parts import Dynamics, Sensors
 from ..problem.step import Belief, Step, Update
 from .algorithm import Algorithm
-from .chunks import chunk_size
 from .controls import Blind, Hoping, Reading
+from .footprint import sequences_at_once
 from .rows import Row
 
 # An update, and each sequence's fault [B], which is None where it is known that there is none.
 Outcome = tuple[Update, Tensor | None]
 
-# A step cuts its own largest arrays up, so a chunk of sequences may be this much over budget.
-_SEQUENCE_SLACK = 4
 # Small steps share the work on their draws, in blocks of about so many numbers.
 _DRAWS_AHEAD = 2**15
 
@@ -46,7 +44,7 @@ class Stepper:
         smoothing: bool,
     ) -> None:
         self.owner, self.generator, self.smoothing = owner, generator, smoothing
-        model, (_, self.steps_left, observation_size) = owner.model, z.shape
+        model, self.steps_left = owner.model, z.shape[1]
         self.stock: list[Draws] = []
         self.dynamics = Dynamics(model, like)
         self.sensors = Sensors(model.observation, like, z, self.dynamics.batch)
@@ -55,8 +53,7 @@ class Stepper:
         ]
         self.reads = can_read(like) and (like.is_cpu or owner.fused or owner._stops_early())
         self.fusion = owner._fusion if owner.fused and self.reads else None
-        numbers = owner._numbers_per_sequence(observation_size) // _SEQUENCE_SLACK + 1
-        self.batch, self.chunk = len(like), chunk_size(len(like), numbers, like.device)
+        self.batch, self.chunk = len(like), sequences_at_once(owner, z)
         self.splits = self.dynamics.batch is None  # Whether sequences can be run apart.
         self.chunk = self.chunk if self.splits else self.batch
         # Whether all that a step draws is its plan, so that it needs no generator of its own.

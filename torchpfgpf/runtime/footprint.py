@@ -1,0 +1,60 @@
+"""The memory that a call needs. The factors are from the peaks of tensors on the ready models."""
+
+import math
+
+from torch import Tensor
+
+from ..numerics.memory import require_memory
+from .algorithm import Algorithm
+from .chunks import chunk_size, largest_array
+
+# A step holds about so many arrays like its largest one, and a loop so many like its own.
+_ARRAYS, _LOOP_ARRAYS = 10, 4
+# For each of a mixture's flows it holds so many matrices; or, if it places the mixture anew, more.
+_MATRICES, _MATRICES_ANEW = 10, 30
+# A step cuts its loops' arrays up, so a chunk of sequences may be this much over budget.
+_SEQUENCE_SLACK = 4
+
+
+def _num_observed(owner: Algorithm) -> int:
+    observed = owner.model.observation.observed
+    return owner.model.state_size if observed is None else len(observed)
+
+
+def _mixture_numbers(owner: Algorithm) -> int:
+    flows, is_mixture = owner._num_flows()
+    matrices = _MATRICES_ANEW if owner._adapts() else _MATRICES
+    is_mixture = is_mixture and flows > 1 and not _is_linear(owner)
+    return matrices * flows * _num_observed(owner) ** 2 if is_mixture else 0
+
+
+def sequences_at_once(owner: Algorithm, z: Tensor) -> int:
+    """How many of the sequences ``z`` [B, T, M] a step takes together."""
+    numbers = owner._numbers_per_sequence(z.shape[-1]) + _mixture_numbers(owner) // _ARRAYS
+    return chunk_size(len(z), numbers // _SEQUENCE_SLACK + 1, z.device)
+
+
+def check_memory(owner: Algorithm, z: Tensor, kept_matrices: int) -> None:
+    """Refuse a job that cannot fit. The estimate leaves out the autograd graph, and flows that the
+    data may never call for."""
+    (batch, steps, sensors), size = z.shape, owner.model.state_size
+    chunk, (flows, is_mixture) = sequences_at_once(owner, z), owner._num_flows()
+    carried = sum(math.prod(shape) for shape in owner._carry_shapes().values())
+    working = _ARRAYS * chunk * owner._numbers_per_sequence(sensors)
+    working += 4 * batch * (carried + size**2)
+    is_avoidable = owner._adapts() and (owner.model.exchangeable or 1) == 1
+    if not is_avoidable and not _is_linear(owner):
+        widest = max(sensors, owner.num_particles // 2) if is_mixture else sensors
+        looped = min(chunk * flows * _num_observed(owner) * widest, largest_array(z.device))
+        working += chunk * _mixture_numbers(owner) + _LOOP_ARRAYS * looped
+    kept = 2 * batch * steps * (2 * size + 2 + kept_matrices * size**2)
+    advice = "pass fewer steps or sequences at once"
+    if working > kept and owner.num_particles > size and chunk == 1:
+        advice = "lower `num_particles`"
+    elif kept_matrices == 1:
+        advice += ", or keep_cov=False"
+    require_memory((working + kept) * z.element_size(), z.device, advice)
+
+
+def _is_linear(owner: Algorithm) -> bool:
+    return getattr(getattr(owner.model.observation, "h", None), "array", None) is not None
