@@ -141,7 +141,7 @@ MODELS = {
     "network": lambda: pf.models.SensorNetwork(2),
     "volatility": lambda: pf.models.StochasticVolatility(learn=True),
     "lorenz": lambda: pf.models.Lorenz96(4, dynamics=pf.NeuralFunction(4, base=1.0)),
-    "system": lambda: pf.models.NeuralSystem(2),
+    "system": lambda: pf.models.NeuralSystem(2, saturates=True),
 }
 
 

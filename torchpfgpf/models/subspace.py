@@ -1,7 +1,8 @@
 """A first, linear model of recordings, by canonical variate analysis (Larimore, 1990).
 
 The state is whatever of the recent past best foretells the near future, once the future's inputs
-are allowed for. With the states known, the matrices follow by least squares.
+are allowed for. With the states known, the matrices follow by least squares. They are then polished
+until they simulate as well as they can, since on a nonlinear system that first fit is unreliable.
 """
 
 import math
@@ -16,6 +17,8 @@ from torch.nn.functional import pad
 _SPANS = (1, 2, 3, 6, 12, 24, 48)
 _MOST_ROWS = 5000
 _RIDGE = 1e-6
+_POLISHING_STEPS = 150
+_DISTINCT = 0.2  # Coordinates that are more alike than this would slow a fit down.
 _SLOWEST = 0.999  # The largest size of an eigenvalue.
 
 
@@ -45,26 +48,38 @@ def _windows(series: list[Tensor], length: int, whole: int) -> Tensor:
     return found[~found[:, :whole].isnan().any((1, 2))]
 
 
+class _Model(NamedTuple):
+    step: Tensor  # [D, D + U]
+    reading: Tensor  # [M, D]
+    basis: Tensor  # [span (M + U), D]; it takes a past to its state
+
+    def error(self, rows: Tensor) -> Tensor:
+        """The mean squared error of simulating the ``rows`` [n, T, M + U] after their past."""
+        sensors, span = len(self.reading), len(self.basis) // rows.shape[2]
+        x, states = rows[:, :span].flatten(1) @ self.basis, []
+        z, u = rows[:, span:].tensor_split([sensors], -1)
+        for given in u.nan_to_num().unbind(1):
+            states.append(x := torch.cat([x, given], 1) @ self.step.mT)
+        seen = ~z.isnan() & (u.isnan().any(-1, keepdim=True).cumsum(1) == 0)
+        misses = (torch.stack(states, 1) @ self.reading.mT - z.nan_to_num()) * seen
+        return misses.square().sum() / seen.sum()
+
+
 def linear_fit(series: list[Tensor], sensors: int, size: int) -> Linear | None:
     """For standardised ``series`` [T, M + U], readings first. None if they are too short."""
-    best, least = None, math.inf
+    found = []
     for span in _SPANS:
         rows = _windows(series, 2 * span + 1, 2 * span + 1)
-        if span * sensors < size or len(rows) < 4 * span * rows.shape[2]:
-            continue
-        fit, basis = _fit(rows, sensors, size)
-        rows, errors = _windows(series, span + _SPANS[-1], span), []
-        x = rows[:, :span].flatten(1) @ basis
-        for row in rows[:, span:].unbind(1):
-            x = torch.cat([x, row[:, sensors:]], 1) @ fit.step.mT
-            errors.append(x[:, :sensors] @ fit.reading.mT - row[:, :sensors])
-        if (error := float(torch.stack(errors).square().nanmean())) < least:
-            best, least = fit, error
-    return best
+        if span * sensors >= size and len(rows) >= 4 * span * rows.shape[2]:
+            model, stretches = _fit(rows, sensors, size), _windows(series, span + _SPANS[-1], span)
+            found.append((float(model.error(stretches)), model, stretches, rows[:, : span + 1]))
+    if not found:
+        return None
+    _, model, stretches, pasts = min(found, key=lambda entry: entry[0])
+    return _standard(_polished(model, stretches), pasts)
 
 
-def _fit(rows: Tensor, sensors: int, size: int) -> tuple[Linear, Tensor]:
-    """Also returns what takes a past to its state."""
+def _fit(rows: Tensor, sensors: int, size: int) -> _Model:
     span = rows.shape[1] // 2
     past, later = rows[:, :span].flatten(1), rows[:, 1 : span + 1].flatten(1)
     future, driven = rows[:, span:-1, :sensors].flatten(1), rows[:, span:-1, sensors:].flatten(1)
@@ -73,13 +88,57 @@ def _fit(rows: Tensor, sensors: int, size: int) -> tuple[Linear, Tensor]:
     cross = (left @ whitener).mT @ (foretold @ _whitener(foretold))
     basis = whitener @ torch.linalg.svd(cross, full_matrices=False)[0][:, :size]
     basis = basis @ _whitener(past @ basis)
-    # Turn the state, so that its first coordinates are all that the sensors read.
-    z, u = rows[:, span, :sensors], rows[:, span, sensors:]
-    basis = basis @ torch.linalg.svd(_regress(z, later @ basis))[0]
-    before, after = past @ basis, later @ basis
-    step = _regress(after, torch.cat([before, u], 1)).mT
-    step[:, :size] *= _SLOWEST / torch.linalg.eigvals(step[:, :size]).abs().max().clamp(
-        min=_SLOWEST
-    )
-    change = float((after - before).square().mean().sqrt())
-    return Linear(step, _regress(z, after[:, :sensors]).mT, change), basis
+    z, u, after = rows[:, span, :sensors], rows[:, span, sensors:], later @ basis
+    step = _regress(after, torch.cat([past @ basis, u], 1)).mT
+    return _Model(_stable(step), _regress(z, after).mT, basis)
+
+
+def _stable(step: Tensor) -> Tensor:
+    own, driven = step.tensor_split([len(step)], 1)
+    radius = torch.linalg.eigvals(own).abs().max()
+    return torch.cat([own * _SLOWEST / radius.clamp(min=_SLOWEST), driven], 1)
+
+
+@torch.enable_grad()
+def _polished(model: _Model, rows: Tensor) -> _Model:
+    weights = [value.contiguous().clone().requires_grad_() for value in model]
+    first = model.error(rows)
+    optimizer = torch.optim.LBFGS(weights, max_iter=_POLISHING_STEPS, line_search_fn="strong_wolfe")
+
+    def loss() -> Tensor:
+        optimizer.zero_grad()
+        (value := (_Model(*weights).error(rows) + _RIDGE).log()).backward()
+        return value
+
+    optimizer.step(loss)
+    step, reading, basis = (weight.detach() for weight in weights)
+    is_better = _Model(step, reading, basis).error(rows) < first
+    return _Model(_stable(step), reading, basis) if is_better else model
+
+
+def _standard(model: _Model, pasts: Tensor) -> Linear:
+    """In coordinates of variance 1, the first of which are all that the sensors read."""
+    (sensors, size), step = model.reading.shape, model.step
+    before, after = (rows.flatten(1) @ model.basis for rows in (pasts[:, :-1], pasts[:, 1:]))
+    turn = _whitener(before)
+    turn = turn @ torch.linalg.svd(turn.inverse() @ model.reading.mT)[0]
+    turn = turn @ _upstream(turn.mT @ step[:, :size] @ turn.mT.inverse(), sensors)
+    back = turn.mT.inverse()
+    step = turn.mT @ torch.cat([step[:, :size] @ back, step[:, size:]], 1)
+    change = float(((after - before) @ turn).square().mean().sqrt())
+    return Linear(step, (model.reading @ back)[:, :sensors], change)
+
+
+def _upstream(step: Tensor, read: int) -> Tensor:
+    """New coordinates [D, D], of which those that are not read drive the others but hardly feel
+    them. A system's parts are often in such a chain, and its limits then lie along the axes."""
+    kept = torch.eye(len(step)).to(step)
+    if read >= len(step):
+        return kept
+    poles, modes = torch.linalg.eig(step.mT)
+    largest = modes[read:].abs().argmax(0, keepdim=True)
+    modes = modes * modes[read:].gather(0, largest).sgn().conj()
+    modes = torch.where(poles.imag < 0, modes.imag, modes.real)
+    fastest = modes[:, poles.abs().argsort(stable=True)[: len(step) - read]]
+    turned = torch.cat([kept[:, :read], torch.linalg.qr(fastest)[0]], 1)
+    return turned if torch.linalg.svdvals(turned).min() > _DISTINCT else kept

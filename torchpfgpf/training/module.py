@@ -1,24 +1,24 @@
 """A LightningModule around any filter."""
 
-import math
 import warnings
 from functools import partial
 from typing import Any, Literal
 
 import torch
-from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.callbacks import Timer
+from lightning.pytorch import LightningModule
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from lightning.pytorch.utilities import GradClipAlgorithmType
 from torch import Generator, Tensor, nn
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from ..errors import FilterError
 from ..models.values import positive_int
 from ..runtime.base import Filter
 from ..runtime.results import FilterResult
 from . import checkpoint as stored
+from .defaults import HORIZON_NORM, HORIZON_RATE, fading
+from .defaults import adam as _adam  # A config that --print_config wrote may name it here.
 from .loader import Cursor, Steps, feed_windows
 from .objective import Loss, Score, first_warning, scored
 from .seeds import mixed
@@ -31,23 +31,6 @@ _SETTINGS = ("loss", "horizon", "learn", "window", "lr", "scheduler_interval", "
 
 class _NotFiniteError(Exception):
     """Stops an optimiser's step before it changes the weights."""
-
-
-def _adam(parameters: Any) -> torch.optim.Optimizer:
-    return torch.optim.Adam(parameters, lr=0.01, decoupled_weight_decay=True)
-
-
-def _fading(trainer: Trainer, optimizer: Optimizer) -> LambdaLR:
-    """Half a cosine over the fit: over its steps or its time, whichever runs out first."""
-    steps = trainer.estimated_stepping_batches
-    timers = [c for c in trainer.callbacks if isinstance(c, Timer) and c.time_remaining()]  # type: ignore[attr-defined]
-
-    def share(step: int) -> float:
-        done = [step / steps if steps > 0 else 0.0]
-        done += [t.time_elapsed() / (t.time_elapsed() + (t.time_remaining() or 0)) for t in timers]
-        return (1 + math.cos(math.pi * min(max(done), 1))) / 2
-
-    return LambdaLR(optimizer, share)
 
 
 class FilterModule(LightningModule):
@@ -65,7 +48,7 @@ class FilterModule(LightningModule):
         window: truncate back-propagation to this many steps. Each window is one of Lightning's
             steps, and the belief carries on into the next.
         optimizer: makes the optimiser from the parameters; by default Adam at a rate of 0.01.
-            With a ``horizon``, that one's gradient is clipped to 1, and its rate fades to zero.
+            With a ``horizon``, that one's gradient is clipped to 1, and its rate fades from 0.03.
         lr: a learning rate in the place of the optimiser's own. Lightning's ``lr_find`` sets it.
         lr_scheduler: makes a scheduler from the optimiser.
         scheduler_interval: whether it advances with each epoch, or with each update.
@@ -145,9 +128,9 @@ class FilterModule(LightningModule):
             weights = [{"params": [w], "weight_decay": decays.get(w, 0.0)} for w in weights]
         optimizer = self.make_optimizer(weights)
         if self._is_guided() and make_scheduler is None:
-            make_scheduler, interval = partial(_fading, self.trainer), "step"
-        for group in optimizer.param_groups if self.lr is not None else ():
-            group["lr"] = self.lr
+            make_scheduler, interval = partial(fading, self.trainer), "step"
+        for group in optimizer.param_groups:
+            group["lr"] = self.lr or (HORIZON_RATE if self._is_guided() else group["lr"])
         if make_scheduler is None:
             return optimizer
         # Lightning would need to be told now whether there will be a validation loss.
@@ -155,8 +138,6 @@ class FilterModule(LightningModule):
         return [optimizer], [{"scheduler": make_scheduler(optimizer), **timing}]
 
     def _is_guided(self) -> bool:
-        """Forecasts make gradients uneven, so over a horizon the default optimiser is clipped and
-        slowed down."""
         return self.horizon is not None and self.make_optimizer is _adam
 
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
@@ -267,7 +248,7 @@ class FilterModule(LightningModule):
     def configure_gradient_clipping(self, optimizer: Optimizer, *args: Any, **kwargs: Any) -> None:
         super().configure_gradient_clipping(optimizer, *args, **kwargs)
         is_unclipped = self._is_guided() and not self.trainer.gradient_clip_val
-        if (norm := self.max_grad_norm or float(is_unclipped)) > 0:
+        if (norm := self.max_grad_norm or HORIZON_NORM * is_unclipped) > 0:
             self.trainer.precision_plugin.clip_gradients(
                 optimizer, norm, GradClipAlgorithmType.NORM
             )

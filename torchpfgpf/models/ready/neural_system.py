@@ -2,15 +2,17 @@
 
 In standardised units, with small networks g and s,
 
-    x_t = x_{t-1} + change * (A (x_{t-1}, u_t) + g(x_{t-1}, u_t)) + noise,
+    x_t = limited(x_{t-1} + change * (A (x_{t-1}, u_t) + g(x_{t-1}, u_t))) + noise,
     z_t = C x_t + s(x_t) + noise.
 
 The sensors read only as many coordinates as there are sensors. So s can bend and saturate as a
-sensor does, but cannot stand in for the dynamics.
+sensor does, but cannot stand in for the dynamics. Only in a system that saturates are the
+states limited, each by two learned stops. A smooth network would blur those, and may run past them.
 """
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import softplus
 
 from ..covariance import LearnableCovariance
 from ..observation import GaussianObservation
@@ -24,6 +26,9 @@ from ..values import Series, as_sequences, positive_int
 _PROCESS_NOISE, _READING_NOISE = 0.25, 0.1
 # Up to so many steps, the weights decay at a rate of 1. More data need less of that.
 _DOUBT = 1000
+# The limits start where states will meet them, or they could not be learned. They set in softly.
+_LIMIT, _SOFTNESS = 1.5, 0.05
+_RESTING = 0.01  # The least share of its steps that a reading spends at a stop.
 
 
 def _network(inputs: int, hidden: int, outputs: int, unit: nn.Module) -> nn.Sequential:
@@ -32,6 +37,18 @@ def _network(inputs: int, hidden: int, outputs: int, unit: nn.Module) -> nn.Sequ
     last.weight.data *= 0.1
     last.bias.data.zero_()
     return nn.Sequential(first, unit, last)
+
+
+def _rests_at_an_end(z: Tensor) -> bool:
+    """Of readings [T, M]. A swing dwells near its ends too, but less than twice as long within a
+    thousandth of its range as within the next four."""
+    for column in z.T:
+        values = column[~column.isnan()]
+        for gaps in (values - values.min(), values.max() - values):
+            at, near = ((gaps < share * gaps.max()).double().mean() for share in (0.001, 0.005))
+            if at > _RESTING and at > 2 * (near - at):
+                return True
+    return False
 
 
 class _Part(nn.Module):
@@ -50,18 +67,24 @@ class _Part(nn.Module):
 class _Dynamics(_Part):
     change: Tensor
 
-    def __init__(self, size: int, inputs: int, hidden: int) -> None:
+    def __init__(self, size: int, inputs: int, hidden: int, saturates: bool) -> None:
         width = size + inputs
         linear = nn.Linear(width, size, bias=False)
         super().__init__(linear, _network(width, hidden, size, nn.SiLU()), inputs)
         self.register_buffer("change", torch.tensor(0.1))
+        limits = torch.tensor([[-_LIMIT] * size, [_LIMIT] * size])
+        self.limits = nn.Parameter(limits) if saturates else None
         linear.weight.data.mul_(0.5).sub_(0.5 * torch.eye(size, width))
 
     def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
         if (given := 0 if u is None else u.shape[-1]) != len(self.mean):
             raise ValueError(f"this system has {len(self.mean)} inputs, but `inputs` has {given}")
         both = x if u is None else torch.cat([x, (u - self.mean) / self.scale], -1)
-        return torch.addcmul(x, self.linear(both) + self.network(both), self.change)
+        x = torch.addcmul(x, self.linear(both) + self.network(both), self.change)
+        if self.limits is None:
+            return x
+        low, high = self.limits
+        return x + softplus(low - x, 1 / _SOFTNESS) - softplus(x - high, 1 / _SOFTNESS)
 
 
 class _Sensors(_Part):
@@ -85,6 +108,7 @@ class NeuralSystem(StateSpaceModel):
         observation_size: the number of sensors.
         input_size: the number of inputs.
         hidden_size: the width of the dynamics' network. The sensors' is half as wide.
+        saturates: whether states run into stops, as the level of a tank that overflows does.
         weight_decay: of the dynamics' network, under `FilterModule`'s default optimiser.
     """
 
@@ -95,6 +119,7 @@ class NeuralSystem(StateSpaceModel):
         input_size: int = 0,
         *,
         hidden_size: int = 32,
+        saturates: bool = False,
         weight_decay: float = 0.0,
     ) -> None:
         size, hidden = (
@@ -104,7 +129,7 @@ class NeuralSystem(StateSpaceModel):
         sensors = positive_int(observation_size, "observation_size")
         if not weight_decay >= 0:
             raise ValueError(f"`weight_decay` must not be negative, but is {weight_decay}")
-        f = _Dynamics(size, positive_int(input_size, "input_size", 0), hidden)
+        f = _Dynamics(size, positive_int(input_size, "input_size", 0), hidden, saturates)
         h = _Sensors(min(size, sensors), sensors, hidden // 2)
         q = LearnableCovariance(torch.full((size,), _PROCESS_NOISE * 0.1) ** 2)
         r = LearnableCovariance(torch.full((sensors,), _READING_NOISE**2))
@@ -118,11 +143,18 @@ class NeuralSystem(StateSpaceModel):
 
     @classmethod
     def from_data(
-        cls, z: Series, inputs: Series | None = None, *, state_size: int, hidden_size: int = 32
+        cls,
+        z: Series,
+        inputs: Series | None = None,
+        *,
+        state_size: int,
+        hidden_size: int = 32,
+        saturates: bool | None = None,
     ) -> "NeuralSystem":
         """A system in the units of the recordings, which starts as a linear fit to them.
 
-        ``z`` and ``inputs`` are as for `SequenceData`, and the rest as for the constructor.
+        ``z`` and ``inputs`` are as for `SequenceData`, and the rest as for the constructor. By
+        default the system `saturates` if a reading rests at one end of its range.
         """
         series = [rows.double().cpu() for rows in as_sequences(z, "z")]
         sensors = series[0].shape[1]
@@ -144,6 +176,7 @@ class NeuralSystem(StateSpaceModel):
             sensors,
             rows.shape[1] - sensors,
             hidden_size=hidden_size,
+            saturates=_rests_at_an_end(rows[:, :sensors]) if saturates is None else saturates,
             weight_decay=decay,
         )
         f, h, q, r = system._parts
@@ -157,6 +190,13 @@ class NeuralSystem(StateSpaceModel):
                 f.linear.weight.copy_((found.step - torch.eye(*found.step.shape)) / change)
                 h.linear.weight.copy_(found.reading)
                 q.initial_factor.fill_(_PROCESS_NOISE * change)
+            if f.limits is not None:
+                # The hidden coordinates can shrink to fit. Those that are read cannot.
+                z = ((rows - mean) / scale)[:, :sensors].nan_to_num()
+                read = z @ torch.linalg.pinv(h.linear.weight.to(z)).mT
+                low, high = f.limits[:, : read.shape[1]]
+                low.clamp_(max=read.amin(0).to(low))
+                high.clamp_(min=read.amax(0).to(high))
         return system
 
     def _decays(self) -> dict[nn.Parameter, float]:
