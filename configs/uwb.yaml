@@ -16,7 +16,7 @@ model:
 filter:
   class_path: PFGPF
   init_args:
-    num_particles: 256
+    num_particles: 96
     flow: {class_path: EDH, init_args: {num_steps: 2}}
 columns:
   observations: [range]
@@ -29,5 +29,5 @@ training:
   window: 16
   max_grad_norm: 5.0
   optimizer: {class_path: torch.optim.Adam, init_args: {lr: 0.05}}
-  lr_scheduler: {class_path: torch.optim.lr_scheduler.ExponentialLR, init_args: {gamma: 0.85}}
-trainer: {max_epochs: 16}
+  lr_scheduler: {class_path: torch.optim.lr_scheduler.ExponentialLR, init_args: {gamma: 0.75}}
+trainer: {max_epochs: 6}

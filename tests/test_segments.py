@@ -13,6 +13,7 @@ from torch.testing import assert_close
 
 import torchpfgpf as pf
 from torchpfgpf.training import FilterModule, SequenceData
+from torchpfgpf.training.segments import Beliefs
 
 STILL = partial(torch.optim.SGD, lr=0.0)
 
@@ -161,3 +162,18 @@ def test_segments_resume_to_the_same_weights(tmp_path):
     first.save_checkpoint(tmp_path / "a.ckpt")
     trainer(max_steps=15).fit(resumed, data, ckpt_path=tmp_path / "a.ckpt", weights_only=True)
     assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("split", [(1, 0, 0), (0.501, 0.499, 0)])
+def test_the_first_pass_takes_a_turning_recording_side_by_side(split):
+    """The stretches find the angle on other turns, and a later part starts off the grid."""
+    parts = (
+        pf.GaussianTransition(lambda x: x + 0.3, 0.01),
+        pf.GaussianObservation(1, 0.01, angles=[0]),
+    )
+    model = pf.StateSpaceModel(pf.Gaussian(0, 1), *parts, angles=[0])
+    data = SequenceData(model.simulate(2000, generator=seed())[1], segment=32, fractions=split)
+    filt, calls = pf.EKF(model), []
+    filt.register_forward_hook(lambda *_: calls.append(0))
+    Beliefs.found(filt, data.train_dataloader().dataset.tiling, seed())
+    assert len(calls) < 15  # Of 63 segments.

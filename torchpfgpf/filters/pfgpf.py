@@ -13,7 +13,7 @@ from ..flows.single import SingleFlow, Unmoved
 from ..flows.sites import SiteFlow, Sites, fit_sites
 from ..inference import ensemble, kalman, predict
 from ..inference.bends import felt, felt_part, is_drowned, is_straight, with_echoes
-from ..inference.importance import Gradient, checked_gradient, weigh
+from ..inference.importance import Gradient, checked_gradient, proposing, weigh
 from ..inference.kalman import Kalman, checked_kalman
 from ..inference.mixing import Mixing
 from ..inference.through import Settings, see_through
@@ -151,7 +151,7 @@ class PFGPF(GPF):
 
         # Flow particles toward the posterior, by no more flows than each sequence needs.
         if self._adapts():
-            with torch.no_grad():
+            with proposing("importance"):
                 choice = one_flow(step, frame)
             update = either(step, choice.enough, self._by_one_flow, self._by_more, frame, choice)
         else:

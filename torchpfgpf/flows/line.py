@@ -10,7 +10,7 @@ from ..laws import GaussianLaw
 from ..numerics.conditioning import condition
 from ..numerics.frame import Frame
 from ..numerics.linalg import all_finite, eye, select
-from ..numerics.small import product, scaled_product, squared_norms, summed
+from ..numerics.small import product, scaled_product, squared_norms
 from ..problem.likelihood import Likelihood
 from .pilot import pilot
 from .single import AffineMap
@@ -36,7 +36,8 @@ class Line(NamedTuple):
         """Whether h is as good as linear over the predictive, and the posterior within that."""
         mean = self.flow.mean
         within = torch.linalg.vector_norm(mean, dim=(1, 2)) <= math.sqrt(mean.shape[1]) + _REACH
-        return within & (summed(self.misses).amax(-1) <= _MISS**2)
+        misses = self.misses if self.misses.shape[1] == 1 else self.misses.sum(1, keepdim=True)
+        return within & (misses.amax((1, 2)) <= _MISS**2)
 
     def never_folds(self) -> Tensor:
         """Whether each component of h runs one way along each of the pilot's lines; [B]."""

@@ -119,7 +119,7 @@ def blended_moments(eta: Tensor, weights: Tensor, ess: Tensor) -> tuple[Tensor, 
     own, which are 0 and I and count as d particles.
     """
     size = eta.shape[1]
-    own = (ess * (1 / size) + 1).reciprocal().view(-1, 1, 1)
+    own = (ess * (1 / size) + 1.0).reciprocal().view(-1, 1, 1)
     # Moments about zero lose nothing here, as the mean is not far from it.
     weighted = eta * weights.unsqueeze(1)
     mean, second = weighted.sum(-1, keepdim=True), product(weighted, eta.mT)

@@ -70,14 +70,21 @@ def unscented(step: Step, frame: Frame) -> Update:
         )
     shift, centred = rule.centre(transposed(changes))
     slope, left = rule.regress(centred)
-    whitener = Noise(left.unsqueeze(1) + noise.matrix(), trusted=True).whitener(likelihood.present)
+    is_variance = noise.is_diagonal and left.shape[-1] == 1
+    cov = left + noise.cov if is_variance else left.unsqueeze(1) + noise.matrix()
+    whitener = Noise(cov, trusted=True).whitener(likelihood.present)
     return _condition(step, frame, centre + shift.mT, slope, whitener)
 
 
 def _condition(step: Step, frame: Frame, mean: Tensor, slope: Tensor, whitener: Whitener) -> Update:
     """Update by the line ``z = mean + slope @ xi``; [B, 1, M] and [B, M, d]."""
     step.likelihood.check(whitener, step.faults)
-    y, slope = whitener.columns(step.likelihood.residual(mean).mT), whitener.columns(slope)
+    y = step.likelihood.residual(mean).mT
+    if whitener.is_diagonal or whitener.inverse is not None:
+        y, slope = whitener.columns(y), whitener.columns(slope)
+    else:  # One solve serves both.
+        both = whitener.columns(torch.cat([y, slope.expand(len(y), -1, -1)], -1))
+        y, slope = both.split_with_sizes([1, slope.shape[-1]], -1)
     step.faults.suspect("observation", y)
     step.faults.suspect("observation", slope)
     found = condition(slope, y)

@@ -101,8 +101,8 @@ def _fitted(
     step.faults.suspect("transition", values)
     # Measured from one of the values, a coordinate without spread keeps exactly none.
     columns = transposed(values)
-    origin = columns.detach()[..., :1]
-    shift, centred = rule.centre(columns - origin)
+    origin = None if step.dynamics.full_rank else columns.detach()[..., :1]
+    shift, centred = rule.centre(columns if origin is None else columns - origin)
     if spread is not None:
         noise = _matrix(step, spread, rule.weights)
         step.faults.suspect("transition cov", noise)
@@ -112,7 +112,7 @@ def _fitted(
         shift, noise = shift + rule.centre(weighted)[0], rule.expect(weighted, centred)
     else:
         noise = mean.new_zeros(())
-    centre = (origin + shift).squeeze(-1)
+    centre = (shift if origin is None else origin + shift).squeeze(-1)
     if not (bends or step.smoothing):
         return Prediction(centre, rule.expect(centred, centred) + noise, None)
     slope, left = rule.regress(centred)

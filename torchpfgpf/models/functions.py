@@ -113,11 +113,11 @@ class Map(nn.Module):
         return matrix.reshape(-1, size)
 
     def forward(self, x: Tensor, inputs: Tensor | None) -> Tensor:
-        matrix = self.matrix(x)
-        if matrix is not None:
+        if (function := self.function) is None:
+            matrix = self.matrix(x)
+            assert matrix is not None
             return x @ matrix.mT
-        assert self.function is not None
-        value = self.function(x, inputs)
+        value = function.forward(x, inputs)
         if not isinstance(value, Tensor):
             raise TypeError(f"`{self.name}` must return a tensor, not {type(value).__name__}")
         return as_rows(value, x, self.name)
@@ -125,9 +125,10 @@ class Map(nn.Module):
 
 def as_rows(value: Tensor, x: Tensor, name: str) -> Tensor:
     """Check that ``value`` holds a vector, or a number, for each state of ``x`` [B, K, D]."""
-    if value.shape == x.shape[:-1]:
+    shape, lead = value.shape, x.shape[:-1]
+    if shape == lead:
         value = value.unsqueeze(-1)
-    if value.shape[:-1] != x.shape[:-1]:
+    elif shape[:-1] != lead:
         raise ValueError(
             f"`{name}` must map [..., D] to [..., M], but gave shape {tuple(value.shape)} for "
             f"states of shape {tuple(x.shape)}; index coordinates as x[..., i]"

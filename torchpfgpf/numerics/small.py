@@ -31,7 +31,7 @@ def product(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
 
 def scaled_product(a: Tensor, b: Tensor, scale: float, plus: Tensor | None = None) -> Tensor:
     """``plus + scale * a @ b``, in one call where it can be."""
-    if torch.compiler.is_compiling() or len(a) != len(b):
+    if torch.compiler.is_compiling() or a.shape[0] != b.shape[0]:
         return scale * product(a, b) if plus is None else plus + scale * product(a, b)
     if plus is None:
         return torch.baddbmm(constant(_zero, 1, a), a, b, beta=0, alpha=scale)
@@ -45,7 +45,9 @@ def _zero(size: int, like: Tensor) -> Tensor:
 def transposed(points: Tensor) -> Tensor:
     """Rows [B, N, D] as columns [B, D, N], in the layout that is the faster to work on."""
     size = points.shape[-1]
-    return stored(points.mT) if size < _SHORT_ROW else points.mT
+    if size >= _SHORT_ROW or (size == 1 and not torch.compiler.is_compiling()):
+        return points.mT
+    return stored(points.mT)
 
 
 def placed(mean: Tensor, root: Tensor, columns: Tensor) -> Tensor:

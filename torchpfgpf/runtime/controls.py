@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 import torch
@@ -12,6 +13,8 @@ from .chunks import chunk_size, expect_arrays
 
 # A loop of more passes than this takes too long to compile as part of a whole step.
 _SHORT_LOOP = 2
+# Python adds so many up in less time than torch takes to call its sum.
+_FEW_NUMBERS = 32
 
 
 class Blind(Control):
@@ -31,13 +34,23 @@ class Reading(Blind):
 
     def __init__(self, splits: bool, compiled: Callable[..., Any] | None = None) -> None:
         self.splits, self.compiled = splits, compiled
+        self.all_true: Tensor | None = None
         self.hard = 0  # The most sequences that needed more than an ordinary step together.
 
     def all(self, flags: Tensor) -> bool:
-        return bool(flags if flags.numel() == 1 else flags.all())
+        if flags is self.all_true:  # The rungs ask about the same flags in turn.
+            return True
+        if found := bool(flags if flags.numel() == 1 else flags.all()):
+            self.all_true = flags
+        return found
 
     def is_finite(self, value: Tensor) -> bool:
-        return math.isfinite(value.sum().item())
+        if value.numel() > _FEW_NUMBERS:
+            return math.isfinite(value.sum().item())
+        numbers: Any = value.tolist()
+        for _ in range(value.ndim - 1):
+            numbers = chain.from_iterable(numbers)
+        return math.isfinite(sum(numbers) if value.ndim else numbers)
 
     def note_hard(self, flags: Tensor) -> None:
         self.hard = max(self.hard, int(flags.sum()))

@@ -1,6 +1,5 @@
 """What surrounds a filter's own arithmetic in a step: draws, chunks, compiling and checks."""
 
-import math
 from contextlib import suppress
 from functools import partial, reduce
 from typing import Any
@@ -166,10 +165,9 @@ class Stepper:
 
     def _faults(self, update: Update, step: Step) -> Tensor | None:
         mean, cov, log_likelihood = update[:3]
-        if self.reads and all(map(step.control.all, step.faults.required)):
-            total = mean.sum() + cov.sum() + log_likelihood.sum()
-            if math.isfinite(total.item()):
-                return None
+        holds = self.reads and all(map(step.control.all, step.faults.required))
+        if holds and all(map(step.control.is_finite, update[:3])):
+            return None
         is_finite = all_finite(mean) & all_finite(cov) & log_likelihood.isfinite()
         code = step.faults.code(mean)
         is_sound = reduce(torch.logical_and, step.faults.required, is_finite)

@@ -14,6 +14,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import Dataset
 
 from ..errors import FilterError, FilterWarning
+from ..models.values import difference
 from ..numerics.linalg import diagonal, select
 from ..runtime.base import Filter
 from ..runtime.state import FilterState
@@ -23,9 +24,9 @@ Item = dict[str, Tensor]
 
 # The first pass also sets out from the prior at up to so many places in a recording, at least so
 # many steps apart. What it finds there is then mended for as long as the true start matters.
-_MOST_STRETCHES, _SHORTEST_STRETCH = 64, 1024
+_MOST_STRETCHES, _SHORTEST_STRETCH = 64, 128
 # A belief that moves by fewer standard deviations than this has forgotten how it began.
-_FORGOTTEN = 0.25
+_FORGOTTEN = 0.5
 
 
 def collate(items: list[Item]) -> Item:
@@ -111,11 +112,11 @@ class Beliefs(NamedTuple):
         prior, first = filter.initial_state(1), tiling.first.to(filter.model.device)
         count, size = len(tiling), tiling.length
         beliefs = Beliefs(prior.mean.repeat(count, 1), prior.cov.repeat(count, 1, 1), first)
-        apart = max(_SHORTEST_STRETCH, int(tiling.limit.max()) // _MOST_STRETCHES) // size + 1
+        apart = -(-max(_SHORTEST_STRETCH, int(tiling.limit.max()) // _MOST_STRETCHES) // size)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FilterWarning)  # Training meets the same trouble.
             try:
-                beliefs._sweep(filter, tiling, tiling.first % (apart * size) == 0, generator)
+                beliefs._sweep(filter, tiling, -(-tiling.first // size) % apart == 0, generator)
             except FilterError:  # The prior may be no place to start from in mid-recording.
                 beliefs._sweep(filter, tiling, tiling.first == 0, generator)
         return beliefs
@@ -133,7 +134,8 @@ class Beliefs(NamedTuple):
             end = window.filtered(filter, start, generator).state
             due = due + 1
             was = self.of(due.to(device))
-            moved = (end.mean - was.mean).abs() + (end.std - diagonal(was.cov).sqrt()).abs()
+            moved = difference(end.mean, was.mean, filter.model.angles).abs()
+            moved = moved + (end.std - diagonal(was.cov).sqrt()).abs()
             is_new = (moved > _FORGOTTEN * end.std).any(-1).cpu() | ~known[due]
             self.mean[due], self.cov[due], known[due] = end.mean, end.cov, True
             due = due[is_new & has_next[due]]

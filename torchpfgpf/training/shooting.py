@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from ..models.values import difference
 from ..numerics.linalg import diagonal
 from ..runtime.arguments import Sequences, checked_lengths
 from ..runtime.base import Filter
@@ -128,7 +129,8 @@ class Shooting:
             with torch.set_grad_enabled(torch.is_grad_enabled() and passes > 0):
                 end = self._run(block, start, draws)
             old, ends = ends, [end.mean.detach(), end.cov.detach()]
-            moved = (ends[0] - old[0]).abs() + (end.std - diagonal(old[1]).sqrt()).abs()
+            moved = difference(ends[0], old[0], self.filter.model.angles).abs()
+            moved = moved + (end.std - diagonal(old[1]).sqrt()).abs()
             error = (moved.detach() / end.std.detach()).nan_to_num(0.0)[:-batch]
             error = error * (start.num_steps < self.lengths.repeat(block.lanes))[batch:, None]
             if passes and error.amax(-1).square().mean().sqrt() <= self.tolerance:

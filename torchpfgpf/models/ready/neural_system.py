@@ -24,8 +24,9 @@ from ..values import Series, as_sequences, positive_int
 
 # The first noises, as standard deviations: in typical changes of a step, and of a whole reading.
 _PROCESS_NOISE, _READING_NOISE = 0.25, 0.1
-# Up to so many steps, the weights decay at a rate of 1. More data need less of that.
-_DOUBT = 1000
+# Up to so many steps, the weights decay at this rate. More data need less of that. From 0.1 to 1
+# did about as well on held-out parts of a real record, and low ones best on a simulated one.
+_DOUBT, _DECAY = 1000, 0.3
 # The limits start where states will meet them, or they could not be learned. They set in softly.
 _LIMIT, _SOFTNESS = 1.5, 0.05
 _RESTING = 0.01  # The least share of its steps that a reading spends at a stop.
@@ -170,7 +171,7 @@ class NeuralSystem(StateSpaceModel):
         if not scale.isfinite().all():
             raise ValueError("a column of `z` or `inputs` is infinite, or has no value at all")
         scale = scale.masked_fill(scale == 0, 1.0)
-        decay = min(1.0, _DOUBT / int((~rows[:, :sensors].isnan()).any(-1).sum()))
+        decay = _DECAY * min(1.0, _DOUBT / int((~rows[:, :sensors].isnan()).any(-1).sum()))
         system = cls(
             state_size,
             sensors,
