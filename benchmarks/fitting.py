@@ -106,9 +106,7 @@ def tanks(args: Namespace) -> None:
         )
         module = FilterModule(pf.PFGPF(model, 32), horizon=48)
         data = SequenceData(z, u, fractions=(1, 0, 0), segment=16, batch_size=64)
-        Trainer(accelerator="cpu", max_steps=800, max_time={"seconds": 290}, **QUIET).fit(
-            module, data
-        )
+        Trainer(accelerator="cpu", max_steps=400, **QUIET).fit(module, data)
         taken, filt = time.perf_counter() - start, pf.PFGPF(model)
         with torch.no_grad():
             found = filt.forecast(

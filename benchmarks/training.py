@@ -63,7 +63,7 @@ def uwb(args: Namespace) -> None:
     ):
         source = ["--config", "uwb"]
         if configs is not None:
-            checkpoint, _ = fit(
+            checkpoint, taken = fit(
                 args,
                 f"uwb-{name}",
                 *source,
@@ -73,6 +73,7 @@ def uwb(args: Namespace) -> None:
                 "--data.fractions=[0.5,0,0.5]",
             )
             source = ["--checkpoint", checkpoint]
+            print(f"{name}: the whole command took {taken:.1f} s")
         for way in ("filter", "smooth"):
             print(
                 f"{name}, {way}: " + " | ".join(command(way, *source, *run).splitlines()[:3]),
@@ -148,7 +149,7 @@ def lorenz(args: Namespace) -> None:
 
 
 def proposal(args: Namespace) -> None:
-    """two log-variances, each seen through 16 zero-mean readings, so that the flow cannot steer"""
+    """two log-variances, each seen through 16 zero-mean readings, which an explicit flow ignores"""
     model, learned = (
         pf.models.StochasticVolatility(2, 16, decay=0.5, variance=4),
         pf.SplineProposal(2, 32),

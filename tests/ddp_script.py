@@ -32,4 +32,13 @@ if __name__ == "__main__":
     )
     trainer.fit(module, SequenceData(z, lengths=[9, 2, 6, 4], fractions=(1, 0, 0), batch_size=1))
     found = {"draws": draws[0], "weights": module.state_dict(), "skipped": module.skipped_batches}
+
+    # One recording with a gap, in segments whose beliefs pass between the ranks.
+    z = gaussian_model(q=0.1).simulate(44, generator=seed())[1]
+    z[10:15] = torch.nan
+    module = FilterModule(pf.EKF(gaussian_model(q=pf.LearnableCovariance(2.0))), horizon=2, lr=0.3)
+    data = SequenceData(z, fractions=(1, 0, 0), segment=4, batch_size=3)
+    options = {"accelerator": "cpu", "logger": False, "enable_checkpointing": False}
+    Trainer(devices=2, strategy="ddp", max_epochs=3, **options).fit(module, data)
+    found["segments"] = next(module.parameters()), tuple(module._starts.kept["beliefs"])
     torch.save(found, f"{sys.argv[1]}/{trainer.global_rank}.pt")

@@ -213,3 +213,22 @@ def test_splitting_keeps_the_moments_and_finds_a_light_mode():
     assert_close(found[0].exp().sort(descending=True).values, shares, atol=1e-3, rtol=0)
     whole = weighted_moments(points, log_weights.softmax(-1))
     assert_close(mixture_moments(means, covs, found.exp()), whole, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(("bend", "points"), [(0.01, [32]), (1.0, [32, 512])])
+@torch.no_grad()
+def test_many_states_are_predicted_by_few_points_only_where_f_is_nearly_a_line(bend, points):
+    calls = []
+
+    def f(x):
+        calls.append(x.shape[1])
+        return 0.5 * x + bend * x**2
+
+    filt = pf.PFGPF(gaussian_model([0.0] * 6, f=f, q=0.5))
+    start = filt._state_of(
+        torch.zeros(16, 6), torch.eye(6).repeat(16, 1, 1), torch.ones(16).long(), None
+    )
+    found = filt.step(start, torch.full((16, 6), torch.nan), generator=seed())
+    assert calls[2:] == points
+    assert_unbiased(found.mean, bend)
+    assert_unbiased(found.std**2, 0.75 + 2 * bend**2, slack=0.03 * bend)

@@ -34,6 +34,20 @@ def test_a_stored_fit_resumes():
     assert torch.load("last.ckpt", weights_only=True)["global_step"] == 6
 
 
+def test_a_fit_of_format_2_resumes_within_its_epoch():
+    """It was stored after 5 steps on segments, in windows. The weights are an unbroken fit's."""
+    folder = STORED.with_name("format-2")
+    Path("last.ckpt").write_bytes((folder / "fit.ckpt").read_bytes())
+    words = ["-c", str(STORED / "config.yaml"), "-c", str(folder / "segments.yaml")]
+    words += ["--data.file", str(STORED / "table.csv"), "--output", ".", "--resume"]
+    assert main(["fit", *words, "--trainer.max_steps=8"]) == 0
+    found = torch.load("last.ckpt", weights_only=True)["state_dict"]
+    torch.testing.assert_close(found, torch.load(folder / "after-8-steps.pt", weights_only=True))
+    assert (
+        main(["filter", "--checkpoint", str(folder / "fit.ckpt"), str(STORED / "table.csv")]) == 0
+    )
+
+
 def stored_filters():
     """Models whose weights are stored, which between them use every learnable part."""
     network = pf.NeuralFunction(4, base=1.0, hidden_sizes=[2])

@@ -239,6 +239,8 @@ def test_two_processes_draw_apart_and_end_together(tmp_path):
     assert_close(first["weights"], second["weights"], rtol=0, atol=0)
     assert first["weights"]["filter.model.transition.cov.learned.log_scale"] < 0
     assert first["skipped"] == second["skipped"] == 2
+    assert_close(first["segments"], second["segments"], rtol=0, atol=0)
+    assert first["segments"][0] < -0.3
 
 
 @pytest.mark.parametrize(
