@@ -130,7 +130,9 @@ class TorchLaw(Law):
         if not noise.is_diagonal:
             return mean, noise
         variance = noise.cov
-        if isinstance(self.distribution, torch.distributions.StudentT | torch.distributions.Cauchy):
+        if isinstance(
+            self.distribution, (torch.distributions.StudentT, torch.distributions.Cauchy)
+        ):
             # Heavy tails may leave no moments, but the bulk still has a place and a width.
             mean = self._rows(self.distribution.loc)
             variance = torch.where(

@@ -74,7 +74,7 @@ class GPF(GaussianFilter):
         if step.likelihood.blank:
             return prediction.unobserved()
         frame = step.frame(prediction.mean, prediction.cov)
-        cloud = Unmoved(step.draws.particles(frame.size, self.num_particles).mT)
+        cloud = Unmoved(step.draws.particles(frame.size(), self.num_particles).mT)
         sample = weigh(step, frame, cloud, self.gradient, self.proposal)
         return prediction.updated(step, sample.update(step), self.num_particles)
 
@@ -164,7 +164,7 @@ class PFGPF(GPF):
         if self.gradient == "pathwise" and torch.is_grad_enabled():
             # Only now, so that the sequences that go another way add nothing to the graph.
             choice = one_flow(step, frame)
-        cloud = SingleFlow.draw(choice.flow, step.draws.particles(frame.size, self.num_particles))
+        cloud = SingleFlow.draw(choice.flow, step.draws.particles(frame.size(), self.num_particles))
         sample = weigh(step, frame, cloud, self.gradient, self.proposal)
         return sample.update(step, surprise=choice.surprise)
 
@@ -178,7 +178,7 @@ class PFGPF(GPF):
     def _by_sites(self, step: Step, frame: Frame, sites: Sites) -> Update:
         """Move the particles by each reading in turn, weigh them, and fit a Gaussian."""
         assert step.draws is not None
-        cloud = SiteFlow.draw(sites, step.draws.particles(frame.size, self.num_particles))
+        cloud = SiteFlow.draw(sites, step.draws.particles(frame.size(), self.num_particles))
         # This flow has kinks, so a gradient along its paths would be wrong.
         gradient = "importance" if self.proposal is None else self.gradient
         return weigh(step, frame, cloud, gradient, self.proposal).update(step)

@@ -133,6 +133,6 @@ class DefaultFlow(LEDH):
 
 
 def checked_flow(flow: Flow | None) -> Flow:
-    if flow is not None and not isinstance(flow, EDH | LEDH):
+    if flow is not None and not isinstance(flow, (EDH, LEDH)):
         raise TypeError(f"`flow` must be EDH() or LEDH(), not {flow!r}")
     return DefaultFlow() if flow is None else flow

@@ -12,7 +12,6 @@ Each sequence stops at the first of these that holds for it:
 No particle is drawn here, so whatever the choice is, it leaves the weights unbiased.
 """
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -20,6 +19,7 @@ from torch import Tensor
 
 from ..numerics.frame import Frame
 from ..numerics.linalg import select
+from ..numerics.records import traceable
 from ..numerics.small import squared_norms
 from ..problem.batches import amended, each
 from ..problem.step import Step
@@ -43,6 +43,7 @@ _UNSEEN_INFLATION = 1.4
 _ROUNDS = 4
 
 
+@traceable
 class Choice(NamedTuple):
     flow: AffineMap
     surprise: Tensor  # [B]
@@ -59,11 +60,12 @@ def one_flow(step: Step, frame: Frame) -> Choice:
     if step.first and likelihood.sensors.declares_slopes:
         # Only the mixture uses them, but a mistake in them should not wait for a hard step.
         likelihood.linearise(frame.mean.unsqueeze(1))
-    choice = None
     # The pilot goes further out than any particle, and h may refuse that. If the cause is another,
     # the mixture raises it again.
-    with suppress(ValueError, IndexError):
+    try:
         choice = _climb(step, frame)
+    except (ValueError, IndexError):
+        choice = None
     if choice is not None and control.assume(choice.enough):
         return choice
     # What was not enough may be NaN, and must not reach a gradient.
@@ -74,7 +76,7 @@ def one_flow(step: Step, frame: Frame) -> Choice:
 
 def _climb(step: Step, frame: Frame) -> Choice | None:
     control, likelihood = step.control, step.likelihood
-    is_dense, line, choice = frame.size <= _DENSE, None, None
+    is_dense, line, choice = frame.size() <= _DENSE, None, None
     if likelihood.sensors.is_gaussian:
         line = fit_line(likelihood, frame)
     if line is not None and line.is_whole:
@@ -108,7 +110,7 @@ def _settled(step: Step, frame: Frame, line: Line, rounds: int) -> Choice:
 
 def _rehearsed(step: Step, frame: Frame, line: Line, choice: Choice, rounds: int) -> Choice:
     found = rehearse(step.likelihood, frame, choice.flow)
-    is_blind = frame.size > _DENSE and not line.is_whole
+    is_blind = frame.size() > _DENSE and not line.is_whole
     is_over = found.inflation(choice.flow) <= (_UNSEEN_INFLATION if is_blind else _INFLATION)
     choice = choice._replace(enough=is_over)
     if rounds == 1:
@@ -123,7 +125,7 @@ def _rehearsed(step: Step, frame: Frame, line: Line, choice: Choice, rounds: int
 def _refitted(
     step: Step, frame: Frame, line: Line, choice: Choice, found: Rehearsal, rounds: int
 ) -> Choice:
-    if frame.size <= _DENSE and not line.is_whole:
+    if frame.size() <= _DENSE and not line.is_whole:
         # The mean and the variance have done what they can; the likelihood knows more.
         flow = found.corrected(choice.flow)
         choice = choice._replace(flow=flow, surprise=_surprise(flow, found))

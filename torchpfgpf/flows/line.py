@@ -10,6 +10,7 @@ from ..laws import GaussianLaw
 from ..numerics.conditioning import condition
 from ..numerics.frame import Frame
 from ..numerics.linalg import all_finite, eye, select
+from ..numerics.records import traceable
 from ..numerics.small import product, scaled_product, squared_norms
 from ..problem.likelihood import Likelihood
 from .pilot import pilot
@@ -25,6 +26,7 @@ _REACH = 2.5
 _FOLD, _FOLD_SHARE = 2.0, 0.01
 
 
+@traceable
 class Line(NamedTuple):
     flow: AffineMap
     surprise: Tensor  # [B]
@@ -53,7 +55,7 @@ def fit_line(likelihood: Likelihood, frame: Frame, around: AffineMap | None = No
     What the line leaves unexplained counts as noise, so the flow errs on the wide side. There is
     no line if the observation has no mean and variance.
     """
-    points = pilot(frame.size, frame.mean)
+    points = pilot(frame.size(), frame.mean)
     over = frame if around is None else frame.moved(around.mean, around.root)
     law, inside = likelihood.law(x := over.states(points.points)), None
     if (guide := law.guide()) is None:
@@ -70,7 +72,7 @@ def fit_line(likelihood: Likelihood, frame: Frame, around: AffineMap | None = No
     misses = scaled_product(fitted, points.design, -1, residuals)
     misses = misses * misses
     fitted = fitted * product(misses, points.shares, eye(1, misses)).rsqrt()
-    mean, slope = fitted.split_with_sizes([1, frame.size], -1)
+    mean, slope = fitted.split_with_sizes([1, frame.size()], -1)
     if around is not None:
         slope = product(slope, around.inverse)
         mean = mean - product(slope, around.mean)

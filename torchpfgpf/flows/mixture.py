@@ -20,6 +20,7 @@ from ..models.values import positive_int
 from ..numerics.frame import Frame
 from ..numerics.linalg import eye, select, take, whitening
 from ..numerics.moments import mixture_moments
+from ..numerics.records import traceable
 from ..numerics.sampling import balanced, mirrored, systematic
 from ..numerics.small import squared_norms, transposed
 from ..problem.control import Control
@@ -45,6 +46,7 @@ class Gaussians(NamedTuple):
     log_dets: Tensor  # [B, K]
 
 
+@traceable
 class Mixture(NamedTuple):
     """K Gaussians in the coordinates of a frame, and particles drawn from them."""
 
@@ -151,7 +153,7 @@ def anchor_counts(
 
 def flow_mixture(step: Step, flow: Flow, frame: Frame, anchors: int, particles: int) -> Mixture:
     """Run ``anchors`` flows from the predictive ``frame``, and draw from the result."""
-    target, draws, size = LocalLikelihood(step.likelihood, frame), step.draws, frame.size
+    target, draws, size = LocalLikelihood(step.likelihood, frame), step.draws, frame.size()
     assert draws is not None
     centres, variances = _anchors(anchors, draws.extra[:, :size])
     found = flowed(step.control, flow.among(anchors, step.first), target, centres, variances)

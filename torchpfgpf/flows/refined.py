@@ -44,7 +44,7 @@ def refined(step: Step, frame: Frame, first: Mixture, log_weights: Tensor, ancho
     """Draw anew, given the ``log_weights`` [B, N] of the ``first`` mixture's particles."""
     draws = step.draws
     assert draws is not None
-    size, control, particles = frame.size, step.control, log_weights.shape[1]
+    size, control, particles = frame.size(), step.control, log_weights.shape[1]
     identity, variances = eye(size, frame.mean), torch.ones_like(first.log_dets[:, :anchors])
     with torch.no_grad():
         weights = (_TEMPER * log_weights).nan_to_num(-1e30, -1e30, -1e30).softmax(-1)

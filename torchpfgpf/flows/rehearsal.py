@@ -63,18 +63,18 @@ class Rehearsal(NamedTuple):
 
 def cast_net(likelihood: Likelihood, frame: Frame) -> Rehearsal:
     """Weigh the net, which lies over the whole predictive."""
-    return _weighed(likelihood, frame, *net(frame.size, frame.mean))
+    return _weighed(likelihood, frame, *net(frame.size(), frame.mean))
 
 
 def rehearse(likelihood: Likelihood, frame: Frame, flow: AffineMap) -> Rehearsal:
     """Weigh three equal parts: the flow's images of the inner and outer points, and the inner."""
-    points = pilot(frame.size, frame.mean)
+    points = pilot(frame.size(), frame.mean)
     moved = product(flow.root, points.points, flow.mean)
     xi = torch.cat([moved, points.inner.expand(len(moved), -1, -1)], 2)
     eta = flow.back(xi)
     gain = flow.log_gain(xi, eta)
     wide = torch.add(gain, squared_norms(eta), alpha=0.5 - 0.5 / WIDE**2)
-    cover = softplus(torch.logaddexp(gain, wide - frame.size * math.log(WIDE))) - math.log(3)
+    cover = softplus(torch.logaddexp(gain, wide - frame.size() * math.log(WIDE))) - math.log(3)
     return _weighed(likelihood, frame, xi, cover)
 
 

@@ -6,7 +6,6 @@ sense. The curvature is the gradient's regression on a few points, and needs no 
 A step is kept only if it brings the two closer, so no Gaussian ends further off than it began.
 """
 
-from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -69,7 +68,7 @@ def corrected(
         return fit.nan_to_num(-torch.inf, -torch.inf, -torch.inf), slopes.mean(2, True), precision
 
     best = Correction(torch.zeros_like(means).unsqueeze(2), identity.expand_as(roots))
-    with suppress(ValueError, IndexError, RuntimeError, TypeError):
+    try:
         found, pace = tried(best), torch.ones_like(variances)
         has_moved = settled = pace < 0
         for _ in range(_ROUNDS_AFTER_A_FLOW if target.can_steer() else _ROUNDS):
@@ -86,6 +85,8 @@ def corrected(
                 has_moved | better,
             )
         return best._replace(stretch=select(has_moved, _WIDENING * best.stretch, best.stretch))
+    except (ValueError, IndexError, RuntimeError, TypeError):
+        pass
     return None
 
 

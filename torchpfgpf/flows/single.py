@@ -36,8 +36,8 @@ class AffineMap(NamedTuple):
 
     @staticmethod
     def identity(frame: Frame) -> "AffineMap":
-        zero = frame.mean.new_zeros(len(frame.mean), frame.size, 1)
-        unit = eye(frame.size, zero).expand(len(zero), -1, -1)
+        zero = frame.mean.new_zeros(len(frame.mean), frame.size(), 1)
+        unit = eye(frame.size(), zero).expand(len(zero), -1, -1)
         return AffineMap(zero, unit, unit, zero[:, 0])
 
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -77,7 +77,7 @@ class Unmoved(NamedTuple):
 class SingleFlow(NamedTuple):
     flow: AffineMap
     share: float  # Of the particles, those that stayed.
-    xi: Tensor  # [B, d, N]
+    points: Tensor  # [B, N, d]; stored as columns
     eta: Tensor  # [B, d, N]; where the flow would have had to take them from
 
     @staticmethod
@@ -87,20 +87,16 @@ class SingleFlow(NamedTuple):
         moved = guided_count(count) // 2 * 2
         is_moved = table(_moved, (moved, count), normals)
         xi = torch.where(is_moved, product(flow.root, normals, flow.mean), normals)
-        return SingleFlow(flow, 1 - moved / count, xi, flow.back(xi))
-
-    @property
-    def points(self) -> Tensor:
-        return self.xi.mT
+        return SingleFlow(flow, 1 - moved / count, xi.mT, flow.back(xi))
 
     def at(self, points: Tensor) -> "SingleFlow":
         """The same proposal, with other ``points`` [B, N, d]."""
         xi = transposed(points)
-        return SingleFlow(self.flow, self.share, xi, self.flow.back(xi))
+        return SingleFlow(self.flow, self.share, xi.mT, self.flow.back(xi))
 
     def log_cover(self) -> Tensor:
         """The proposal's log-density [B, N] at its points, less the predictive's."""
-        return log_cover(self.flow.log_gain(self.xi, self.eta), self.share)
+        return log_cover(self.flow.log_gain(self.points.mT, self.eta), self.share)
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean [B, d] and the covariance of the particles that the flow moved."""

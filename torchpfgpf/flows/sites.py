@@ -6,7 +6,6 @@ together make an affine flow. Then each reading in turn moves the particles alon
 from its site's shape to its true one. With independent states, that lands on the posterior itself.
 """
 
-from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ from ..numerics.conditioning import precision_factor
 from ..numerics.frame import Frame
 from ..numerics.linalg import all_finite, eye, select
 from ..numerics.moments import effective_size
+from ..numerics.records import traceable
 from ..numerics.small import log_pivots, product, solve_lower, squared_norms, transposed
 from ..numerics.tables import VOID, Table, edged, interpolate
 from ..problem.batches import each
@@ -43,6 +43,7 @@ _DENSE = 3
 _TAIL = 4.2
 
 
+@traceable
 class Sites(NamedTuple):
     flow: AffineMap
     directions: Tensor  # [B, M, d]; of length one in the flow's own coordinates
@@ -67,7 +68,8 @@ class SiteFlow(NamedTuple):
     """The proposal of `Sites`."""
 
     sites: Sites
-    xi: Tensor  # [B, d, N]
+    flow: AffineMap  # Theirs.
+    points: Tensor  # [B, N, d]; stored as columns
     eta: Tensor  # [B, d, N]; the same in the affine flow's coordinates
     log_density: Tensor  # [B, N]; of those, up to the constant of a standard normal's
 
@@ -75,25 +77,17 @@ class SiteFlow(NamedTuple):
     def draw(sites: Sites, normals: Tensor) -> "SiteFlow":
         eta, log_det = sites.bend(normals)
         xi = product(sites.flow.root, eta, sites.flow.mean)
-        return SiteFlow(sites, xi, eta, -0.5 * squared_norms(normals) - log_det)
-
-    @property
-    def flow(self) -> AffineMap:
-        return self.sites.flow
-
-    @property
-    def points(self) -> Tensor:
-        return self.xi.mT
+        return SiteFlow(sites, sites.flow, xi.mT, eta, -0.5 * squared_norms(normals) - log_det)
 
     def at(self, points: Tensor) -> "SiteFlow":
         """The same proposal, with other ``points`` [B, N, d]."""
         eta = self.flow.back(xi := transposed(points))
         normals, log_det = self.sites.bend(eta, back=True)
-        return SiteFlow(self.sites, xi, eta, log_det - 0.5 * squared_norms(normals))
+        return SiteFlow(self.sites, self.flow, xi.mT, eta, log_det - 0.5 * squared_norms(normals))
 
     def log_cover(self) -> Tensor:
         """The proposal's log-density [B, N] at its points, less the predictive's."""
-        return self.log_density + self.flow.log_shrink + 0.5 * squared_norms(self.xi)
+        return self.log_density + self.flow.log_shrink + 0.5 * squared_norms(self.points.mT)
 
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.flow.moments()
@@ -103,8 +97,8 @@ class SiteFlow(NamedTuple):
 def fit_sites(step: Step, frame: Frame) -> Sites | None:
     """The flow for each sequence and whether it is enough; None if it is known not to be."""
     # The tables go far out, which h may refuse. It may also have no derivative.
-    with suppress(ValueError, IndexError, RuntimeError, TypeError):
-        ridges = find_ridges(step.likelihood, frame, pilot(frame.size, frame.mean).inner)
+    try:
+        ridges = find_ridges(step.likelihood, frame, pilot(frame.size(), frame.mean).inner)
         if ridges is None or step.control.all(~ridges.hold):
             return None
         step.control.note_hard(ridges.hold)
@@ -116,6 +110,8 @@ def fit_sites(step: Step, frame: Frame) -> Sites | None:
         line = _even(sites.scores.shape[-1], sites.scores)
         still = Sites(AffineMap.identity(frame), 0 * ridges.directions, line, line, sites.enough)
         return each(partial(select, sites.enough), sites, still)
+    except (ValueError, IndexError, RuntimeError, TypeError):
+        pass
     return None
 
 
@@ -220,12 +216,12 @@ def _folds(nodes: Tensor, reading: Tensor) -> Tensor:
 
 def _does_well(step: Step, frame: Frame, sites: Sites) -> Tensor:
     """Rehearse the flow on the pilot's points. It must at least do better than none."""
-    normals = pilot(frame.size, frame.mean).inner.expand(len(frame.mean), -1, -1)
+    normals = pilot(frame.size(), frame.mean).inner.expand(len(frame.mean), -1, -1)
     cloud = SiteFlow.draw(sites, normals)
-    log_prob = step.likelihood.log_prob(frame.states(torch.cat([cloud.xi, normals], 2)))
+    log_prob = step.likelihood.log_prob(frame.states(torch.cat([cloud.points.mT, normals], 2)))
     flowed, still = log_prob.nan_to_num(VOID, VOID, VOID).chunk(2, 1)
     flowed = flowed - cloud.log_cover()
-    is_even = effective_size(flowed.softmax(-1)) >= flowed.shape[1] * _EFFICIENCY**frame.size
+    is_even = effective_size(flowed.softmax(-1)) >= flowed.shape[1] * _EFFICIENCY ** frame.size()
     # Sites that agree with their readings leave the mean and the width about as they are.
     centre, width = cloud.eta.mean(-1).square().mean(-1), cloud.eta.var(-1).mean(-1)
     is_even = is_even & (centre < 0.25) & (width > 0.5 * normals.var(-1).mean(-1))

@@ -114,7 +114,7 @@ def _noise_given(
     it is Gaussian, and needs no line through h.
     """
     frame = step.frame(line.mean, outer(line.slope) + line.noise)
-    block, identity = frame.block, eye(frame.size, means)
+    block, identity = frame.block(), eye(frame.size(), means)
     cov = whiten(block, whiten(block, frame.seen(frame.seen(update.cov), -2)).mT)
     cov = cov + torch.diag_embed((diagonal(block) == 0).to(cov.dtype))
     sharpen = whiten(_definite_factor(cov), identity.expand_as(cov))

@@ -91,7 +91,7 @@ def migrate_each(
         )
         after = moved.anchors + moved.offsets[:, :, 0]
     else:
-        axes = eye(frame.size, before).expand(len(before), 1, -1, -1)
+        axes = eye(frame.size(), before).expand(len(before), 1, -1, -1)
         moved = flow.transport(step.control, target, torch.zeros_like(centres[:, :1]), axes)
         # Under one linearisation, a prior mean c shifts the posterior's by its covariance times c.
         root = moved.offsets[:, 0]

@@ -19,6 +19,7 @@ from ..flows.sites import SiteFlow
 from ..numerics.frame import Frame
 from ..numerics.linalg import diagonal, outer, psd_factor, select, symmetric, take, whiten
 from ..numerics.moments import effective_size, mixture_moments, normalised, weighted_moments
+from ..numerics.records import traceable
 from ..numerics.small import log_pivots, product, squared_norms, transposed
 from ..problem import domain
 from ..problem.likelihood import Likelihood
@@ -47,6 +48,7 @@ def proposing(gradient: Gradient) -> AbstractContextManager[object]:
     )
 
 
+@traceable
 class WeightedSample(NamedTuple):
     frame: Frame
     cloud: Cloud  # The particles, and the proposal that they came from.
@@ -85,7 +87,7 @@ class WeightedSample(NamedTuple):
         cloud, log_likelihood = self.cloud, log_total - math.log(weights.shape[1])
         masked = self.log_weights if log_mask is None else self.log_weights + log_mask
         ess = effective_size(weights)
-        if isinstance(cloud, SingleFlow | SiteFlow):
+        if isinstance(cloud, (SingleFlow, SiteFlow)):
             # In the flow's own coordinates the covariance is near I, so none of it is rounded off.
             shift, inner = blended_moments(cloud.eta, weights, ess)
             frame, flow = self.frame, cloud.flow
@@ -98,7 +100,7 @@ class WeightedSample(NamedTuple):
             mean, cov = self.on_one_turn(step, masked[:, None], mean[:, None], cov[:, None])
             mean, cov = mean.squeeze(1), cov.squeeze(1)
         surprise = self.surprise(step.likelihood) if surprise is None else surprise
-        gap = self.gap(masked) if isinstance(cloud, Mixture | SiteFlow) else None
+        gap = self.gap(masked) if isinstance(cloud, (Mixture, SiteFlow)) else None
         return Update(mean, cov, log_likelihood, surprise, ess, gap=gap)
 
     def moments(self, log_weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,7 +113,7 @@ class WeightedSample(NamedTuple):
         mean, cov = weighted_moments(self.cloud.points.unsqueeze(1), weights)
         if isinstance(self.cloud, Mixture):
             own_mean, own_cov = self.cloud.weighted_moments(weights)
-            size, ess = self.frame.size, effective_size(weights)
+            size, ess = self.frame.size(), effective_size(weights)
             # A flow that could not steer is far wider than the posterior, and even a small share
             # of it would swamp the variance. Rein it in, as far as the particles can tell.
             offset = own_mean - mean
@@ -142,7 +144,7 @@ class WeightedSample(NamedTuple):
         new_mean, new_cov = weighted_moments(points, weights)
         if isinstance(self.cloud, Mixture):
             # As ever the flows count as d particles, here each with its own width alone.
-            trust = (frame.size / (frame.size + effective_size(weights)))[..., None, None]
+            trust = (frame.size() / (frame.size() + effective_size(weights)))[..., None, None]
             basis = frame.basis.unsqueeze(1)
             new_cov = new_cov.lerp(symmetric(basis @ self.cloud.width(weights) @ basis.mT), trust)
         if frame.rest is not None:
@@ -203,7 +205,7 @@ class _Learned:
             else present[:, 0],
             likelihood.inputs,
             frame.seen(frame.mean),
-            torch.linalg.vector_norm(frame.block, dim=-1),
+            torch.linalg.vector_norm(frame.block(), dim=-1),
             shift,
             diagonal(self.factor),
         )

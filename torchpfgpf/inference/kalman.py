@@ -45,7 +45,9 @@ def linearised(step: Step, frame: Frame) -> Update:
         mean, slope, whitener = found[0], found[1].squeeze(1), found[2]
     else:
         raise _no_moments()
-    slope = slope.unsqueeze(-1) * frame.block if slope.ndim == 2 else product(slope, frame.block)
+    slope = (
+        slope.unsqueeze(-1) * frame.block() if slope.ndim == 2 else product(slope, frame.block())
+    )
     return _condition(step, frame, mean, slope, whitener)
 
 
@@ -54,7 +56,7 @@ def unscented(step: Step, frame: Frame) -> Update:
     likelihood = step.likelihood
     if likelihood.is_linear:
         return linearised(step, frame)
-    rule = unscented_rule(frame.size, frame.mean)
+    rule = unscented_rule(frame.size(), frame.mean)
     guide = likelihood.guide(frame.states(rule.points))
     if guide is None:
         raise _no_moments()

@@ -77,5 +77,5 @@ def _memory(step: Step, frame: Frame) -> Tensor | float:
     """The last belief's mean share [B] in the predicted variances of the observed coordinates."""
     if (noise := step.dynamics.noise_matrix) is None:
         return 1.0
-    fresh = frame.seen(diagonal(noise)) / frame.block.square().sum(-1)
+    fresh = frame.seen(diagonal(noise)) / frame.block().square().sum(-1)
     return (1 - fresh.nan_to_num(0.0).mean(-1)).clamp(min=_LEAST_MEMORY)

@@ -36,7 +36,7 @@ def one_labelling(control: Control, sample: WeightedSample, blocks: int | None) 
     # Distances count the observed coordinates, each in units that all the blocks share.
     spread = frame.basis.square().sum(-1).unflatten(-1, (blocks, -1)).mean(1)
     if frame.order is not None:
-        hidden = frame.order.back.view(blocks, -1).amin(0) >= frame.size
+        hidden = frame.order.back.view(blocks, -1).amin(0) >= frame.size()
         spread = spread.masked_fill(hidden, 0.0)
     scale = spread.rsqrt().nan_to_num(0.0, 0.0)[:, None, None]
     points = frame.points(mixture.points).unflatten(-1, (blocks, -1))
@@ -45,7 +45,7 @@ def one_labelling(control: Control, sample: WeightedSample, blocks: int | None) 
         """The particles in another order than a mode at ``centre`` [B, 1, d], and how far each
         is from that; the mode ends at 1."""
         white = (mixture.points - centre) @ inverse
-        reach = white.square().sum(-1) / (_NEAR_PER_DIMENSION * frame.size + _NEAR)
+        reach = white.square().sum(-1) / (_NEAR_PER_DIMENSION * frame.size() + _NEAR)
         centre = frame.points(centre).unflatten(-1, (blocks, -1))
         origin = centre.mean(2, keepdim=True)
         reordered = _has_better_order((points - origin) * scale, ((centre - origin) * scale)[:, 0])
@@ -68,7 +68,7 @@ def one_labelling(control: Control, sample: WeightedSample, blocks: int | None) 
         # Where a flow lands within its mode is chance, so look again from the whole mode.
         kept = (weights * (~left_out & (reach < _WHOLE_MODE))).clamp(min=1e-30)
         mean, cov = weighted_moments(mixture.points, kept / kept.sum(-1, keepdim=True))
-        inverse = whiten(psd_factor(cov + root.mT @ root), eye(frame.size, cov).expand_as(cov))
+        inverse = whiten(psd_factor(cov + root.mT @ root), eye(frame.size(), cov).expand_as(cov))
         left_out = select(lost > _SLIGHT, others(mean.unsqueeze(1), inverse)[0], left_out)
     # If most of the weight is on particles that no flow drew, no flow has found the mode.
     unguided = (weights * (mixture.sources == mixture.means.shape[1])).sum(-1, keepdim=True)
@@ -102,7 +102,7 @@ def cluster(sample: WeightedSample, log_weights: Tensor, count: int) -> Tensor:
     log_shares = shares.reshape(batch, -1).log()
     centres = frame.points(mixture.means).reshape(batch, members * anchors, -1)
     points = frame.points(mixture.points).reshape(batch, members * particles, -1)
-    roots = mixture.roots.reshape(batch, members * anchors, frame.size, frame.size)
+    roots = mixture.roots.reshape(batch, members * anchors, frame.size(), frame.size())
     rest = frame.basis[..., :0] if frame.rest is None else frame.rest
     basis, rest = (v.unflatten(0, (batch, members)) for v in (frame.basis, rest))
     distance = torch.full_like(log_shares, 2 * _MOST_SURPRISE)

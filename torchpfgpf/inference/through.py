@@ -7,7 +7,6 @@ last belief through f. Only then is a Gaussian fitted.
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -65,7 +64,7 @@ def _by_mixture(
 ) -> Weighed:
     _, flow, anchors, particles, gradient = settings
     # Only these flows need a derivative of f, which it may not have.
-    with suppress(RuntimeError, ValueError, IndexError, TypeError):
+    try:
         paths = many_path_flows(step, line, flow, anchors, particles, gradient == "pathwise")
         other = weigh_paths(step, update, line, paths, particles)
         missing = found.states.shape[1] - particles
@@ -73,6 +72,8 @@ def _by_mixture(
             states=torch.cat([other.states, found.states[:, :missing]], 1),
             log_weights=pad(other.log_weights, (0, missing), value=-math.inf),
         )
+    except (RuntimeError, ValueError, IndexError, TypeError):
+        pass
     return found
 
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from .derivatives import first_order_change
 from .host import reads_are_free
 from .linalg import diagonal, free_pivots, outer, psd_factor, symmetric, whiten
+from .records import traceable
 from .small import placed, product, solve_lower, transposed
 
 
@@ -29,6 +30,7 @@ class Ordering:
         self.back = self.forward.argsort()
 
 
+@traceable
 class Frame(NamedTuple):
     mean: Tensor  # [B, D]
     basis: Tensor  # [B, D, d]
@@ -43,11 +45,9 @@ class Frame(NamedTuple):
         factor, count = factor.index_select(-2, order.back), len(order.observed)
         return Frame(mean, factor[..., :count], factor[..., count:], order)
 
-    @property
     def size(self) -> int:
         return self.basis.shape[-1]
 
-    @property
     def block(self) -> Tensor:
         """The observed coordinates' own lower-triangular factor; [B, d, d]."""
         return self.seen(self.basis, -2)
@@ -66,7 +66,7 @@ class Frame(NamedTuple):
 
     def coordinates(self, x: Tensor) -> Tensor:
         """The ``xi`` [B, N, d] of the states ``x`` [B, N, D]."""
-        return whiten(self.block, self.seen(x - self.mean.unsqueeze(-2)))
+        return whiten(self.block(), self.seen(x - self.mean.unsqueeze(-2)))
 
     def shifted(self, shift: Tensor) -> Tensor:
         """The expected state [B, D] given that ``xi`` is ``shift`` [B, d, 1]."""
@@ -96,7 +96,7 @@ class Frame(NamedTuple):
         there. A direction without variance has no density, so points move along with it; the
         last value says whether it is known that there is none.
         """
-        block = self.block
+        block = self.block()
         pivots, free = block.detach(), None
         if not full_rank:
             free = free_pivots(pivots, torch.finfo(xi.dtype).eps ** 0.5).unsqueeze(-2)
@@ -105,7 +105,7 @@ class Frame(NamedTuple):
             pivots = torch.where(free, pivots, 0.0) + torch.diag_embed((~free[:, 0]).to(xi.dtype))
         change = torch.cat([self.seen(self.mean).unsqueeze(-1), block], -1)
         change = solve_lower(pivots, first_order_change(change))
-        shift, stretch = (change if free is None else change * free.mT).split([1, self.size], -1)
+        shift, stretch = (change if free is None else change * free.mT).split([1, self.size()], -1)
         columns = transposed(xi)
         score = (columns * product(stretch, columns, shift)).sum(1)
         score = score - diagonal(stretch).sum(-1, keepdim=True)

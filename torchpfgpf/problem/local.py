@@ -16,7 +16,7 @@ class LocalLikelihood:
     def __init__(self, likelihood: Likelihood, frame: Frame) -> None:
         self.likelihood = likelihood
         self.frame = frame
-        self.block = frame.block
+        self.block = frame.block()
         self.cov = outer(self.block) if likelihood.is_elementwise else None
         self.is_linear = likelihood.is_linear
 

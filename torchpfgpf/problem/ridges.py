@@ -32,7 +32,7 @@ class Ridges(NamedTuple):
         """Each reading's log-probability [B, M, G], so far ``along`` its own direction."""
         frame, (batch, count, nodes) = self.frame, along.shape
         if self.declared:
-            block = frame.block
+            block = frame.block()
             moves = (along * torch.linalg.vector_norm(block, dim=-1, keepdim=True)).mT
             x = frame.mean.unsqueeze(1).expand(-1, nodes, -1)
             x = x + moves if frame.order is None else x.index_add(-1, frame.order.observed, moves)
@@ -52,7 +52,7 @@ def find_ridges(likelihood: Likelihood, frame: Frame, probes: Tensor) -> Ridges 
 
     Readings that are not independent count as one. None if they are too many to look into.
     """
-    batch, size = len(frame.mean), frame.size
+    batch, size = len(frame.mean), frame.size()
     probes = probes[..., :: probes.shape[-1] // _PROBES].mT.expand(batch, -1, -1).contiguous()
     count = likelihood.terms(frame.mean.unsqueeze(1)).shape[-1]
     present = likelihood.present if count == likelihood.size else None
@@ -60,7 +60,7 @@ def find_ridges(likelihood: Likelihood, frame: Frame, probes: Tensor) -> Ridges 
     if likelihood.is_elementwise and count == size:
         hold = torch.ones_like(frame.mean[:, 0], dtype=torch.bool)
         return Ridges(
-            likelihood, frame, normalize(frame.block, dim=-1, eps=1e-30) * seen, hold, True
+            likelihood, frame, normalize(frame.block(), dim=-1, eps=1e-30) * seen, hold, True
         )
     if count > min(_MOST_READINGS, _PER_DIMENSION * size):
         return None

@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 from ..laws import Law
 from ..numerics.frame import Frame
 from ..numerics.linalg import select, symmetric
+from ..numerics.records import traceable
 from .control import Control
 from .draws import Draws
 from .faults import Faults
@@ -21,6 +22,7 @@ class Belief(NamedTuple):
     carry: dict[str, Tensor]  # What else the filter needs: particles, for example.
 
 
+@traceable
 class Step(NamedTuple):
     dynamics: Dynamics
     likelihood: Likelihood
@@ -57,6 +59,7 @@ class Step(NamedTuple):
         )
 
 
+@traceable
 class Regression(NamedTuple):
     """The transition as a regression on the last state, with e ~ N(0, I):
 
@@ -72,6 +75,7 @@ class Regression(NamedTuple):
     noise: Tensor  # [B, D, D]
 
 
+@traceable
 class Update(NamedTuple):
     mean: Tensor  # [B, D]
     cov: Tensor  # [B, D, D]
@@ -91,6 +95,7 @@ class Bend(NamedTuple):
     spills: Tensor | None  # [B]; whether a Gaussian leaves the bounded support of the transition
 
 
+@traceable
 class Prediction(NamedTuple):
     mean: Tensor  # [B, D]
     cov: Tensor  # [B, D, D]; symmetric up to rounding

@@ -205,7 +205,14 @@ def _standard(update: Update) -> Update:
     mean, cov, carry = each(standard_copy, (update.mean, update.cov, update.carry))
     ess = None if update.ess is None else update.ess.detach()
     return Update(
-        mean, cov, update.log_likelihood, update.surprise.detach(), ess, carry, *update[-2:]
+        mean,
+        cov,
+        update.log_likelihood,
+        update.surprise.detach(),
+        ess,
+        carry,
+        update.regression,
+        update.gap,
     )
 
 
