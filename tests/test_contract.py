@@ -162,6 +162,8 @@ def test_chunks_give_a_valid_answer(case, monkeypatch):
 )
 def test_a_step_never_touches_the_host(name, make):
     model = make()
+    if isinstance(model, pf.models.SensorNetwork) and torch.__version__ < "2.9":
+        pytest.skip("this torch cannot draw from a gamma distribution on the meta device")
     u = torch.zeros(2, 1) if make is curved_model else None
     size = model.simulate(1, 2, None if u is None else u[:, None])[1].shape[-1]
     filt = FILTERS[name](model, 40).to("meta")

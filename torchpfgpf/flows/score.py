@@ -15,6 +15,7 @@ from torch import Tensor
 from ..numerics import derivatives
 from ..numerics.host import table
 from ..numerics.linalg import diagonal, eye, select, symmetric
+from ..numerics.records import traceable
 from ..problem.batches import each
 from ..problem.control import Control
 from ..problem.local import LocalLikelihood
@@ -30,6 +31,7 @@ _RATES, _FLATTEST = (1.0, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 1024), 0.25
 _WIDENING = 1.1
 
 
+@traceable
 class Correction(NamedTuple):
     """A Gaussian ``mean + e @ root`` becomes ``mean + (shift + e @ stretch) @ root``."""
 

@@ -206,7 +206,8 @@ class _Through(Likelihood):
     is_linear = is_elementwise = False
 
     def __init__(self, step: Step, line: Regression) -> None:
-        vars(self).update(vars(step.likelihood))
+        own = step.likelihood
+        super().__init__(own.sensors, own.z, own.present, own.inputs, own.blank)
         self.step, self.line = step, line
 
     def law(self, x: Tensor) -> GaussianLaw | TorchLaw:

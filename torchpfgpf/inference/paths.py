@@ -9,6 +9,7 @@ from torch import Tensor
 from ..flows.through import Paths, looked_back
 from ..numerics.linalg import matvec, outer, psd_factor, symmetric, take, whiten
 from ..numerics.moments import effective_size, mixture_moments, normalised, weighted_moments
+from ..numerics.records import traceable
 from ..problem import domain
 from ..problem.faults import Faults
 from ..problem.step import Regression, Step, Update
@@ -19,6 +20,7 @@ from .modes import two_point_gap
 _PATHS_PER_MOMENT = 4
 
 
+@traceable
 class Weighed(NamedTuple):
     update: Update
     states: Tensor  # [B, n, D]

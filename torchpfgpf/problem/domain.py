@@ -16,6 +16,7 @@ from ..numerics.ambient import default_generator
 from ..numerics.host import can_read
 from ..numerics.linalg import diagonal, take
 from ..numerics.noise import Noise
+from ..numerics.records import traceable
 from .step import Step
 
 # A Gaussian with the moments of an exponential distribution has a sixth of its mass below zero.
@@ -62,6 +63,7 @@ def where_defined(step: Step, x: Tensor) -> tuple[Tensor, Tensor | None]:
     return log_prob.masked_fill(~finite, -math.inf), lost.to(x.dtype)
 
 
+@traceable
 class Successors(NamedTuple):
     """Where the transition takes some points: its means and noise, or else a draw for each."""
 

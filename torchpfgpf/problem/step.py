@@ -16,6 +16,7 @@ from .likelihood import Likelihood
 from .parts import Dynamics
 
 
+@traceable
 class Belief(NamedTuple):
     mean: Tensor  # [B, D]
     cov: Tensor  # [B, D, D]

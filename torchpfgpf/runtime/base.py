@@ -151,7 +151,9 @@ class Filter(Algorithm):
             if len(state.mean) != batch:
                 raise ValueError(f"`state` is for {len(state.mean)} sequences, but `z` has {batch}")
         run = scan(self, data, state, generator, **options)
-        found = diagnostics.reported(run[:2], run.state._record, state.num_steps.min())
+        found = diagnostics.reported(
+            (run.state, run.columns), run.state._record, state.num_steps.min()
+        )
         return run._replace(state=found[0], columns=found[1])
 
     def _check_state(self, state: FilterState) -> None:

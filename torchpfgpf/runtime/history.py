@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.linalg import diagonal
+from ..numerics.records import traceable
 from ..problem.step import Regression, Update
 from .state import components_of
 
@@ -13,6 +14,7 @@ from .state import components_of
 _BLOCK = 256
 
 
+@traceable
 class Columns(NamedTuple):
     """Each leads with [B, T]."""
 

@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 from ..models.inspection import inspect
 from ..numerics.host import can_read
 from ..numerics.linalg import diagonal, safe_sqrt, select
+from ..numerics.records import traceable
 from ..problem.batches import each
 from ..problem.faults import CODES
 from ..problem.step import Belief, Regression
@@ -26,6 +27,7 @@ from .state import Components, FilterState
 from .stepping import Stepper, standard_copy
 
 
+@traceable
 class Run(NamedTuple):
     state: FilterState  # The last belief, with the record of what went wrong.
     columns: Columns

@@ -164,9 +164,9 @@ class Stepper:
         return self.stock.pop()
 
     def _faults(self, update: Update, step: Step) -> Tensor | None:
-        mean, cov, log_likelihood = update[:3]
+        mean, cov, log_likelihood, *_ = update
         holds = self.reads and all(map(step.control.all, step.faults.required))
-        if holds and all(map(step.control.is_finite, update[:3])):
+        if holds and all(map(step.control.is_finite, (mean, cov, log_likelihood))):
             return None
         is_finite = all_finite(mean) & all_finite(cov) & log_likelihood.isfinite()
         code = step.faults.code(mean)
