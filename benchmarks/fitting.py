@@ -57,14 +57,20 @@ def _learned_error(kind: str, particles: int | None, number: int) -> tuple[float
         if not windows:
             windows = list(z[torch.randperm(len(z))[:64]].split(5, 1))
             state = None if particles else 2.3 + 3.6 * torch.randn(64, MEMBERS, 10)
-        if particles:
-            result = filt(windows.pop(0), state=state, keep_cov=False)
-            total, state = result.log_likelihood, result.state
-        else:
-            total, state = enkf(f, q().sqrt(), moments, state, windows.pop(0))
+        try:
+            if particles:
+                result = filt(windows.pop(0), state=state, keep_cov=False)
+                total, state = result.log_likelihood, result.state
+            else:
+                total, state = enkf(f, q().sqrt(), moments, state, windows.pop(0))
+        except (pf.FilterError, torch.linalg.LinAlgError):  # It has lost the track: a new batch.
+            windows = []
+            continue
         optimizer.zero_grad()
         (-total.mean() / 5).backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 5.0)
+        if not torch.nn.utils.clip_grad_norm_(model.parameters(), 5.0).isfinite():
+            windows = []
+            continue
         optimizer.param_groups[0]["lr"] = 0.005 * (1 + math.cos(math.pi * done))
         optimizer.step()
         state, updates = state.detach(), updates + 1

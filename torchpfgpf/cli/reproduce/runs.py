@@ -144,7 +144,9 @@ class Runner:
     def measure(self, row: Row) -> list[Run]:
         filt, results = self._build(row), []
         batches = self._batches(row)
-        with tqdm(total=batches[-1].stop, desc=row.name, unit="run", leave=False) as bar:
+        with tqdm(
+            total=batches[-1].stop, desc=row.name, unit="run", leave=False, disable=None
+        ) as bar:
             for runs in batches:
                 path = self._store(row) / f"{runs.start}-{runs.stop}.json"
                 if not path.exists():
