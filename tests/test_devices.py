@@ -49,24 +49,26 @@ def doubles(tensors):
 
 
 @pytest.mark.parametrize(
-    ("name", "kind"), [(name, "curved") for name in FILTERS] + [("pfgpf", kind) for kind in MODELS]
+    ("name", "kind"),
+    sorted({(name, "curved") for name in FILTERS} | {("pfgpf", k) for k in MODELS}),
 )
-@pytest.mark.parametrize("device", ["cpu", "meta"])
-def test_a_float32_model_needs_no_float64(name, kind, device):
+def test_a_float32_model_needs_no_float64(name, kind):
     """Tables may be worked out in float64, once, on the host."""
     torch.set_default_dtype(torch.float32)
     model, z, u = case(kind)
     filt = FILTERS[name](model, 48)
     filt.load_state_dict(filt.state_dict())
     assert not doubles([*filt.parameters(), *filt.buffers()])
-    filt, z, u = filt.to(device), z.to(device).requires_grad_(), u if u is None else u.to(device)
+    filt(z, u, generator=seed())
     with Watch() as watch:
-        filt(z, u).log_likelihood.sum().backward()
-    made = [(op, value) for op, _, made in watch.calls for value in doubles(made)]
-    assert not [op for op, value in made if not value.is_cpu]
-    with Watch() as watch:
-        filt(z, u).log_likelihood.sum().backward()
-    assert device == "meta" or not [op for op, _, made in watch.calls if doubles(made)]
+        filt(z.requires_grad_(), u, generator=seed()).log_likelihood.sum().backward()
+    assert not [op for op, _, made in watch.calls if doubles(made)]
+    if kind == "curved":  # Without reads, a step takes every rung.
+        with Watch() as watch:
+            filt.to("meta")(
+                z[:, :1].to("meta"), u[:, :1].to("meta")
+            ).log_likelihood.sum().backward()
+        assert all(value.is_cpu for _, _, made in watch.calls for value in doubles(made))
 
 
 def test_training_and_loading_bring_no_float64_back(tmp_path):

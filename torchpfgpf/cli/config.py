@@ -135,15 +135,6 @@ def inline_configs(argv: list[str], aside: list[dict[str, Any]] | None = None) -
     return words
 
 
-def check_fit_sections(aside: list[dict[str, Any]]) -> None:
-    """Reject a mistake in sections that a command has no use for. That loads Lightning, so a
-    command reads its tables first."""
-    if aside:
-        from .fit_sections import check_sections
-
-        check_sections(aside)
-
-
 def new_parser(command: str, summary: str) -> ArgumentParser:
     return ArgumentParser(
         prog=f"torchpfgpf {command}", description=f"{summary.capitalize()}.", exit_on_error=False

@@ -18,6 +18,7 @@ from ..runtime.base import Filter
 from ..runtime.gaussian import GaussianFilter
 from ..runtime.results import Estimate, FilterResult
 from . import config
+from .fit import check_fit_sections
 from .tables import Column, estimate_columns, index_columns, unpadded
 
 
@@ -77,7 +78,7 @@ def run(command: str, summary: str, argv: list[str]) -> None:
     columns = config.named(parts.columns, filt.model)
     data = read(settings.table, columns, dtype)
     future = _future(settings, columns, data, dtype) if command == "forecast" else None
-    config.check_fit_sections(unused)
+    check_fit_sections(unused)
     generator = Generator(device).manual_seed(settings.seed)
     start = time.perf_counter()
     result = _estimate(filt.eval(), data, generator, command == "smooth")

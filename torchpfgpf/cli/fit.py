@@ -1,11 +1,21 @@
 """``torchpfgpf fit``. Lightning takes seconds to load, so the data are read before it is."""
 
 from argparse import ArgumentError
+from typing import Any
 
 import torch
 
 from ..data import Recording, read
 from . import config
+
+
+def check_fit_sections(aside: list[dict[str, Any]]) -> None:
+    """Reject a mistake in sections that a command has no use for. That loads Lightning, so a
+    command reads its tables first."""
+    if aside:
+        from .fit_sections import check_sections
+
+        check_sections(aside)
 
 
 def _recording(command: str, summary: str, argv: list[str]) -> Recording | None:

@@ -9,6 +9,7 @@ from ..data.output import check_writable, write_table
 from ..data.recording import read_inputs
 from ..runtime.arguments import repeat_last
 from . import config
+from .fit import check_fit_sections
 from .tables import index_columns, unpadded
 
 
@@ -75,6 +76,6 @@ def run(command: str, summary: str, argv: list[str]) -> None:
     table += unpadded(names, z, lengths) + unpadded(
         [f"true_{name}" for name in columns.states or []], x, lengths
     )
-    config.check_fit_sections(unused)
+    check_fit_sections(unused)
     write_table(settings.output, table)
     print(f"Saved {int(lengths.sum())} rows in {settings.output}")
