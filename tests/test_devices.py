@@ -66,7 +66,7 @@ def test_a_float32_model_needs_no_float64(name, kind):
     if kind == "curved":  # Without reads, a step takes every rung.
         with Watch() as watch:
             filt.to("meta")(
-                z[:, :1].to("meta"), u[:, :1].to("meta")
+                z.detach()[:, :1].to("meta"), u[:, :1].to("meta")
             ).log_likelihood.sum().backward()
         assert all(value.is_cpu for _, _, made in watch.calls for value in doubles(made))
 
