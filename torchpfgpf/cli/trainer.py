@@ -157,10 +157,9 @@ def _maximise(cli: _FitCLI) -> None:
     batch = in_dtype(collate(data.parts[0]), module.filter.model)
     batch = {name: value.to(device) for name, value in batch.items()}
     filt, generator = module.filter.to(device), torch.Generator(device).manual_seed(settings.seed)
-    z = batch["z"].to(filt.model.dtype)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit (converged|did not)")  # The summary says so.
-        fit = maximum_likelihood(filt, z, batch.get("inputs"), batch["lengths"], generator)
+        fit = maximum_likelihood(filt, batch["z"], batch.get("inputs"), batch["lengths"], generator)
     print(fit)
     with atomic(cli.last.with_name("summary.txt")) as temporary:
         temporary.write_text(f"{fit}\n", encoding="utf-8")

@@ -183,8 +183,9 @@ class StateSpaceModel(nn.Module):
 
 def _follow_assigned(model: StateSpaceModel, _keys: object) -> None:
     """``load_state_dict(assign=True)`` leaves behind on the meta device what is not stored."""
-    stored = [value for value in model.state_dict().values() if not value.is_meta]
-    if model.template.is_meta and stored:
+    if not model.template.is_meta:
+        return
+    if stored := [value for value in model.state_dict().values() if not value.is_meta]:
         model.template = torch.empty_like(model.template, device=stored[0].device)
         model.observation.place(stored[0].device)
 

@@ -13,9 +13,14 @@ from ..laws import GaussianLaw, SampledLaw, TorchLaw
 from ..numerics.noise import Noise
 
 
+def needs_folding(x: Tensor, batch: int | None) -> bool:
+    """Whether ``x`` has several rows for each sequence, where a function fits only ``batch``."""
+    return batch is not None and len(x) != batch and len(x) % batch == 0
+
+
 def folded(call: Callable[..., Any], x: Tensor, inputs: Tensor | None, batch: int | None) -> Any:
     """``call(x, inputs)``, a law or a tensor, by a call on just ``batch`` rows."""
-    if batch is None or len(x) == batch or len(x) % batch:
+    if batch is None or not needs_folding(x, batch):
         return call(x, inputs)
     group = len(x) // batch
     found = call(x.reshape(batch, -1, x.shape[-1]), None if inputs is None else inputs[::group])

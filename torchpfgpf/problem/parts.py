@@ -18,7 +18,7 @@ from ..numerics.host import reads_are_free
 from ..numerics.linalg import definite_inverse
 from ..numerics.noise import Noise, Whitener
 from .continued import continued
-from .folding import folded
+from .folding import folded, needs_folding
 
 
 class SizeMismatchError(ValueError):
@@ -55,7 +55,7 @@ class Dynamics:
                 )
 
     def law(self, x: Tensor, inputs: Tensor | None, generator: Generator | None) -> Law:
-        if self.batch is not None and len(x) != self.batch and len(x) % self.batch == 0:
+        if needs_folding(x, self.batch):
             return folded(partial(self.law, generator=generator), x, inputs, self.batch)
         if self.fixed is None:
             law = self.transition(x, inputs, generator)
@@ -97,7 +97,7 @@ class Sensors:
             self.matrix = matrix.unsqueeze(0)
 
     def law(self, x: Tensor, inputs: Tensor | None) -> GaussianLaw | TorchLaw:
-        if self.batch is not None and len(x) != self.batch and len(x) % self.batch == 0:
+        if needs_folding(x, self.batch):
             return folded(self.law, x, inputs, self.batch)
         if self.h is None or self.noise is None:
             law = self.observation(x, inputs)

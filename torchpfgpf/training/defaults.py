@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 
 # Forecasts make gradients uneven, so over a horizon they are clipped. The rate can then start high,
-# as long as it fades. On held-out parts of a real record, 0.01 left a fifth more error.
+# as long as it fades. Rates of 0.025 to 0.05 did best on held-out parts of a real record.
 HORIZON_NORM, HORIZON_RATE = 1.0, 0.03
 
 
