@@ -185,9 +185,8 @@ class PFGPF(GPF):
 
     def _by_mixture(self, step: Step, frame: Frame, _: Sites | None = None) -> Update:
         """Draw the particles from the images of many flows, weigh them, and fit a Gaussian."""
-        anchors = 1 if step.likelihood.is_linear else self._anchors.at(step.first)
         settings = self.num_particles, self.gradient, self.proposal, self.model.exchangeable
-        return Mixing(self.flow, anchors, *settings).update(step, frame, self._adapts())
+        return Mixing(self.flow, self._anchors, *settings).update(step, frame, self._adapts())
 
     def _through(self, step: Step, update: Update, bend: Bend, _: Tensor) -> Update:
         """Move and weigh whole paths from the last belief, and fit a Gaussian to their ends."""

@@ -24,8 +24,8 @@ from .integrators import Transport, euler, exact
 _EULER_GROWTH = 1.2
 _FIRST_PSEUDO_TIME = 3e-3
 # A mixture needs only some of its flows to arrive, and after the first step they have not far to
-# go. Acoustic tracking is then as good with 8 steps as with 16; at the first step 12 are too few.
-_MANY_ANCHORS, _STEPS_AMONG_MANY = 16, 10
+# go. Acoustic tracking is then as good with 6 steps as with 16; at the first step 12 are too few.
+_MANY_ANCHORS, _STEPS_AMONG_MANY = 16, 7
 
 
 class Flow:

@@ -72,12 +72,12 @@ def fit_line(likelihood: Likelihood, frame: Frame, around: AffineMap | None = No
     misses = scaled_product(fitted, points.design, -1, residuals)
     misses = misses * misses
     fitted = fitted * product(misses, points.shares, eye(1, misses)).rsqrt()
-    mean, slope = fitted.split_with_sizes([1, frame.size()], -1)
+    y, slope = fitted.split_with_sizes([1, frame.size()], -1)
     if around is not None:
         slope = product(slope, around.inverse)
-        mean = mean - product(slope, around.mean)
-    # The residual is mean + slope @ xi, and what has been observed is that it is near zero.
-    found = condition(slope, -mean, invert=True)
+        y = product(slope, around.mean, y)
+    # The residual is slope @ xi - y, and what has been observed is that it is near zero.
+    found = condition(slope, y, invert=True)
     assert found.inverse is not None
     flow = AffineMap(found.mean, found.root, found.inverse, found.log_shrink)
     is_gaussian = isinstance(law, GaussianLaw)

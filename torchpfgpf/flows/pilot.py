@@ -27,9 +27,9 @@ class Pilot(NamedTuple):
 
     points: Tensor  # [1, d, 4 L]; all the first points of the lines, then all the second, ...
     inner: Tensor  # [1, d, 2 L]
-    design: Tensor  # [1, 1 + d, 4 L]; ones, above the points
+    design: Tensor  # [1, 1 + d, 4 L]; minus ones, above the points
     shares: Tensor  # [1, 4 L, 1]; equal on the inner points, and zero on the outer
-    fit: Tensor  # [1, 4 L, 1 + d]; takes values to their mean and slope on the inner points
+    fit: Tensor  # [1, 4 L, 1 + d]; fits values by the design, on the inner points
 
 
 def pilot(size: int, like: Tensor) -> Pilot:
@@ -40,7 +40,7 @@ def _pilot(size: int, like: Tensor) -> Pilot:
     count = max(_FEWEST_LINES, 2 * size)
     half = _spread_evenly(size, count)
     points = torch.cat([-WIDE * half, -half, half, WIDE * half], 2)
-    design = torch.cat([torch.ones_like(points[:, :1]), points], 1)
+    design = torch.cat([-torch.ones_like(points[:, :1]), points], 1)
     weights = torch.zeros_like(points[:, 0])
     weights[:, count:-count] = 0.5 / count
     parts = (

@@ -55,7 +55,10 @@ class AffineMap(NamedTuple):
 
 def log_cover(log_gain: Tensor, share: float) -> Tensor:
     """The log-density of the proposal less that of the predictive, which has ``share`` in it."""
-    return softplus(log_gain + math.log(1 / share - 1), threshold=_STRAIGHT) + math.log(share)
+    odds = log_gain + math.log(1 / share - 1)
+    if torch.compiler.is_compiling():  # The log1p in softplus would be a sixth of a step.
+        return odds.maximum((1 + odds.clamp(max=_STRAIGHT).exp()).log()) + math.log(share)
+    return softplus(odds, threshold=_STRAIGHT) + math.log(share)
 
 
 class Unmoved(NamedTuple):
@@ -77,7 +80,8 @@ class Unmoved(NamedTuple):
 class SingleFlow(NamedTuple):
     flow: AffineMap
     share: float  # Of the particles, those that stayed.
-    points: Tensor  # [B, N, d]; stored as columns
+    points: Tensor  # [B, N, d]
+    xi: Tensor  # [B, d, N]; the same as columns, which is how they are stored
     eta: Tensor  # [B, d, N]; where the flow would have had to take them from
 
     @staticmethod
@@ -87,16 +91,16 @@ class SingleFlow(NamedTuple):
         moved = guided_count(count) // 2 * 2
         is_moved = table(_moved, (moved, count), normals)
         xi = torch.where(is_moved, product(flow.root, normals, flow.mean), normals)
-        return SingleFlow(flow, 1 - moved / count, xi.mT, flow.back(xi))
+        return SingleFlow(flow, 1 - moved / count, xi.mT, xi, flow.back(xi))
 
     def at(self, points: Tensor) -> "SingleFlow":
         """The same proposal, with other ``points`` [B, N, d]."""
         xi = transposed(points)
-        return SingleFlow(self.flow, self.share, xi.mT, self.flow.back(xi))
+        return SingleFlow(self.flow, self.share, xi.mT, xi, self.flow.back(xi))
 
     def log_cover(self) -> Tensor:
         """The proposal's log-density [B, N] at its points, less the predictive's."""
-        return log_cover(self.flow.log_gain(self.points.mT, self.eta), self.share)
+        return log_cover(self.flow.log_gain(self.xi, self.eta), self.share)
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean [B, d] and the covariance of the particles that the flow moved."""
@@ -115,7 +119,7 @@ def blended_moments(eta: Tensor, weights: Tensor, ess: Tensor) -> tuple[Tensor, 
     own, which are 0 and I and count as d particles.
     """
     size = eta.shape[1]
-    own = (ess * (1 / size) + 1.0).reciprocal().view(-1, 1, 1)
+    own = torch.add(eye(1, ess), ess.view(-1, 1, 1), alpha=1 / size).reciprocal()
     # Moments about zero lose nothing here, as the mean is not far from it.
     weighted = eta * weights.unsqueeze(1)
     mean, second = weighted.sum(-1, keepdim=True), product(weighted, eta.mT)

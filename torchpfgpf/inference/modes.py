@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..flows.mixture import Mixture
-from ..numerics.linalg import diagonal, eye, log_volume, psd_factor, select, take, whiten
+from ..numerics.linalg import eye, log_volume, psd_factor, select, take, whiten
 from ..numerics.moments import weighted_moments
 from ..problem.control import Control
 from .importance import NEGLIGIBLE, WeightedSample
@@ -78,11 +78,11 @@ def one_labelling(control: Control, sample: WeightedSample, blocks: int | None) 
 def _has_better_order(points: Tensor, reference: Tensor) -> Tensor:
     """Whether reordering the blocks of ``points`` [B, N, C, k] brings them nearer to ``reference``
     [B, C, k]. That is so if some cycle of moves gains, which Floyd and Warshall's search finds."""
-    fit = (points.flatten(1, 2) @ reference.mT).unflatten(1, points.shape[1:3])
-    gain = fit - diagonal(fit).unsqueeze(-1)
+    fit = reference.unsqueeze(1) @ points.movedim(1, -1)  # [B, C, C, N]
+    gain = fit - fit.diagonal(0, 1, 2).mT.unsqueeze(2)
     for via in range(reference.shape[1]):
-        gain = gain.maximum(gain[..., via].unsqueeze(-1) + gain[..., via, :].unsqueeze(-2))
-    return diagonal(gain).amax(-1) > 0
+        gain = gain.maximum(gain[:, :, via, None] + gain[:, None, via])
+    return gain.diagonal(0, 1, 2).mT.amax(1) > 0
 
 
 @torch.no_grad()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .host import constant
 from .linalg import eye, jitter
-from .small import cholesky, log_pivots, product, solve_lower, squared_norms
+from .small import cholesky, log_pivots, product, scaled_product, solve_lower, squared_norms
 
 
 class Conditioned(NamedTuple):
@@ -33,13 +33,13 @@ def condition(slope: Tensor, y: Tensor, invert: bool = False) -> Conditioned:
         root, inverse = lower.mT, factor.mT if invert else None
         mean = product(root, product(lower, product(across, y)))
         # A sum of squares: y'y minus what the update explains would cancel under a diffuse prior.
-        white = torch.cat([y - product(slope, mean), mean], 1)
+        white = torch.cat([scaled_product(slope, mean, -1, y), mean], 1)
     else:
         # Andrews' square root, whose determinant is the inverse of the factor's.
         factor = precision_factor(product(slope, across))
-        gain, white = solve_lower(factor, slope).mT, solve_lower(factor, y)
-        damped = solve_lower(factor + eye(sensors, y), slope)
-        mean, root = product(gain, white), identity - product(gain, damped)
+        white, damped = solve_lower(factor, y), solve_lower(factor + eye(sensors, y), slope)
+        gain = across / factor if sensors == 1 else solve_lower(factor, slope).mT
+        mean, root = product(gain, white), scaled_product(gain, damped, -1, identity)
         inverse = product(damped.mT, slope, identity) if invert else None
     return Conditioned(mean, root, inverse, log_pivots(factor), squared_norms(white))
 

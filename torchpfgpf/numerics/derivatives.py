@@ -33,14 +33,15 @@ def linearise(
         rows = rows.unsqueeze(2)
     elif x.numel() * size <= _FEW_NUMBERS:
         # Copy m answers for output m, so one backward pass gives every row.
-        batch, count, width = x.shape
-        copies = x.unsqueeze(2).expand(-1, -1, size, -1).reshape(batch, -1, width).contiguous()
-        picks = eye(size, x).expand(batch, count, -1, -1).flatten(1, 2)
-        values, rows = _pull(fn, copies, picks, value)
-        value, rows = (
-            values[:, ::size] if value is None else value,
-            rows.reshape(batch, count, size, -1),
-        )
+        batch, count, _ = x.shape
+        if count == 1:  # As in an EKF, whose step is mostly such calls.
+            copies, picks = x.expand(-1, size, -1), eye(size, x).expand(batch, -1, -1)
+        else:
+            copies = x.unsqueeze(2).expand(-1, -1, size, -1).flatten(1, 2)
+            picks = eye(size, x).expand(batch, count, -1, -1).flatten(1, 2)
+        values, rows = _pull(fn, copies.contiguous(), picks, value)
+        value = values[:, ::size] if value is None else value
+        rows = rows.reshape(batch, count, size, -1)
     else:
         value = fn(x) if value is None else value
         if torch.compiler.is_dynamo_compiling():
@@ -118,13 +119,15 @@ def _by_autograd(
     tracked = torch.is_grad_enabled() and (
         x.requires_grad or (fn(x) if value is None else value).requires_grad
     )
-    with suppress(RuntimeError), torch.enable_grad():
+    try:
         at = x if tracked and x.requires_grad else x.detach().requires_grad_()
-        found = fn(at)
+        with torch.enable_grad():
+            found = fn(at)
         weights = torch.ones_like(found) if weights is None else weights
         gradient = torch.autograd.grad(found, at, weights, create_graph=tracked)[0]
-        return found if tracked else found.detach(), gradient
-    return None
+    except RuntimeError:
+        return None
+    return found if tracked else found.detach(), gradient
 
 
 def _is_exporting() -> bool:

@@ -17,7 +17,7 @@ from .derivatives import first_order_change
 from .host import reads_are_free
 from .linalg import diagonal, free_pivots, outer, psd_factor, symmetric, whiten
 from .records import traceable
-from .small import placed, product, solve_lower, transposed
+from .small import placed, product, scaled_product, solve_lower, transposed
 
 
 class Ordering:
@@ -80,7 +80,10 @@ class Frame(NamedTuple):
         """The state's covariance, given that of ``xi`` [B, d, d], which is I by default."""
         rest = None if self.rest is None else product(self.rest, self.rest.mT)
         left = self.basis if inner is None else product(self.basis, inner)
-        return symmetric(product(left, self.basis.mT, rest))
+        if rest is not None or left.shape[1] == 1:
+            return symmetric(product(left, self.basis.mT, rest))
+        half = scaled_product(left, self.basis.mT, 0.5)
+        return half + half.mT
 
     def lift(self, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
         """The state's moments, given that ``xi`` has ``mean`` [B, G, d] and covariance

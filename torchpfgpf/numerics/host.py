@@ -35,7 +35,8 @@ def constant(make: Callable[[int, Tensor], Value], size: int, like: Tensor) -> V
     """``make(size, like)``, made once for each dtype and device. Never write to the result."""
     if size > _LARGEST_KEPT or torch.compiler.is_compiling() or not _is_plain(like):
         return make(size, like)
-    return _remembered((make, size, like.dtype, like.device), make, (size,), like)
+    value = _kept.get(key := (make, size, like.dtype, like.device))
+    return _remembered(key, make, (size,), like) if value is None else value
 
 
 def table(make: Callable[..., Value], sizes: tuple[int, ...], like: Tensor) -> Value:

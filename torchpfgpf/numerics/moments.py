@@ -31,12 +31,11 @@ def normalised(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     """Weights [B, N] of sum one, and the logarithm [B] of the sum that they had."""
     if not (log_weights.requires_grad or torch.compiler.is_compiling()):
         weights = log_weights.softmax(-1)  # Fewer calls forward, but more backward.
-        largest, index = weights.max(-1, keepdim=True)
-        return weights, (log_weights.gather(-1, index) - largest.log()).squeeze(-1)
+        return weights, log_weights.amax(-1) - weights.amax(-1).log_()
     top = log_weights.detach().amax(-1, keepdim=True)
     weights = (log_weights - top).exp()
     total = weights.sum(-1, keepdim=True)
-    return weights / total, (total.log() + top).squeeze(-1)
+    return weights * total.reciprocal(), (total.log() + top).squeeze(-1)
 
 
 def effective_size(weights: Tensor) -> Tensor:

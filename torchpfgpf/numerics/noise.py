@@ -85,7 +85,7 @@ class Whitener:
         self.scale = factor  # What a diagonal one multiplies by; zero where missing.
         if self.is_diagonal:
             self.scale = factor.reciprocal() if present is None else present / factor
-        self.inverse: Tensor | None = None
+        self.inverse: Tensor | None = None  # For columns: [1, n, n], or [1, n, 1] if diagonal.
         self.peak: Tensor | None = None
 
     @classmethod
@@ -93,7 +93,9 @@ class Whitener:
         """One for many steps, of a ``noise`` with B = K = 1. It gives NaN unless it is valid."""
         whitener = noise.whitener()
         whitener.peak = whitener.log_peak().masked_fill(~whitener.is_valid(), math.nan)
-        if not whitener.is_diagonal:
+        if whitener.is_diagonal:
+            whitener.inverse = whitener.scale.mT
+        else:
             factor = whitener.factor[:, 0]
             whitener.inverse = whiten(factor, eye(factor.shape[-1], factor).unsqueeze(0)).mT
         return whitener
@@ -130,7 +132,7 @@ class Whitener:
     def columns(self, columns: Tensor) -> Tensor:
         """Whiten ``columns`` [B, n, K]."""
         if self.is_diagonal:
-            return columns * self.scale.mT
+            return columns * (self.scale.mT if self.inverse is None else self.inverse)
         return self(columns.mT).mT if self.inverse is None else product(self.inverse, columns)
 
     def log_peak(self) -> Tensor:

@@ -33,6 +33,8 @@ def scaled_product(a: Tensor, b: Tensor, scale: float, plus: Tensor | None = Non
     """``plus + scale * a @ b``, in one call where it can be."""
     if torch.compiler.is_compiling() or a.shape[0] != b.shape[0]:
         return scale * product(a, b) if plus is None else plus + scale * product(a, b)
+    if plus is not None and a.shape[2] == 1:
+        return torch.addcmul(plus, a, b, value=scale)
     if plus is None:
         return torch.baddbmm(constant(_zero, 1, a), a, b, beta=0, alpha=scale)
     return torch.baddbmm(plus, a, b, alpha=scale)

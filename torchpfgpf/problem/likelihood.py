@@ -92,7 +92,7 @@ class Likelihood:
 
     def residual_columns(self, mean: Tensor) -> Tensor:
         """The same as columns [B, M, K]."""
-        if self.sensors.has_angles or mean.shape[1] == 1:
+        if self.sensors.has_angles or 1 in mean.shape[1:]:
             return transposed(self.residual(mean))
         residual = self.z.mT - transposed(mean)
         return residual if self.present is None else torch.where(self.present.mT, residual, 0.0)
