@@ -5,16 +5,28 @@ Filters see Gaussians, ``torch.distributions`` and plain simulators through this
 
 import math
 from abc import ABC, abstractmethod
+from copy import copy
 
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, constraints
+from torch.distributions import (
+    Cauchy,
+    Distribution,
+    Independent,
+    MultivariateNormal,
+    Poisson,
+    StudentT,
+    constraints,
+)
 
 from .numerics.ambient import Unvalidated, as_global
 from .numerics.host import reads_are_free
 from .numerics.noise import Noise, unexpanded
 from .numerics.sampling import normal
 from .numerics.small import summed, transposed
+
+# Tails without a variance pass for a Gaussian with so many times their squared scale.
+_BULK = 4.0
 
 
 class Law(ABC):
@@ -123,22 +135,16 @@ class TorchLaw(Law):
         """A Gaussian that is close enough to steer a flow, or None."""
         if isinstance(self.distribution, torch.distributions.Categorical):
             return None  # Labels have no mean, for which torch gives NaN.
-        mean, noise = self._property("mean"), self._spread()
-        if mean is None or noise is None:
-            return None
-        mean = self._rows(mean)
-        if not noise.is_diagonal:
-            return mean, noise
-        variance = noise.cov
-        if isinstance(
-            self.distribution, (torch.distributions.StudentT, torch.distributions.Cauchy)
-        ):
+        if isinstance(heavy := self.distribution, (StudentT, Cauchy)):
             # Heavy tails may leave no moments, but the bulk still has a place and a width.
-            mean = self._rows(self.distribution.loc)
-            variance = torch.where(
-                variance.isfinite(), variance, 4 * self._rows(self.distribution.scale) ** 2
-            )
-        return mean, Noise(variance)
+            variance = _BULK * heavy.scale.square()
+            if isinstance(heavy, StudentT):
+                df = unexpanded(heavy.df)
+                df = df.masked_fill(df <= 2, 2 * _BULK / (_BULK - 1))
+                variance = heavy.scale.square() * (df / (df - 2))
+            return self._rows(heavy.loc), Noise(self._rows(variance))
+        mean, noise = self._property("mean"), self._spread()
+        return None if mean is None or noise is None else (self._rows(mean), noise)
 
     def sample(self, generator: Generator | None) -> Tensor:
         distribution = self.distribution
@@ -190,7 +196,7 @@ class TorchLaw(Law):
             keep = used.unsqueeze(-1) if self.has_event else used
             value = torch.where(keep, value, self._harmless(support))
         with Unvalidated(self.like):
-            log_prob = self.distribution.log_prob(value.expand(self.shape))
+            log_prob = _log_prob(self.distribution, value, self.shape)
         if log_prob.dtype != self.like.dtype:
             log_prob = log_prob.to(self.like.dtype)
         if inside is not None:
@@ -204,7 +210,7 @@ class TorchLaw(Law):
         """NaN where a rate is negative or a probability out of range. With its own checks off,
         torch would give those a density."""
         kind, family = type(self.distribution), torch.distributions
-        if kind is family.Poisson:
+        if kind is Poisson:
             return log_prob.masked_fill(self.distribution.mean < 0, math.nan)
         if kind in (family.Bernoulli, family.Binomial):
             return log_prob.masked_fill(self.distribution.variance < 0, math.nan)
@@ -226,3 +232,13 @@ class TorchLaw(Law):
         if low is None:
             return 0.0 if high is None else high - 1
         return low + 1 if high is None else (low + high) / 2
+
+
+def _log_prob(distribution: Distribution, value: Tensor, shape: torch.Size) -> Tensor:
+    """For two families, torch would take the gamma function of one number again at every state."""
+    if type(distribution) is Poisson:
+        return value.xlogy(distribution.rate) - distribution.rate - (value + 1).lgamma()
+    if type(distribution) is StudentT and not torch.compiler.is_compiling():
+        distribution = copy(distribution)
+        distribution.df = unexpanded(distribution.df)
+    return distribution.log_prob(value.expand(shape))

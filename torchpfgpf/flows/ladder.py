@@ -116,7 +116,7 @@ def _rehearsed(step: Step, frame: Frame, line: Line, choice: Choice, rounds: int
     if rounds == 1:
         return choice
     if is_blind:  # Where the line is not at fault, another will do no better.
-        is_over = is_over | line.explains()
+        is_over = is_over | line.fits()
     elif not line.is_whole:
         is_over = is_over | ~(found.ess >= _FEWEST_POINTS)
     return amended(step, choice, is_over, _refitted, frame, line, choice, found, rounds - 1)

@@ -38,8 +38,11 @@ class Line(NamedTuple):
         """Whether h is as good as linear over the predictive, and the posterior within that."""
         mean = self.flow.mean
         within = torch.linalg.vector_norm(mean, dim=(1, 2)) <= math.sqrt(mean.shape[1]) + _REACH
+        return within & self.fits()
+
+    def fits(self) -> Tensor:
         misses = self.misses if self.misses.shape[1] == 1 else self.misses.sum(1, keepdim=True)
-        return within & (misses.amax((1, 2)) <= _MISS**2)
+        return misses.amax((1, 2)) <= _MISS**2
 
     def never_folds(self) -> Tensor:
         """Whether each component of h runs one way along each of the pilot's lines; [B]."""

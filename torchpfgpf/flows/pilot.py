@@ -10,7 +10,7 @@ from ..numerics.host import table
 from ..numerics.sampling import FEW_DIMENSIONS, balanced, golden_strides, mirrored, scrambled
 from ..numerics.small import squared_norms
 
-# Sixteen lines, or two for each dimension, so that a line through h cannot fit the points by luck.
+# Sixteen lines, or three for two dimensions, so that a line cannot fit h at the points by luck.
 _FEWEST_LINES = 16
 # The inner points reach 2.2 standard deviations in any direction, and the outer ones 4.3.
 WIDE = 2.0
@@ -37,7 +37,7 @@ def pilot(size: int, like: Tensor) -> Pilot:
 
 
 def _pilot(size: int, like: Tensor) -> Pilot:
-    count = max(_FEWEST_LINES, 2 * size)
+    count = max(_FEWEST_LINES, size + size // 2)
     half = _spread_evenly(size, count)
     points = torch.cat([-WIDE * half, -half, half, WIDE * half], 2)
     design = torch.cat([-torch.ones_like(points[:, :1]), points], 1)

@@ -29,7 +29,7 @@ from .pilot import pilot
 from .single import AffineMap
 
 # A reading's first table has so many nodes over the predictive, as many over a guess at its
-# posterior, and as many out to far away. Each round adds the same number where they are needed.
+# posterior, and as many out to far away. A round may add the same number where they are needed.
 _NODES = 24
 # In standard deviations: how far a Gaussian has mass, and how far a reading may be from the mean.
 _MASS, _FURTHEST = 4.6, 60.0
@@ -98,7 +98,9 @@ def fit_sites(step: Step, frame: Frame) -> Sites | None:
     """The flow for each sequence and whether it is enough; None if it is known not to be."""
     # The tables go far out, which h may refuse. It may also have no derivative.
     try:
-        ridges = find_ridges(step.likelihood, frame, pilot(frame.size(), frame.mean).inner)
+        ridges = find_ridges(
+            step.control, step.likelihood, frame, pilot(frame.size(), frame.mean).inner
+        )
         if ridges is None or step.control.all(~ridges.hold):
             return None
         step.control.note_hard(ridges.hold)
@@ -120,18 +122,16 @@ def _propagated(control: Control, ridges: Ridges) -> Sites:
     zero = torch.zeros_like(a[..., :1])
     # The sites by their natural parameters, and the moments that they give along each direction.
     precision, pull, mean, variance = zero, zero, zero, zero + 1
-    nodes, values, more = zero[..., :0], zero[..., :0], _first_nodes(ridges)
-    settled = zero[:, 0, 0] > 0
+    nodes = _first_nodes(ridges).sort(-1).values
+    reading = edged(values := ridges.log_prob(control, nodes))
+    settled, is_dense = zero[:, 0, 0] > 0, a.shape[-1] <= _DENSE
+    hopeful = ridges.hold & ~_folds(nodes, reading) if is_dense else ridges.hold
 
     for index in range(_ROUNDS):
-        # Further nodes at the very end change nothing.
-        more = more.masked_fill(settled[:, None, None], _FURTHEST)
-        nodes, order = torch.cat([nodes, more], -1).sort(-1)
-        values = torch.cat([values, ridges.log_prob(control, more)], -1).gather(-1, order)
         # What the predictive and the other readings say along each direction; and with its own.
         spread = (1 / variance - precision).clamp(min=1).reciprocal()
         centre = mean + spread * (precision * mean - pull)
-        others, reading = Table(nodes, -0.5 * (nodes - centre).square() / spread), edged(values)
+        others = Table(nodes, (nodes - centre).square() * (-0.5 / spread))
         table = Table(nodes, others.values + reading)
 
         # The same rule for both makes its error cancel. No site may widen, so all stay proper.
@@ -140,28 +140,31 @@ def _propagated(control: Control, ridges: Ridges) -> Sites:
         change = (target - mean).abs() * variance.rsqrt()
         change = change + (variance * (sharper + 1 / spread)).log().abs()
         rough = table.rough_cells(reading, values)
-        is_calm = ((change < _SETTLED) & ~rough.any(-1, keepdim=True)).flatten(1).all(-1)
+        is_smooth = ~rough.flatten(1).any(-1)
         # A sequence that has settled keeps its sites, and so would repeat its last round.
-        settled = settled | is_calm
-        if index == _ROUNDS - 1 or control.all(settled | ~ridges.hold):
+        settled = settled | (is_smooth & (change.amax((1, 2)) < _SETTLED))
+        if index == _ROUNDS - 1 or control.all(settled | ~hopeful):
             break
         rate = (~settled).to(zero.dtype)[:, None, None] * (1.0 if index < 2 else _DAMPING)
         precision = precision.lerp(sharper, rate)
         pull = pull.lerp(target * (sharper + 1 / spread) - centre / spread, rate)
         mean, variance = _marginals(a, _flow(a, precision, pull))
-        more = table.better_nodes(rough, _NODES)
+        if not control.all(is_fine := settled | (is_smooth & ~table.is_coarse().any(-1))):
+            # Further nodes at the very end change nothing.
+            more = table.better_nodes(rough, _NODES).masked_fill(is_fine[:, None, None], _FURTHEST)
+            nodes, order = torch.cat([nodes, more], -1).sort(-1)
+            values = torch.cat([values, ridges.log_prob(control, more)], -1).gather(-1, order)
+            reading = edged(values)
 
     flow = _flow(a, precision, pull)
     is_idle, width = a.abs().sum(-1, keepdim=True) == 0, variance.sqrt()
     scores = table.normal_scores()
     places = torch.where(is_idle, scores, (nodes - mean) / width)
-    enough = (
-        ridges.hold & (reading.amax(-1) > VOID).all(-1) & all_finite(places) & all_finite(scores)
-    )
+    enough = hopeful & (reading.amax(-1) > VOID).all(-1) & all_finite(places) & all_finite(scores)
     # Where h is undefined for much of the predictive, the mixture says so.
-    lost = (Table(nodes, -0.5 * nodes.square()).masses() * values[..., 1:].isnan()).sum(-1)
+    lost = (Table(nodes, -0.5 * nodes.square()).masses * values[..., 1:].isnan()).sum(-1)
     enough = enough & (lost.amax(-1) <= MOST_LOST)
-    enough = enough & ~_folds(nodes, reading) if a.shape[-1] <= _DENSE else enough
+    enough = enough & ~_folds(nodes, reading) if is_dense else enough
     scores, places = _with_tails(scores, places)
     return Sites(flow, product(a, flow.root) / width, scores, places, enough)
 

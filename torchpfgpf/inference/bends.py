@@ -19,6 +19,8 @@ _FELT = 0.01
 # Under a sharp sensor any bend is felt, but with less skew than this the predictive is Gaussian
 # enough. Directions whose variance is below the second share of their coordinates' are rounding.
 _SKEWED, _THINNEST = 0.03, 1e-4
+# A few points measure the skew only to within this factor.
+_SURELY = 0.5
 # How many more times a slight bend is counted. With none, Lorenz-96 without noise is lost within a
 # thousand steps; with 2 to 10 its intervals are right.
 _ECHOES = 3.0
@@ -32,13 +34,10 @@ def is_drowned(step: Step, bend: Bend) -> Tensor | None:
 
 
 def is_faint(step: Step, bend: Bend) -> Tensor:
-    """Whether a skew that only a few points have measured is surely too low to matter; [B].
-
-    A line through 3 D points takes up two thirds of what is odd in f.
-    """
+    """Whether a skew that only a few points have measured is surely too low to matter; [B]."""
     assert step.dynamics.precision is not None
-    faint = (bend.left * step.dynamics.precision).sum((1, 2)) <= _SKEWED / 3
-    return faint if step.control.all(faint) else faint | (_skew(bend) <= _SKEWED / 3)
+    faint = (bend.left * step.dynamics.precision).sum((1, 2)) <= _SURELY * _SKEWED
+    return faint if step.control.all(faint) else faint | (_skew(bend) <= _SURELY * _SKEWED)
 
 
 def felt(bend: Bend, update: Update) -> Tensor:

@@ -18,8 +18,9 @@ from .bends import FEW_STATES, is_faint
 
 # A thousandth of a Gaussian spills over an edge that is so many standard deviations away.
 _REACH = 3.0
-# The few points are at least one for so many particles, so that they too converge.
-_SPARSE = 16
+# The few points are at least one for so many particles, so that they too converge. A line takes up
+# a pair for each state, and one more for every ten states shows what is odd in f.
+_SPARSE, _SPARE = 16, 10
 
 
 def linearised(step: Step, mean: Tensor, cov: Tensor) -> Prediction:
@@ -64,12 +65,12 @@ def sampled(step: Step, mean: Tensor, cov: Tensor, draws: Draws | None) -> Predi
         return linearised(step, mean, cov)
     assert draws is not None
     factor, (size, count) = _factor(step, cov), draws.paired.shape[1:]
-    pairs = max(size + size // 2, count // (2 * _SPARSE))
+    pairs = max(size + -(-size // _SPARE), count // (2 * _SPARSE))
     if size <= FEW_STATES or 4 * pairs > count or step.first or step.dynamics.precision is None:
         return _from_draws(step, mean, factor)
     # Where f is nearly a line, a few points tell as much as all of them. A network is then most
     # of a step's cost.
-    rule = Rule(sparse_points(size, pairs, mean), None)
+    rule = Rule(sparse_points(size, pairs, mean), None, 1 - size / pairs)
     found = from_points(step._replace(faults=Faults()), mean, factor, rule)
     assert found.bend is not None
     stands = is_faint(step, found.bend)

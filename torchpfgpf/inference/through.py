@@ -17,7 +17,7 @@ from ..flows.flow import Flow
 from ..flows.through import looked_back, many_path_flows, one_path_flow
 from ..numerics.linalg import all_finite, diagonal, matvec, outer, psd_factor, select
 from ..numerics.moments import Rule
-from ..problem.batches import each, either, unchanged
+from ..problem.batches import amended, each, either, unchanged
 from ..problem.faults import Faults
 from ..problem.step import Prediction, Regression, Step, Update
 from . import predict
@@ -78,26 +78,23 @@ def _by_mixture(
 
 
 def _relinearised(
-    settings: Settings, step: Step, update: Update, line: Regression
+    settings: Settings, step: Step, update: Update, line: Regression, rounds: int = _ROUNDS
 ) -> tuple[Update, Regression]:
     """Fit the line again where the update puts the last state, until that stays where it is."""
     assert step.draws is not None
-    rule, settled = Rule(step.draws.paired, None), torch.zeros_like(update.surprise) > 0
-    for _ in range(_ROUNDS):
-        shift, cov, _ = looked_back(line, update.mean, update.cov)
-        root, trial = psd_factor(cov), step._replace(faults=Faults(), members=None)
-        centre = line.origin + matvec(line.factor, shift)
-        bend = predict.from_points(trial, centre, line.factor @ root, rule).bend
-        assert bend is not None
-        slope = torch.linalg.solve_triangular(root, bend.line.slope, upper=False, left=False)
-        mean, noise = bend.line.mean - matvec(slope, shift), bend.line.noise
-        new = settings.observe(trial, Prediction(mean, outer(slope) + noise, None))
-        moved = ((new.mean - update.mean).square() / diagonal(new.cov)).nan_to_num(0.0).mean(-1)
-        settled = settled | ~all_finite(new.cov)
-        old = update._replace(regression=None), line
-        again = new, line._replace(mean=mean, slope=slope, noise=noise)
-        update, line = each(partial(select, settled), old, again)
-        settled = settled | (moved < _SETTLED)
-        if step.control.all(settled):
-            break
-    return update, line
+    shift, cov, _ = looked_back(line, update.mean, update.cov)
+    root, trial = psd_factor(cov), step._replace(faults=Faults(), members=None)
+    centre, rule = line.origin + matvec(line.factor, shift), Rule(step.draws.paired, None)
+    bend = predict.from_points(trial, centre, line.factor @ root, rule).bend
+    assert bend is not None
+    slope = torch.linalg.solve_triangular(root, bend.line.slope, upper=False, left=False)
+    mean, noise = bend.line.mean - matvec(slope, shift), bend.line.noise
+    new = settings.observe(trial, Prediction(mean, outer(slope) + noise, None))
+    moved = ((new.mean - update.mean).square() / diagonal(new.cov)).nan_to_num(0.0).mean(-1)
+    has_failed, old = ~all_finite(new.cov), (update._replace(regression=None), line)
+    again = new, line._replace(mean=mean, slope=slope, noise=noise)
+    found = each(partial(select, has_failed), old, again)
+    if rounds == 1:
+        return found
+    settled = has_failed | (moved < _SETTLED)
+    return amended(step, found, settled, partial(_relinearised, settings), *found, rounds - 1)

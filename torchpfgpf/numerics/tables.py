@@ -1,7 +1,5 @@
 """Densities of one variable, known at sorted nodes [..., G] and exponential between them."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -13,34 +11,37 @@ VOID = -1e15
 _UNRESOLVED, _HOPELESS = 1.5, 6.0
 # The mass that the cell at a density's edge may have. Twenty such readings then lose a few percent.
 _EDGE = 0.002
+# A cell with this much of a Gaussian is half a width across, and its density is right to 3%.
+_COARSE = 0.2
+# Further below the peak, in nats, float32 would turn to slow subnormal numbers.
+_DEEPEST = 80.0
 
 
-class Table(NamedTuple):
-    nodes: Tensor  # [..., G]
-    values: Tensor  # [..., G]; the log-density, up to a constant
+class Table:
+    """``values`` are the log-density at the ``nodes``, up to a constant."""
 
-    def masses(self) -> Tensor:
-        """The share [..., G - 1] of each cell."""
-        values = self.values - self.values.amax(-1, keepdim=True)
-        fall = values.diff().abs().clamp(min=1e-3)
-        top = values[..., 1:].maximum(values[..., :-1]).clamp(min=-80)
-        masses = self.nodes.diff() * top.exp() * (-fall).expm1() / -fall
-        return masses / masses.sum(-1, keepdim=True)
+    def __init__(self, nodes: Tensor, values: Tensor) -> None:
+        self.nodes, self.values = nodes, values - values.amax(-1, keepdim=True)
+        self.widths, self.rises = nodes.diff(), self.values.diff()
+        fall = self.rises.abs().clamp_(min=1e-3)
+        top = self.values[..., 1:].maximum(self.values[..., :-1]).clamp_(min=-_DEEPEST)
+        masses = self.widths * top.exp_() * (1 - fall.clamp(max=_DEEPEST).neg_().exp_()) / fall
+        self.masses = masses / masses.sum(-1, keepdim=True)  # [..., G - 1]; each cell's share
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and the variance; [..., 1]."""
-        masses, widths, rise = self.masses(), self.nodes.diff(), self.values.diff()
+        masses, widths, rise = self.masses, self.widths, self.rises
         # Both have the right limits for a flat cell and a steep one, and are within 10% between.
-        places = self.nodes[..., :-1] + widths * (0.5 + 0.5 * rise / (36 + rise * rise).sqrt())
+        steep = rise * rise
+        places = self.nodes[..., :-1] + widths * (0.5 + 0.5 * rise / (36 + steep).sqrt())
         mean = (masses * places).sum(-1, keepdim=True)
-        squares = (places - mean).square() + widths.square() / (12 + rise * rise)
+        squares = (places - mean).square() + widths.square() / (12 + steep)
         return mean, (masses * squares).sum(-1, keepdim=True)
 
     def normal_scores(self) -> Tensor:
         """The standard normal quantiles [..., G] that have as much mass below as the nodes do."""
-        widths = self.nodes.diff()
         # Every cell gets something, so that a proposal leaves no place out.
-        masses = self.masses() + 1e-6 * widths / widths.sum(-1, keepdim=True)
+        masses = self.masses + 1e-6 * self.widths / self.widths.sum(-1, keepdim=True)
         below, above = (
             pad(masses.cumsum(-1), (1, 0)),
             pad(masses.flip(-1).cumsum(-1).flip(-1), (0, 1)),
@@ -53,19 +54,22 @@ class Table(NamedTuple):
 
         ``raw`` is the factor before it was `edged`.
         """
-        widths = self.nodes.diff()
+        widths = self.widths
         slopes = (factor.diff() / widths).nan_to_num(0.0, 0.0, 0.0)
         up, down = pad(slopes, (1, 0)), pad(-slopes, (0, 1))
         # A concave peak stays below each neighbouring cell's line.
         rise = (up * pad(widths, (0, 1))).maximum(down * pad(widths, (1, 0)))
-        hope = self.values + rise - self.values.amax(-1, keepdim=True)
-        peaks = (up > 0) & (down >= 0) & (rise > _UNRESOLVED) & (hope > -_HOPELESS)
-        edges = (raw == factor).diff() & (self.masses() > _EDGE)
+        peaks = (up > 0) & (down >= 0) & (rise > _UNRESOLVED) & (self.values + rise > -_HOPELESS)
+        edges = (raw == factor).diff() & (self.masses > _EDGE)
         return peaks[..., 1:] | peaks[..., :-1] | edges
+
+    def is_coarse(self) -> Tensor:
+        """Whether [...] too few cells share the mass."""
+        return self.masses.amax(-1) > _COARSE
 
     def better_nodes(self, rough: Tensor, count: int) -> Tensor:
         """``count`` more nodes, as dense as the density's root; but half in any ``rough`` cells."""
-        shares, extra = (self.masses() * self.nodes.diff()).sqrt(), rough.to(self.nodes.dtype)
+        shares, extra = (self.masses * self.widths).sqrt(), rough.to(self.nodes.dtype)
         shares = shares / shares.sum(-1, keepdim=True) + extra / extra.sum(-1, True).clamp(min=1)
         total = pad(shares.cumsum(-1), (1, 0))
         levels = (torch.arange(count, dtype=total.dtype, device=total.device) + 0.5) / count

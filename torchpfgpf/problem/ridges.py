@@ -15,10 +15,12 @@ from .likelihood import Likelihood
 
 # A reading's gradient is taken at so many points, and must keep its direction to within 6 degrees.
 _PROBES, _PARALLEL = 6, 0.995
-# Without `elementwise`, each reading is tabulated at points of its own, where h computes them all.
+# Without `elementwise`, each reading may need points of its own, where h computes them all.
 _MOST_READINGS = 256
 # With more readings than this for each dimension, no single one shapes the posterior.
 _PER_DIMENSION = 4
+# A direction is exact within so many roundings, and apart from the others by this sine or more.
+_ROUNDING, _APART = 100, 0.03
 
 
 class Ridges(NamedTuple):
@@ -27,6 +29,7 @@ class Ridges(NamedTuple):
     directions: Tensor  # [B, M, d]; of length one, or zero where a reading says nothing
     hold: Tensor  # [B]; whether each reading keeps to its direction
     declared: bool  # Whether the directions are the observed coordinates'.
+    duals: Tensor | None = None  # [B, M, d]; each moves one reading alone, where they are known
 
     def log_prob(self, control: Control, along: Tensor) -> Tensor:
         """Each reading's log-probability [B, M, G], so far ``along`` its own direction."""
@@ -37,6 +40,8 @@ class Ridges(NamedTuple):
             x = frame.mean.unsqueeze(1).expand(-1, nodes, -1)
             x = x + moves if frame.order is None else x.index_add(-1, frame.order.observed, moves)
             return self.likelihood.terms(x.contiguous()).mT
+        if self.duals is not None:
+            return self.likelihood.terms(frame.states(self.duals.mT @ along)).mT
         chunk = control.chunk(nodes, batch * count * max(count, frame.mean.shape[-1]), along)
         parts = []
         for part in along.split(chunk, -1):
@@ -47,7 +52,9 @@ class Ridges(NamedTuple):
         return torch.cat(parts, 1).mT
 
 
-def find_ridges(likelihood: Likelihood, frame: Frame, probes: Tensor) -> Ridges | None:
+def find_ridges(
+    control: Control, likelihood: Likelihood, frame: Frame, probes: Tensor
+) -> Ridges | None:
     """The readings' directions, as they are at some of the ``probes`` [1, d, n].
 
     Readings that are not independent count as one. None if they are too many to look into.
@@ -76,8 +83,24 @@ def find_ridges(likelihood: Likelihood, frame: Frame, probes: Tensor) -> Ridges 
     lengths = torch.linalg.vector_norm(slopes, dim=-1, keepdim=True)
     steepest = slopes.take_along_dim(lengths.argmax(1, keepdim=True), 1)
     directions = normalize(steepest[:, 0], dim=-1, eps=1e-30) * seen
-    along = (slopes * directions.unsqueeze(1)).sum(-1).abs()
-    keeps = (along >= _PARALLEL * lengths[..., 0]).all(1)
+    along = (slopes * directions.unsqueeze(1)).sum(-1)
+    keeps = (along.abs() >= _PARALLEL * lengths[..., 0]).all(1)
     is_idle = (directions == 0).all(-1)
     hold = (keeps | is_idle).all(-1) & ~is_idle.all(-1)
-    return Ridges(likelihood, frame, directions, hold, False)
+    duals = None
+    if 1 < count <= size:
+        astray = (slopes - along.unsqueeze(-1) * directions.unsqueeze(1)).abs().amax((1, 3))
+        is_exact = astray <= _ROUNDING * torch.finfo(slopes.dtype).eps * lengths.amax((1, 3))
+        duals = _duals(control, directions, is_idle, (is_exact | is_idle).all(-1))
+    return Ridges(likelihood, frame, directions, hold, False, duals)
+
+
+def _duals(control: Control, directions: Tensor, is_idle: Tensor, exact: Tensor) -> Tensor | None:
+    """Where readings keep ``exact`` [B] directions that are far apart, one point serves for a node
+    of each. That saves work, and changes only the rounding."""
+    gram = directions @ directions.mT + torch.diag_embed(is_idle.to(directions.dtype))
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    if not control.all(exact & (failed == 0) & (diagonal(factor).amin(-1) > _APART)):
+        return None
+    half = torch.linalg.solve_triangular(factor, directions, upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True)
