@@ -38,6 +38,7 @@ def rates(x: Tensor) -> Tensor:
 READINGS: dict[str, tuple[Callable[[Tensor], td.Distribution], Callable[[Tensor], Any]]] = {
     "Gaussian": (lambda x: td.Normal(cubic(x), 0.5), lambda x: (cubic(x), x.new_tensor(0.25))),
     "heavy": (lambda x: td.StudentT(2.5, cubic(x), 0.5), lambda x: (cubic(x), x.new_tensor(1.25))),
+    "Cauchy": (lambda x: td.Cauchy(cubic(x), 0.25), lambda x: (cubic(x), x.new_tensor(25.0))),
     "counts": (lambda x: td.Poisson(rates(x)), lambda x: (rates(x),) * 2),
 }
 
@@ -87,9 +88,11 @@ def lorenz(args: Namespace) -> None:
     torch.set_default_dtype(torch.float32)
     for kind in args.model or READINGS:
         for particles in (None, 64, 512) if kind == "Gaussian" else (None, 64):
-            error, updates = _learned_error(kind, particles, 41)
             name = f"PFGPF, {particles} particles" if particles else "EnKF"
-            print(f"{kind:9}{name:21}{error:.4f} after {updates} updates", flush=True)
+            # Where the two are close, one seed would not tell them apart.
+            for number in (41, 42, 43) if kind == "Gaussian" and particles != 512 else (41,):
+                error, updates = _learned_error(kind, particles, number)
+                print(f"{kind:9}{name:21}{error:.4f} after {updates} updates", flush=True)
     torch.set_default_dtype(torch.float64)
     torch.set_num_threads(threads)
 

@@ -78,6 +78,8 @@ def _against_literal(
             if fused:
                 print(f"  {label}: first call {seconds(calls[label], repeats=1):.0f} s", flush=True)
     if style is not None:
+        label = "default, the first four steps"
+        calls[label], steps[label] = partial(filt, z[:, :4]), 4
         own = plain_acoustic(model, style).observation
         label = "29 calls of h and of its Jacobian"
         calls[label], steps[label] = lambda: (own.h(cloud, None), own.jacobian(cloud, None)), 1 / 29

@@ -232,3 +232,18 @@ def test_many_states_are_predicted_by_few_points_only_where_f_is_nearly_a_line(b
     assert calls[2:] == points
     assert_unbiased(found.mean, bend)
     assert_unbiased(found.std**2, 0.75 + 2 * bend**2, slack=0.03 * bend)
+
+
+@torch.no_grad()
+def test_few_points_do_not_take_an_odd_bend_for_a_line():
+    """Ten states have eleven pairs, of which a line fits ten. The cubic has a skew of 0.07."""
+    calls = []
+
+    def f(x):
+        calls.append(x.shape[1])
+        return 0.5 * x + 0.035 * (x**3 - 3 * x)
+
+    filt = pf.PFGPF(gaussian_model([0.0] * 10, f=f, q=0.75), 64)
+    start = filt._state_of(torch.zeros(1, 10), torch.eye(10)[None], torch.ones(1).long(), None)
+    filt.step(start, torch.full((1, 10), torch.nan), generator=seed())
+    assert calls[2:] == [22, 64]

@@ -7,6 +7,7 @@ from torch import distributions as td
 from torch.testing import assert_close
 
 import torchpfgpf as pf
+from torchpfgpf.laws import TorchLaw
 from torchpfgpf.numerics.tables import Table, interpolate
 from torchpfgpf.problem.control import Control
 
@@ -87,6 +88,38 @@ def test_twenty_readings_are_twenty_quadratures(family, how):
     assert_unbiased((result.mean.double() @ turn - mean) / variance.sqrt(), 0, 0.02)
     found = (turn.T @ result.cov.double() @ turn).diagonal(0, -2, -1)
     assert_unbiased(found / variance, 1, 0.06)
+
+
+@torch.no_grad()
+def test_readings_that_share_their_points_get_the_same_tables(monkeypatch):
+    """Five readings of six states, along directions that are not at right angles."""
+    mixing, points = torch.randn(6, 5, generator=seed()), []
+
+    def law(x):
+        points[-1] += x[..., 0].numel()
+        return td.StudentT(2.5, x @ mixing, 0.3)
+
+    def run():
+        points.append(0)
+        z = torch.tensor([[0.5, -2, 1, torch.nan, 3], [1, 0, -1, 2, 0]]).unsqueeze(1)
+        return pf.PFGPF(one_step(law, [0.0] * 6))(z, generator=seed(1))
+
+    shared = run()
+    monkeypatch.setattr("torchpfgpf.problem.ridges._APART", 2.0)
+    assert_close(shared.mean, run().mean)
+    assert points[0] < 0.8 * points[1]
+
+
+@pytest.mark.parametrize("df", [1.5, 2.5])
+def test_families_with_a_leaner_density_keep_torchs_values_and_gradients(df):
+    x, z = torch.rand(2, 7, 3) + 0.5, torch.tensor([[[0.0, 1, 4]], [[2, 0, 9]]])
+    df, x = torch.tensor(df, requires_grad=True), x.requires_grad_()
+    for make in (lambda: td.StudentT(df, x, 0.3), lambda: td.Poisson(df * x)):
+        found, expected = TorchLaw(make(), x).terms(z, None), make().log_prob(z)
+        assert_close(found, expected)
+        assert_close(*(torch.autograd.grad(v.sum(), (df, x)) for v in (found, expected)))
+    variance = TorchLaw(law := td.StudentT(df, x, 0.3), x).guide()[1].cov
+    assert_close(variance, law.variance if df > 2 else torch.full_like(x, 4 * 0.3**2))
 
 
 def ranges(x):

@@ -5,28 +5,22 @@ Filters see Gaussians, ``torch.distributions`` and plain simulators through this
 
 import math
 from abc import ABC, abstractmethod
-from copy import copy
 
 import torch
 from torch import Generator, Tensor
 from torch.distributions import (
-    Cauchy,
     Distribution,
     Independent,
     MultivariateNormal,
-    Poisson,
-    StudentT,
     constraints,
 )
 
+from .numerics import families
 from .numerics.ambient import Unvalidated, as_global
 from .numerics.host import reads_are_free
 from .numerics.noise import Noise, unexpanded
 from .numerics.sampling import normal
 from .numerics.small import summed, transposed
-
-# Tails without a variance pass for a Gaussian with so many times their squared scale.
-_BULK = 4.0
 
 
 class Law(ABC):
@@ -135,14 +129,8 @@ class TorchLaw(Law):
         """A Gaussian that is close enough to steer a flow, or None."""
         if isinstance(self.distribution, torch.distributions.Categorical):
             return None  # Labels have no mean, for which torch gives NaN.
-        if isinstance(heavy := self.distribution, (StudentT, Cauchy)):
-            # Heavy tails may leave no moments, but the bulk still has a place and a width.
-            variance = _BULK * heavy.scale.square()
-            if isinstance(heavy, StudentT):
-                df = unexpanded(heavy.df)
-                df = df.masked_fill(df <= 2, 2 * _BULK / (_BULK - 1))
-                variance = heavy.scale.square() * (df / (df - 2))
-            return self._rows(heavy.loc), Noise(self._rows(variance))
+        if (bulk := families.bulk(self.distribution)) is not None:
+            return self._rows(bulk[0]), Noise(self._rows(bulk[1]))
         mean, noise = self._property("mean"), self._spread()
         return None if mean is None or noise is None else (self._rows(mean), noise)
 
@@ -184,7 +172,7 @@ class TorchLaw(Law):
             present = None if present is None else present.all(-1)
         elif self.is_scalar:
             value, present = value[..., 0], None if present is None else present[..., 0]
-        support = getattr(self.distribution, "support", None) if self._has_support() else None
+        support = families.support_of(self.distribution)
         inside = None if support is None or possible else support.check(value)
         if inside is not None and reads_are_free(inside) and inside.all():
             inside = None
@@ -194,51 +182,13 @@ class TorchLaw(Law):
         if used is not None:
             # Unused values become harmless ones first: a masked NaN would poison the gradient.
             keep = used.unsqueeze(-1) if self.has_event else used
-            value = torch.where(keep, value, self._harmless(support))
+            value = torch.where(keep, value, families.harmless(support, self.size))
         with Unvalidated(self.like):
-            log_prob = _log_prob(self.distribution, value, self.shape)
+            log_prob = families.log_prob(self.distribution, value, self.shape)
         if log_prob.dtype != self.like.dtype:
             log_prob = log_prob.to(self.like.dtype)
         if inside is not None:
             log_prob = log_prob.masked_fill(~inside & ~log_prob.isnan(), -math.inf)
-        log_prob = self._checked(log_prob)
         if present is not None:
             log_prob = log_prob.masked_fill(~present, 0.0)
         return log_prob
-
-    def _checked(self, log_prob: Tensor) -> Tensor:
-        """NaN where a rate is negative or a probability out of range. With its own checks off,
-        torch would give those a density."""
-        kind, family = type(self.distribution), torch.distributions
-        if kind is Poisson:
-            return log_prob.masked_fill(self.distribution.mean < 0, math.nan)
-        if kind in (family.Bernoulli, family.Binomial):
-            return log_prob.masked_fill(self.distribution.variance < 0, math.nan)
-        return log_prob
-
-    def _has_support(self) -> bool:
-        own = type(self.distribution).support is not Distribution.support
-        return own and not isinstance(self.distribution.support, type(constraints.dependent))
-
-    def _harmless(self, support: constraints.Constraint | None) -> Tensor | float:
-        """A value inside ``support``."""
-        if support is constraints.simplex:
-            return 1 / self.size
-        while (base := getattr(support, "base_constraint", None)) is not None:
-            support = base
-        low, high = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-        if support is not None and support.is_discrete:
-            return 0.0 if low is None else low
-        if low is None:
-            return 0.0 if high is None else high - 1
-        return low + 1 if high is None else (low + high) / 2
-
-
-def _log_prob(distribution: Distribution, value: Tensor, shape: torch.Size) -> Tensor:
-    """For two families, torch would take the gamma function of one number again at every state."""
-    if type(distribution) is Poisson:
-        return value.xlogy(distribution.rate) - distribution.rate - (value + 1).lgamma()
-    if type(distribution) is StudentT and not torch.compiler.is_compiling():
-        distribution = copy(distribution)
-        distribution.df = unexpanded(distribution.df)
-    return distribution.log_prob(value.expand(shape))

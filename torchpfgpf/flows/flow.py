@@ -21,7 +21,8 @@ from ..problem.control import Control
 from ..problem.local import LocalLikelihood
 from .integrators import Transport, euler, exact
 
-_EULER_GROWTH = 1.2
+_EULER_GROWTH = 1.2  # The paper's.
+# The first closed-form step sees the noise 18 times as wide, so that its line holds for its move.
 _FIRST_PSEUDO_TIME = 3e-3
 # A mixture needs only some of its flows to arrive, and after the first step they have not far to
 # go. Acoustic tracking is then as good with 6 steps as with 16; at the first step 12 are too few.

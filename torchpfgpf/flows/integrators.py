@@ -21,6 +21,8 @@ _SETBACK = 1000.0
 # share of the gain. An anchor is at rest if that error plus its squared move is below the first:
 # at twenty times that, anchors stall between modes and the likelihood is half as noisy again.
 _CALM, _FAITHFUL = 0.001, 0.001
+# Systems of at most so many rows are worth spelling out, once there are a vector's worth of them.
+_MOST_ROWS, _FEWEST_LANES = 10, 8
 
 
 class Transport(NamedTuple):
@@ -171,4 +173,5 @@ def _euler_step(
 def _worth_lanes(target: LocalLikelihood, rows: Tensor, offered: bool) -> bool:
     """Whether there are many small systems, each with one row to move."""
     _, count, moved, size = rows.shape
-    return offered and min(size, target.likelihood.size) <= 10 and count >= 8 and moved == 1
+    is_small = min(size, target.likelihood.size) <= _MOST_ROWS
+    return offered and is_small and count >= _FEWEST_LANES and moved == 1

@@ -8,6 +8,9 @@ from torch import Tensor, nn
 from ..models.neural import zeroed
 from ..models.values import positive_int
 
+# One bad update must not scale the particles out of all reach. This still allows 150 times.
+_MOST_LOG_SCALE = 5
+
 
 class ProposalContext(NamedTuple):
     """What a proposal may condition on. ``d`` counts the observed state coordinates."""
@@ -102,7 +105,7 @@ class SplineProposal(Proposal):
         # asinh keeps features of any magnitude within a network's reach.
         code = self.encoder(torch.cat(values, -1).asinh().to(self.affine.weight.dtype)).unsqueeze(1)
         shift, log_scale = self.affine(code).to(context.shift.dtype).chunk(2, -1)
-        return code, shift, 5 * torch.tanh(log_scale / 5)
+        return code, shift, _MOST_LOG_SCALE * torch.tanh(log_scale / _MOST_LOG_SCALE)
 
     def forward(self, points: Tensor, context: ProposalContext) -> tuple[Tensor, Tensor]:
         code, shift, log_scale = self._encode(context)

@@ -19,7 +19,7 @@ from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.frame import Frame
 from ..numerics.linalg import eye, select, take, whitening
-from ..numerics.moments import mixture_moments
+from ..numerics.moments import mixture_moments, or_least
 from ..numerics.records import traceable
 from ..numerics.sampling import balanced, mirrored, systematic
 from ..numerics.small import squared_norms, transposed
@@ -38,6 +38,13 @@ _WHOLE_PREDICTIVE_ODDS = 0.25
 # To overlap well, each of K Gaussians has K to minus this power of the predictive's determinant.
 # Below the second share of its variance, too few of them would be near the observation.
 _TILING, _NARROWEST = 0.85, 0.3
+# The anchors are spread wider by this over d, but at most a fifth, so that the tails get some.
+_OUTREACH = 0.4
+# A prior is often far wider than any later predictive, and a mode missed then is lost for good, so
+# the first step has the most anchors. Later ones have the fewest, or one for as many particles.
+_MOST_ANCHORS, _FEWEST_ANCHORS = 256, 64
+# In more dimensions than this each anchor costs more and tiles less, so their number falls.
+_TILED_DIMENSIONS = 16
 
 
 class Gaussians(NamedTuple):
@@ -139,10 +146,12 @@ def anchor_counts(
     if wanted is None and flow.is_local:
         observed = model.observation.observed
         size = model.state_size if observed is None else len(observed)
-        # A prior is often far wider than any later predictive, and a mode missed then is lost
-        # for good. In many dimensions each anchor costs more, and tiles less.
-        counts = (256, min(max(64, particles // 64), 256))
-        return AnchorCounts(*(max(1, min(n, n * 16**2 // size**2, most)) for n in counts))
+        later = min(max(_FEWEST_ANCHORS, particles // _FEWEST_ANCHORS), _MOST_ANCHORS)
+        counts = (
+            n * _TILED_DIMENSIONS**2 // max(size, _TILED_DIMENSIONS) ** 2
+            for n in (_MOST_ANCHORS, later)
+        )
+        return AnchorCounts(*(max(1, min(n, most)) for n in counts))
     count = 1 if wanted is None else positive_int(wanted, "num_anchors")
     if count > 1 and not flow.is_local:
         raise ValueError("`num_anchors` is for the LEDH flow; EDH has one anchor")
@@ -170,7 +179,7 @@ def flow_mixture(step: Step, flow: Flow, frame: Frame, anchors: int, particles: 
 
 def shares_by(evidence: Tensor) -> Tensor:
     """Shares [B, K] of the particles, for a log-``evidence`` that may be NaN."""
-    shares = evidence.nan_to_num(-1e30, -1e30, -1e30).softmax(-1)
+    shares = or_least(evidence).softmax(-1)
     return (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / shares.shape[1]
 
 
@@ -235,8 +244,7 @@ def _anchors(count: int, draws: Tensor) -> tuple[Tensor, Tensor]:
     """The anchors' priors, from ``draws`` [B, d, n]: centres [B, K, d] and variances [B, K]."""
     batch, size, _ = draws.shape
     variance = max(_NARROWEST, count ** (-_TILING / size))
-    # In few dimensions it pays to spread them a little wider, so that the tails get some.
-    rho = math.sqrt(1 - variance) * (1 + 0.4 / max(size, 2))
+    rho = math.sqrt(1 - variance) * (1 + _OUTREACH / max(size, 2))
     spread = rho * mirrored(draws, count - 1).mT
     return (
         torch.cat([draws.new_zeros(batch, 1, size), spread], 1),

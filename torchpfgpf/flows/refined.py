@@ -20,6 +20,7 @@ from ..numerics.linalg import (
     take,
     whitening,
 )
+from ..numerics.moments import or_least
 from ..numerics.sampling import mirrored, systematic
 from ..numerics.small import log_pivots
 from ..problem.local import LocalLikelihood
@@ -38,6 +39,10 @@ _KEPT = 0.3
 _STEPS = 5
 # A tangent is a little too thin for a curve.
 _WIDENING = 1.05
+# Keeps the centres' covariance definite in the directions that are not narrowed.
+_LEAST_SPREAD = 1e-4
+# How many halvings of the narrowing are tried at once, to find the most that is allowed.
+_HALVINGS = 16
 
 
 def refined(step: Step, frame: Frame, first: Mixture, log_weights: Tensor, anchors: int) -> Mixture:
@@ -47,12 +52,12 @@ def refined(step: Step, frame: Frame, first: Mixture, log_weights: Tensor, ancho
     size, control, particles = frame.size(), step.control, log_weights.shape[1]
     identity, variances = eye(size, frame.mean), torch.ones_like(first.log_dets[:, :anchors])
     with torch.no_grad():
-        weights = (_TEMPER * log_weights).nan_to_num(-1e30, -1e30, -1e30).softmax(-1)
+        weights = or_least(_TEMPER * log_weights).softmax(-1)
         xi = take(first.points, systematic(weights, anchors, 0.5 * variances[:, :1]))
         root = _narrowed(LocalLikelihood(step.likelihood, frame).slopes(xi))
         cov = root @ root.mT
         # Given a point of the predictive, this is the law of the centre that it came from.
-        spread = psd_factor(cov - cov @ cov + 1e-4 * identity)
+        spread = psd_factor(cov - cov @ cov + _LEAST_SPREAD * identity)
         centres = xi - xi @ cov + mirrored(draws.extra[:, :size], anchors).mT @ spread.mT
         centres = torch.linalg.solve_triangular(root.mT, centres, upper=True, left=False)
 
@@ -91,7 +96,7 @@ def _narrowed(slopes: Tensor) -> Tensor:
     # All that narrowing in one or two directions would leave gaps along a curve, such as a ring.
     largest = (anchors / diagonal(bending).sum(-1)).clamp(max=1)
     bending = (bending * largest[:, None, None]).nan_to_num(0.0, 0.0, 0.0)
-    scales = 0.5 ** torch.arange(16, dtype=slopes.dtype, device=slopes.device)
+    scales = 0.5 ** torch.arange(_HALVINGS, dtype=slopes.dtype, device=slopes.device)
     trials = identity + scales[:, None, None] * bending.unsqueeze(1)
     fits = definite_log_det(trials) <= _TILING * math.log(anchors)
     scale = (scales * fits).amax(-1)[:, None, None]

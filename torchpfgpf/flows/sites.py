@@ -35,8 +35,12 @@ _NODES = 24
 _MASS, _FURTHEST = 4.6, 60.0
 # Independent states settle in two or three rounds. Coupled sites overshoot unless they are damped.
 _ROUNDS, _DAMPING, _SETTLED = 8, 0.7, 0.1
+_UNDAMPED_ROUNDS = 2
 # For each dimension, the weights' effective share may fall by this factor, and no further.
 _EFFICIENCY = 0.8
+# Sites that agree with their readings leave the affine flow's points about as they are: the mean
+# within half a standard deviation, and at least half of the variance.
+_DRIFT, _NARROWING = 0.5, 0.5
 # Up to so many dimensions, the mixture is the better at finding modes.
 _DENSE = 3
 # Beyond so many standard deviations a particle is only shifted. Other readings put it there.
@@ -145,7 +149,9 @@ def _propagated(control: Control, ridges: Ridges) -> Sites:
         settled = settled | (is_smooth & (change.amax((1, 2)) < _SETTLED))
         if index == _ROUNDS - 1 or control.all(settled | ~hopeful):
             break
-        rate = (~settled).to(zero.dtype)[:, None, None] * (1.0 if index < 2 else _DAMPING)
+        rate = (~settled).to(zero.dtype)[:, None, None] * (
+            1.0 if index < _UNDAMPED_ROUNDS else _DAMPING
+        )
         precision = precision.lerp(sharper, rate)
         pull = pull.lerp(target * (sharper + 1 / spread) - centre / spread, rate)
         mean, variance = _marginals(a, _flow(a, precision, pull))
@@ -187,7 +193,7 @@ def _first_nodes(ridges: Ridges) -> Tensor:
     even = _even(_NODES, mean)
     # Shifted a little, so that they do not fall on the predictive's.
     guess = mean.nan_to_num(0.0) + variance.nan_to_num(1.0).sqrt() * _MASS * (even + 1 / _NODES)
-    far = _FURTHEST * (0.1 * even + 0.9 * even**5)
+    far = _FURTHEST * (0.1 * even + 0.9 * even**5)  # Half of them within 5, and then ever sparser.
     return torch.cat([_MASS * even, guess, far], -1).clamp(-_FURTHEST, _FURTHEST)
 
 
@@ -225,7 +231,6 @@ def _does_well(step: Step, frame: Frame, sites: Sites) -> Tensor:
     flowed, still = log_prob.nan_to_num(VOID, VOID, VOID).chunk(2, 1)
     flowed = flowed - cloud.log_cover()
     is_even = effective_size(flowed.softmax(-1)) >= flowed.shape[1] * _EFFICIENCY ** frame.size()
-    # Sites that agree with their readings leave the mean and the width about as they are.
     centre, width = cloud.eta.mean(-1).square().mean(-1), cloud.eta.var(-1).mean(-1)
-    is_even = is_even & (centre < 0.25) & (width > 0.5 * normals.var(-1).mean(-1))
+    is_even = is_even & (centre < _DRIFT**2) & (width > _NARROWING * normals.var(-1).mean(-1))
     return is_even & (flowed.median(-1).values > still.median(-1).values - 1)

@@ -30,7 +30,9 @@ Gradient = Literal["importance", "pathwise"]
 
 # The logarithm of a weight that is as good as zero, and yet keeps every softmax finite.
 NEGLIGIBLE = -200.0
-_WIDEST_FLOW = 3.0
+# A flow's variance counts as at most so many times the particles' own. They are half believed
+# once the second number of them count.
+_WIDEST_FLOW, _HALF_SURE = 3.0, 3
 # Below this variance of an angle, half a turn is five standard deviations away.
 _ONE_TURN = (math.pi / 5) ** 2
 
@@ -118,7 +120,7 @@ class WeightedSample(NamedTuple):
             # of it would swamp the variance. Rein it in, as far as the particles can tell.
             offset = own_mean - mean
             ratio = _WIDEST_FLOW * diagonal(cov) / (diagonal(own_cov) + offset.square())
-            sure = 1 - 4 / (4 + (ess.unsqueeze(-1) - 1).square())
+            sure = 1 - 1 / (1 + ((ess.unsqueeze(-1) - 1) / (_HALF_SURE - 1)).square())
             scale = ratio.clamp(1e-12, 1) ** (sure / 2)
             own_mean, own_cov = (
                 mean + scale * offset,

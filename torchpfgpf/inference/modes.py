@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..flows.mixture import Mixture
 from ..numerics.linalg import eye, log_volume, psd_factor, select, take, whiten
-from ..numerics.moments import weighted_moments
+from ..numerics.moments import or_least, weighted_moments
 from ..problem.control import Control
 from .importance import NEGLIGIBLE, WeightedSample
 
@@ -16,6 +16,7 @@ _NEAR_PER_DIMENSION, _NEAR = 10.0, 20.0
 _WHOLE_MODE = 10.0
 # Leaving out less weight than this is not worth a second look.
 _SLIGHT = 0.01
+# However far a flow is from the others, that makes up for at most so many nats of its weight.
 _MOST_SURPRISE = 20.0
 # So many nats from its Gaussian is a posterior of two equal modes, 11 of their widths apart.
 WIDEST_GAP = 1.0
@@ -116,9 +117,7 @@ def cluster(sample: WeightedSample, log_weights: Tensor, count: int) -> Tensor:
         distance = distance.minimum(squares[:, : members * anchors])
         fits.append(-0.5 * squares[:, members * anchors :] - log_volume(factor))
     # Soft shares keep the groups of one mode overlapping, so that their sum stays smooth.
-    membership = (
-        torch.stack(fits, 1).nan_to_num(-1e30, -1e30, -1e30).log_softmax(1).clamp(min=NEGLIGIBLE)
-    )
+    membership = or_least(torch.stack(fits, 1)).log_softmax(1).clamp(min=NEGLIGIBLE)
     return membership.unflatten(-1, (members, particles)).transpose(1, 2)
 
 

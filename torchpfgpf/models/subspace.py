@@ -15,9 +15,9 @@ from torch.nn.functional import pad
 # How long the past and the future may be, in steps. No one length suits every system, so each is
 # tried, and the fit that best simulates the longest of them is kept.
 _SPANS = (1, 2, 3, 6, 12, 24, 48)
-_MOST_ROWS = 5000
-_RIDGE = 1e-6
-_POLISHING_STEPS = 150
+# This is only a start for training, so its stretches and its steps are held to a few seconds' work.
+_MOST_ROWS, _POLISHING_STEPS = 5000, 150
+_RIDGE = 1e-6  # Of standardised columns, which may be constant or alike.
 _DISTINCT = 0.2  # Coordinates that are more alike than this would slow a fit down.
 _SLOWEST = 0.999  # The largest size of an eigenvalue.
 

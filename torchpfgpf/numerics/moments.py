@@ -38,6 +38,11 @@ def normalised(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     return weights * total.reciprocal(), (total.log() + top).squeeze(-1)
 
 
+def or_least(log_weights: Tensor) -> Tensor:
+    """What is not finite gets no weight in a softmax, or an even share if nothing else is."""
+    return log_weights.nan_to_num(-1e30, -1e30, -1e30)
+
+
 def effective_size(weights: Tensor) -> Tensor:
     return (weights * weights).sum(-1).reciprocal()
 

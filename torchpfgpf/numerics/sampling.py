@@ -12,6 +12,8 @@ from .small import cholesky, product, solve_lower
 
 # Beyond this, a few hundred evenly spread points do no better than independent ones.
 FEW_DIMENSIONS = 4
+# With so many draws beyond two for each dimension, a nearly singular set is too rare to meet.
+_SPARE_DRAWS = 8
 
 
 def normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
@@ -86,9 +88,10 @@ def balanced(draws: Tensor) -> Tensor:
     """
     size, count = draws.shape[1:]
     # Whitening squares the condition number, which is large only if the draws are nearly square.
-    for _ in range(1 if count >= 2 * size + 8 else 2):
+    is_wide = count >= 2 * size + _SPARE_DRAWS
+    for _ in range(1 if is_wide else 2):
         gram = product(draws, draws.mT) * (1 / count)
-        draws = solve_lower(cholesky(gram) if count >= 2 * size + 8 else psd_factor(gram), draws)
+        draws = solve_lower(cholesky(gram) if is_wide else psd_factor(gram), draws)
     return draws
 
 

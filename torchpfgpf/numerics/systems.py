@@ -13,6 +13,9 @@ from .cholesky import Cholesky, UnrolledCholesky
 from .linalg import times
 from .small import stored
 
+# Up to this size, products are faster as a batch, which needs no transpose; beyond it, as one.
+_SMALL_BLOCK = 32
+
 
 class System(ABC):
     """Holds ``J`` and the small ``matrix``, which is ``J'J`` or ``J J'``."""
@@ -160,10 +163,9 @@ def smallest_system(
     if block is not None:
         if unrolled and states <= measurements:
             return LaneSystem(transposed, block)
-        # Large products are faster as one; small ones as a batch, which needs no transpose.
         transposed = (
             times(transposed.mT, block.unsqueeze(1)).mT
-            if states > 32
+            if states > _SMALL_BLOCK
             else block.mT.unsqueeze(1) @ transposed
         )
     return (StateSystem if states <= measurements else MeasurementSystem)(transposed, unrolled)

@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 import torch
 
-_CPU_NUMBERS = 2**20
-_ACCELERATOR_NUMBERS = 2**24
+# The largest array: on a CPU what its cache holds; elsewhere enough to fill a device, at 128 MB.
+_CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**20, 2**24
 # Each piece is a call or a trace of its own, and a compiled kernel stores few intermediates.
 _COMPILED_SLACK = 8
 

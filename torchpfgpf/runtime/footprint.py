@@ -11,7 +11,7 @@ from .chunks import chunk_size, largest_array
 # A step holds about so many arrays like its largest one, and a loop so many like its own.
 _ARRAYS, _LOOP_ARRAYS = 10, 4
 # For each of a mixture's flows it holds so many matrices; or, if it places the mixture anew, more.
-_MATRICES, _MATRICES_ANEW = 10, 30
+_MATRICES, _MATRICES_ANEW = 10, 16
 # A step cuts its loops' arrays up, so a chunk of sequences may be this much over budget.
 _SEQUENCE_SLACK = 4
 

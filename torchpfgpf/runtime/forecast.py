@@ -24,6 +24,7 @@ from .scan import Run
 from .slots import filled
 from .state import Components, FilterState, batched
 
+# Balanced points of each belief. Their error in an interval's width is then a few percent at most.
 _POINTS = 1024
 
 

@@ -15,12 +15,17 @@ def filled(inputs: Tensor | None, value: float = 1.0) -> Tensor | None:
     return None if inputs is None else inputs.masked_fill(inputs.isnan(), value)
 
 
+def off_centre(mean: Tensor, cov: Tensor) -> Tensor:
+    """A likely state to try a model on. The mean may be a point of symmetry, and hide a mistake."""
+    return mean + 0.37 * diagonal(cov).sqrt()
+
+
 @torch.no_grad()
 def are_needed(
     model: StateSpaceModel, belief: Belief, z: Tensor, present: Tensor, inputs: Tensor
 ) -> Tensor:
     """Whether a step depends on those of its ``inputs`` that are NaN; [B]. Two values are tried."""
-    x = (belief.mean + 0.37 * diagonal(belief.cov).sqrt() + 1e-3).unsqueeze(1)
+    x = (off_centre(belief.mean, belief.cov) + 1e-3).unsqueeze(1)
     sensors, found = Sensors(model.observation, x, z), []
     for u in (filled(inputs), filled(inputs, 0.0)):
         generator = Generator(x.device).manual_seed(0)

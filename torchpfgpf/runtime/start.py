@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..models.state_space import StateSpaceModel
-from ..numerics.linalg import diagonal, psd_factor
+from ..numerics.linalg import psd_factor
 from ..numerics.moments import weighted_moments
 from ..problem.faults import Faults
 from ..problem.likelihood import Likelihood
@@ -12,9 +12,10 @@ from ..problem.parts import Sensors
 from . import diagnostics
 from .algorithm import Algorithm
 from .rows import Row
+from .slots import off_centre
 from .state import FilterState
 
-_PRIOR_DRAWS = 2**14
+_PRIOR_DRAWS = 2**14  # For a prior without known moments; they give its mean to 1% of its width.
 _QUARTILES = 1.349  # How far apart those of a standard normal are.
 
 
@@ -62,7 +63,7 @@ def checked(owner: Algorithm, state: FilterState, row: Row) -> Tensor:
         faults.require("heavy prior", alarm > 0)
     if observed is not None or blocks > 1 or may_be_blind:
         # A wrong claim about the observation would give wrong answers quietly, so try it out.
-        x = state.mean + 0.37 * diagonal(state.cov).sqrt()
+        x = off_centre(state.mean, state.cov)
         uneven = torch.arange(x.shape[-1], dtype=x.dtype, device=x.device).sin() + 1.5
         nudge = uneven * (0.1 * x.abs() + 0.5)
         z = torch.where(row.present & row.z.isfinite(), row.z, 1.0)

@@ -17,7 +17,12 @@ _MOST_REFITS = 3
 _MOST_BEND = 3.0
 # How far to look along an axis that is not, in sizes of the values, and for how many nats.
 _REACH, _WORTH = (0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 11, 15), 0.1
+# A curvature below the first is none. Along such an axis, the second's share of a slope counts.
 _FLAT, _LOOSE_SHARE = 1e-4, 0.3
+# Axes will do once every curvature along them is within this factor of one.
+_MISFIT = 5.0
+# A probe that climbs by about so many nats is far too long. It is turned and shortened, so often.
+_STEEP, _SHORTENING, _MOST_SHORTENINGS = 4.0, 0.25, 8
 
 
 class Point(NamedTuple):
@@ -50,7 +55,7 @@ class Curvature(NamedTuple):
         for _ in range(_MOST_REFITS):
             matrix = _differences(axes, ahead, at, step)
             sizes = np.abs(np.linalg.eigvalsh(matrix + matrix.T)) / 2
-            if sizes.min() > 1 / 5 and sizes.max() < 5:
+            if sizes.min() > 1 / _MISFIT and sizes.max() < _MISFIT:
                 break
             axes, ahead = _probes(function, at, step, _conjugate(at, axes, matrix, _GROWTH))
         behind = [function(at.x - step * axis) for axis in axes.T]
@@ -128,11 +133,11 @@ def _probes(
     """A point along each axis. An axis that is far too long, or leaves the domain, is changed."""
     axes, points = axes.copy(), []
     for axis in axes.T:
-        for _ in range(8):
+        for _ in range(_MOST_SHORTENINGS):
             point = function(at.x + step * axis)
-            if np.isfinite(point.value) and abs((point.slope - at.slope) @ axis) * step < 4:
+            if np.isfinite(point.value) and abs((point.slope - at.slope) @ axis) * step < _STEEP:
                 break
-            axis *= -0.25
+            axis *= -_SHORTENING
         else:
             point = at
         points.append(point)

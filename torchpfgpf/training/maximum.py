@@ -33,6 +33,8 @@ _CONVERGED = 0.25
 # longer one may bias a standard error by 2%. Newton's method goes on down to the cube of the step.
 _SMOOTH_STEP, _NOISY_STEP = 0.08, 0.3
 _MOST_ROUNDS, _MOST_POLISHES = 12, 4
+# In nats: a round that gains less than the first is stuck, and steps within the second are noise.
+_STUCK, _JUMPS = 1e-3, 0.05
 _REPEATS = 6  # Runs with other draws, for the Monte Carlo error.
 
 
@@ -158,7 +160,7 @@ def _search(surface: _Surface) -> tuple[Point, Curvature]:
         if moved > curvature.step / 2:
             curvature = curvature.measured(surface, best)
         curvature = curvature.explored(surface, best)
-        is_stuck = curvature.downhill is None and before.value - best.value < 1e-3
+        is_stuck = curvature.downhill is None and before.value - best.value < _STUCK
         if _is_there(best, curvature) or is_stuck or surface.left <= 0:
             break
     return best, curvature
@@ -195,7 +197,7 @@ def _climbed(surface: _Surface, start: Point, curvature: Curvature) -> Point:
 def _has_stalled(seen: list[Point]) -> bool:
     """Whether the last few steps have all been lost in the likelihood's own small jumps."""
     values = [point.value for point in seen[2:][-4:]]
-    return len(values) == 4 and max(values) - min(point.value for point in seen) < 0.05
+    return len(values) == 4 and max(values) - min(point.value for point in seen) < _JUMPS
 
 
 def _polished(surface: _Surface, best: Point, curvature: Curvature) -> tuple[Point, float]:

@@ -1,26 +1,22 @@
 """A LightningModule around any filter."""
 
 import warnings
-from functools import partial
 from typing import Any, Literal
 
 import torch
-from lightning.pytorch import LightningModule
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
-from lightning.pytorch.utilities import GradClipAlgorithmType
-from torch import Generator, Tensor, nn
+from torch import Generator, Tensor
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from ..errors import FilterError
 from ..models.values import positive_int
 from ..runtime.base import Filter
 from ..runtime.results import FilterResult
 from . import checkpoint as stored
-from .defaults import HORIZON_NORM, HORIZON_RATE, fading
 from .defaults import adam as _adam  # A config that --print_config wrote may name it here.
 from .loader import Cursor, Steps, feed_windows
 from .objective import Loss, Score, first_warning, scored
+from .optimising import Optimising
 from .seeds import mixed
 from .starts import Starts
 from .windows import Place, Totals, Window, as_dict
@@ -33,7 +29,7 @@ class _NotFiniteError(Exception):
     """Stops an optimiser's step before it changes the weights."""
 
 
-class FilterModule(LightningModule):
+class FilterModule(Optimising):
     """Trains a filter's model and proposal.
 
     It logs ``loss``, ``log_likelihood`` (per observed step), ``ess`` and, where true states are
@@ -111,44 +107,6 @@ class FilterModule(LightningModule):
     def _steps(self, loader: Any) -> Steps:
         ahead, seed = self.horizon or 0, mixed(self.seed, self.global_rank)
         return Steps(self.trainer, loader, self.window, ahead, self._cursor, seed)
-
-    def _trained(self) -> list[nn.Parameter]:
-        part = self.filter if self.learn == "all" else getattr(self.filter, self.learn, None)
-        return [] if part is None else [p for p in part.parameters() if p.requires_grad]
-
-    def configure_optimizers(self) -> Any:
-        if not self._trained():
-            raise ValueError(
-                f"with learn={self.learn!r} there is nothing to train; use nn.Parameter, "
-                "LearnableCovariance, a network, a proposal, or a ready model's `learn` option"
-            )
-        weights: Any = self._trained()
-        make_scheduler, interval = self.make_scheduler, self.scheduler_interval
-        if self.make_optimizer is _adam and (decays := self.filter.model._decays()):
-            weights = [{"params": [w], "weight_decay": decays.get(w, 0.0)} for w in weights]
-        optimizer = self.make_optimizer(weights)
-        if self._is_guided() and make_scheduler is None:
-            make_scheduler, interval = partial(fading, self.trainer), "step"
-        for group in optimizer.param_groups:
-            group["lr"] = self.lr or (HORIZON_RATE if self._is_guided() else group["lr"])
-        if make_scheduler is None:
-            return optimizer
-        # Lightning would need to be told now whether there will be a validation loss.
-        timing = {"interval": interval, "reduce_on_plateau": False}
-        return [optimizer], [{"scheduler": make_scheduler(optimizer), **timing}]
-
-    def _is_guided(self) -> bool:
-        return self.horizon is not None and self.make_optimizer is _adam
-
-    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
-        if not isinstance(scheduler, ReduceLROnPlateau):
-            scheduler.step()
-            return
-        logged, wanted = self.trainer.callback_metrics, getattr(scheduler, "monitor", "val/loss")
-        if names := [
-            n for n in (wanted, f"{wanted}/dataloader_idx_0", "train/loss") if n in logged
-        ]:
-            scheduler.step(logged[names[0]])
 
     def _generator(self, *purpose: int) -> Generator:
         return Generator(self.device).manual_seed(mixed(self.seed, self.global_rank, *purpose))
@@ -245,14 +203,6 @@ class FilterModule(LightningModule):
         elif gradients and torch.nn.utils.get_total_norm(gradients).isfinite():
             self.zero_grad()  # A scaler has to finish its step. It skips one that is not finite.
 
-    def configure_gradient_clipping(self, optimizer: Optimizer, *args: Any, **kwargs: Any) -> None:
-        super().configure_gradient_clipping(optimizer, *args, **kwargs)
-        is_unclipped = self._is_guided() and not self.trainer.gradient_clip_val
-        if (norm := self.max_grad_norm or HORIZON_NORM * is_unclipped) > 0:
-            self.trainer.precision_plugin.clip_gradients(
-                optimizer, norm, GradClipAlgorithmType.NORM
-            )
-
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         self.log("skipped_batches", float(self.skipped_batches))
 
@@ -287,11 +237,6 @@ class FilterModule(LightningModule):
         found = {name: getattr(result, name) for name in ("mean", "std", "log_likelihood", "ess")}
         return {**found, "lengths": window.lengths}
 
-    def _makers(self) -> dict[str, Any]:
-        """Those that are not the defaults."""
-        makers = {"make_optimizer": self.make_optimizer, "make_scheduler": self.make_scheduler}
-        return {name: make for name, make in makers.items() if make not in (_adam, None)}
-
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         settings = {name: getattr(self, name) for name in _SETTINGS}
         key = self.CHECKPOINT_HYPER_PARAMS_KEY
@@ -316,14 +261,4 @@ class FilterModule(LightningModule):
         self._cursor.epoch, self._cursor.step = section["cursor"] or (checkpoint.get("epoch", 0), 0)
         self._cursor.is_resumed, self._starts = True, Starts.loaded(section, self.global_rank)
         self._is_skipping = self._starts.is_lost
-        for name, description in section["makers"].items():
-            if name in self._makers():
-                continue
-            if description is None:
-                warnings.warn(
-                    f"the checkpoint's {name.removeprefix('make_')} is not one of torch's with "
-                    "plain options, so it was not stored; pass it again to go on training",
-                    stacklevel=1,
-                )
-            else:
-                setattr(self, name, stored.rebuilt(description))
+        self._restore_makers(section["makers"])

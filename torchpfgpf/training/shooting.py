@@ -22,6 +22,7 @@ from ..runtime.base import Filter
 from ..runtime.state import FilterState, combine
 from .seeds import mixed
 
+# Steps in a segment: enough for most filters to forget their start, and few for a pass to be quick.
 _SEGMENT = 48
 # Beyond so many numbers in the particles of a step, a wider batch is no faster for each sequence.
 _NUMBERS_AT_ONCE, _MOST_LANES = 2**17, 256

@@ -29,7 +29,7 @@ _STARTS = [
 _MOTION = np.kron([[1.0, 1.0], [0.0, 1.0]], np.eye(2))
 _TRUE_COV = np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2)) / 20
 _ASSUMED_COV = np.kron([[3, 0.1], [0.1, 0.03]], np.eye(2))
-_MARGIN = 0.05
+_MARGIN = 0.05  # The share of the area's side that true tracks keep clear of each edge.
 _MOST_TRIES = 2000
 
 

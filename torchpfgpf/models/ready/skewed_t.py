@@ -108,8 +108,8 @@ def _log_integral(order: Tensor, a: Tensor, b: Tensor) -> Tensor:
     ``log(2 (b / a)^(order / 2) K_order(sqrt(a b)))``."""
     curvature = (order**2 + a * b).sqrt().detach().unsqueeze(-1)
     peak = (a.unsqueeze(-1) / (order + curvature)).log().detach()
-    # In t = log w the integrand is log-concave. The trapezoid rule on a sinh grid covers
-    # both its Gaussian core and its exponential right tail.
+    # In t = log w the integrand is log-concave. The trapezoid rule on a sinh grid covers both its
+    # Gaussian core, from 10 widths below the peak, and its exponential tail, to 45 above.
     spacing = 0.075
     grid = spacing * torch.arange(-40, 61, dtype=a.dtype, device=a.device)
     width = curvature.rsqrt()

@@ -1,0 +1,72 @@
+"""What particular families of ``torch.distributions`` need beyond their own methods."""
+
+import math
+from copy import copy
+
+import torch
+from torch import Tensor
+from torch.distributions import (
+    Bernoulli,
+    Binomial,
+    Cauchy,
+    Distribution,
+    Poisson,
+    StudentT,
+    constraints,
+)
+
+from .noise import unexpanded
+
+# Tails without a variance pass for a Gaussian with so many times their squared scale.
+_BULK = 4.0
+
+
+def bulk(distribution: Distribution) -> tuple[Tensor, Tensor] | None:
+    """A mean and a variance for heavy tails, which may have none of their own; else None."""
+    if isinstance(distribution, Cauchy):
+        return distribution.loc, _BULK * distribution.scale.square()
+    if not isinstance(distribution, StudentT):
+        return None
+    df = unexpanded(distribution.df)
+    df = df.masked_fill(df <= 2, 2 * _BULK / (_BULK - 1))
+    return distribution.loc, distribution.scale.square() * (df / (df - 2))
+
+
+def log_prob(distribution: Distribution, value: Tensor, shape: torch.Size) -> Tensor:
+    """The log-density of ``value`` at each state of the ``shape``.
+
+    It is NaN where a rate is negative or a probability out of range, which torch with its checks
+    off would give a density. Nor is the gamma function of one number taken again at every state.
+    """
+    if type(distribution) is Poisson:
+        rate = distribution.rate
+        return (value.xlogy(rate) - rate - (value + 1).lgamma()).masked_fill(rate < 0, math.nan)
+    if type(distribution) is StudentT and not torch.compiler.is_compiling():
+        distribution = copy(distribution)
+        distribution.df = unexpanded(distribution.df)
+    found = distribution.log_prob(value.expand(shape))
+    if type(distribution) in (Bernoulli, Binomial):
+        return found.masked_fill(distribution.variance < 0, math.nan)
+    return found
+
+
+def support_of(distribution: Distribution) -> constraints.Constraint | None:
+    """None unless it is declared, and can be checked."""
+    if type(distribution).support is Distribution.support:
+        return None
+    support = distribution.support
+    return None if isinstance(support, type(constraints.dependent)) else support
+
+
+def harmless(support: constraints.Constraint | None, size: int) -> Tensor | float:
+    """A value for each of ``size`` components that lies inside ``support``."""
+    if support is constraints.simplex:
+        return 1 / size
+    while (base := getattr(support, "base_constraint", None)) is not None:
+        support = base
+    low, high = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    if support is not None and support.is_discrete:
+        return 0.0 if low is None else low
+    if low is None:
+        return 0.0 if high is None else high - 1
+    return low + 1 if high is None else (low + high) / 2
