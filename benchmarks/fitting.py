@@ -38,7 +38,7 @@ def rates(x: Tensor) -> Tensor:
 READINGS: dict[str, tuple[Callable[[Tensor], td.Distribution], Callable[[Tensor], Any]]] = {
     "Gaussian": (lambda x: td.Normal(cubic(x), 0.5), lambda x: (cubic(x), x.new_tensor(0.25))),
     "heavy": (lambda x: td.StudentT(2.5, cubic(x), 0.5), lambda x: (cubic(x), x.new_tensor(1.25))),
-    "Cauchy": (lambda x: td.Cauchy(cubic(x), 0.25), lambda x: (cubic(x), x.new_tensor(25.0))),
+    "Cauchy": (lambda x: td.Cauchy(cubic(x), 0.25), lambda x: (cubic(x), x.new_tensor(100.0))),
     "counts": (lambda x: td.Poisson(rates(x)), lambda x: (rates(x),) * 2),
 }
 

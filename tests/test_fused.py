@@ -61,7 +61,10 @@ def test_a_hard_step_among_ordinary_ones_is_taken_again(sampled, traced_only):
     assert "_one_pass" in traced_only
 
 
-def test_only_the_few_sequences_that_bend_are_taken_again(traced_only):
+@pytest.mark.parametrize("shares_draws", [True, False])
+def test_only_the_few_sequences_that_bend_are_taken_again(shares_draws, traced_only, monkeypatch):
+    if not shares_draws:  # As in a large batch, whose draws the graph pairs.
+        monkeypatch.setattr("torchpfgpf.runtime.stepping._DRAWS_AHEAD", 1)
     sizes, noise = [], pf.LearnableCovariance(0.01)
 
     def f(x, u):
@@ -86,7 +89,8 @@ def test_a_model_that_always_needs_a_rehearsal_gets_a_graph_with_one(traced_only
     assert len(calls) == 3  # The first step, and two near misses.
 
 
-def test_the_default_compiles_forward_and_backward():
+def test_the_default_compiles_forward_and_backward(monkeypatch):
+    monkeypatch.setattr("torchpfgpf.runtime.stepping._DRAWS_AHEAD", 1)
     noise = pf.LearnableCovariance(0.1)
     model = gaussian_model(f=lambda x: 0.9 * x, q=noise, h=lambda x: x + 0.1 * x.sin(), r=0.2)
     z = model.simulate(4, 2, generator=seed())[1].detach()

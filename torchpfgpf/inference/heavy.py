@@ -25,7 +25,7 @@ def from_heavy_prior(step: Step, prior: DistributionPrior, bulk: Belief, particl
     """``bulk`` has the prior's quartiles."""
     size, count = bulk.mean.shape[-1], max(particles, _FEWEST_PATHS)
     plan = DrawPlan(members=1, rows=size, pairs=max(count // 2, 2 * size), extra=0, balances=True)
-    (draws,) = plan.draw(1, bulk.mean, step.generator)
+    draws = plan.paired(plan.sets(1, bulk.mean, step.generator))
     step, rule, factor = step._replace(draws=draws), Rule(draws.paired, None), psd_factor(bulk.cov)
     trial = step._replace(faults=Faults(), smoothing=True)
     # A model that is undefined so far out still has the prior's own paths.

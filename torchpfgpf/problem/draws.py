@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 
 from ..numerics.host import table
 from ..numerics.sampling import balanced, mirrored, normal_sets, scrambled
+from ..numerics.small import stored
 from .parts import Dynamics, Sensors
 
 # Balancing bends the draws' distribution; with this many for each dimension that is slight.
@@ -20,6 +21,13 @@ _BALANCE_FROM = 10
 def can_balance(pairs: int, size: int) -> bool:
     """Whether particles from so many balanced draws still have the density that weighs them."""
     return pairs >= _BALANCE_FROM * size
+
+
+class Sets(NamedTuple):
+    """The `Draws` before they are paired."""
+
+    raw: Tensor
+    extra: Tensor
 
 
 class Draws(NamedTuple):
@@ -83,11 +91,11 @@ class DrawPlan(NamedTuple):
         """For each sequence."""
         return self.members * self.rows * (self.pairs + self.extra)
 
-    def draw(self, steps: int, like: Tensor, generator: Generator | None) -> list[Draws]:
-        """The draws of so many steps for the batch ``like``, just as if each made its own."""
-        batch = len(like) * self.members
-        raw, extra = normal_sets(
-            steps, (batch, self.rows), (self.pairs, self.extra), like, generator
-        )
-        paired = mirrored(balanced(raw) if self.balances else raw)
-        return list(map(Draws, *[part.split(batch) for part in (raw, paired, extra)]))
+    def sets(self, steps: int, like: Tensor, generator: Generator | None) -> Sets:
+        """The numbers of so many steps for the batch ``like``, just as if each drew its own."""
+        shape = len(like) * self.members, self.rows
+        return Sets(*normal_sets(steps, shape, (self.pairs, self.extra), like, generator))
+
+    def paired(self, sets: Sets) -> Draws:
+        half = stored(balanced(sets.raw)) if self.balances else sets.raw
+        return Draws(sets.raw, stored(mirrored(half)), sets.extra)

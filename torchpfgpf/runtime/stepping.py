@@ -14,7 +14,7 @@ from ..numerics.host import can_read
 from ..numerics.linalg import all_finite
 from ..problem.batches import each, joined, spliced
 from ..problem.control import Control
-from ..problem.draws import Draws
+from ..problem.draws import DrawPlan, Draws, Sets
 from ..problem.faults import CODES, Faults
 from ..problem.likelihood import Likelihood
 from ..problem.parts import Dynamics, Sensors
@@ -44,7 +44,7 @@ class Stepper:
     ) -> None:
         self.owner, self.generator, self.smoothing = owner, generator, smoothing
         model, self.steps_left = owner.model, z.shape[1]
-        self.stock: list[Draws] = []
+        self.stock: list[Draws | Sets] = []
         self.dynamics = Dynamics(model, like)
         self.sensors = Sensors(model.observation, like, z, self.dynamics.batch)
         self.plans = [
@@ -88,7 +88,7 @@ class Stepper:
             )
             fixed = (self.owner, self.dynamics, self.sensors, self.smoothing, fusion.is_thorough)
             update, holds = fusion.attempt(
-                generator, _ordinary_step, *fixed, draws, *row[:3], *belief
+                generator, _ordinary_step, *fixed, self.plans[0], draws, *row[:3], *belief
             )
             if holds is None:
                 return update, None
@@ -103,7 +103,7 @@ class Stepper:
         return _standard(update), faults
 
     def _mended(
-        self, update: Update, holds: Tensor, belief: Belief, row: Row, draws: Draws | None
+        self, update: Update, holds: Tensor, belief: Belief, row: Row, draws: Draws | Sets | None
     ) -> Update | None:
         """The compiled ``update``, with the few sequences for which it fails taken again."""
         rows = (~holds).nonzero()[:, 0]
@@ -127,7 +127,7 @@ class Stepper:
         return None
 
     def _eagerly(
-        self, belief: Belief, row: Row, draws: Draws | None, first: bool, control: Control
+        self, belief: Belief, row: Row, draws: Draws | Sets | None, first: bool, control: Control
     ) -> Outcome:
         present = None if row.complete else row.present
         likelihood = Likelihood(self.sensors, row.z, present, row.inputs, row.blank)
@@ -135,7 +135,7 @@ class Stepper:
             self.dynamics,
             likelihood,
             self.generator,
-            draws,
+            _paired(self.plans[first], draws),
             Faults(),
             control,
             first,
@@ -151,15 +151,20 @@ class Stepper:
             update = owner._advance(belief, step)
         return update, self._faults(update, step)
 
-    def _draws(self, like: Tensor, first: bool) -> Draws | None:
+    def _draws(self, like: Tensor, first: bool) -> Draws | Sets | None:
         plan = self.plans[first]
         if plan is None:
             return None
         if not self.stock:
             # Nothing else may draw in between, or the order would differ from that of `step`.
             ahead = self.is_planned and not first and self.chunk == self.batch
-            steps = min(self.steps_left, _DRAWS_AHEAD // (len(like) * plan.numbers)) if ahead else 1
-            self.stock = plan.draw(max(steps, 1), like, self.generator)[::-1]
+            room = _DRAWS_AHEAD // (len(like) * plan.numbers)
+            steps = max(min(self.steps_left, room), 1) if ahead else 1
+            sets = plan.sets(steps, like, self.generator)
+            # What no two steps can share is paired in the graph, if there is one, for far less.
+            block = sets if self.fusion is not None and room < 2 else plan.paired(sets)
+            parts = [part.split(len(like) * plan.members) for part in block]
+            self.stock = [type(block)(*one) for one in zip(*parts, strict=True)][::-1]
         self.steps_left -= 1
         return self.stock.pop()
 
@@ -180,7 +185,8 @@ def _ordinary_step(
     sensors: Sensors,
     smoothing: bool,
     thorough: bool,
-    draws: Draws | None,
+    plan: DrawPlan | None,
+    draws: Draws | Sets | None,
     z: Tensor,
     present: Tensor,
     inputs: Tensor | None,
@@ -192,12 +198,19 @@ def _ordinary_step(
     """
     control, faults = Hoping(thorough), Faults()
     likelihood = Likelihood(sensors, z, present, inputs)
-    step = Step(dynamics, likelihood, None, draws, faults, control, False, smoothing)
+    step = Step(dynamics, likelihood, None, _paired(plan, draws), faults, control, False, smoothing)
     update = _standard(owner._advance(Belief(*belief), step))
     holds = (update.mean.sum() + update.cov.sum() + update.log_likelihood.sum()).isfinite()
     for flags in control.assumed + faults.required:
         holds = holds & (flags if len(flags) == len(z) else flags.all())
     return update, holds.all(), holds.expand(len(z))
+
+
+def _paired(plan: DrawPlan | None, draws: Draws | Sets | None) -> Draws | None:
+    if not isinstance(draws, Sets):
+        return draws
+    assert plan is not None
+    return plan.paired(draws)
 
 
 def _standard(update: Update) -> Update:
