@@ -35,7 +35,7 @@ def runs(
 
 def compare(label: str, case: Case, z: Tensor, u: Tensor | None, **filters: pf.Filter) -> None:
     calls = {name: partial(filt.to(z.device), z, u) for name, filt in filters.items()}
-    repeats = 21 if len(z) == 1 else 7  # A short run is more easily disturbed.
+    repeats = 21 if len(z) == 1 else 15  # A short run is more easily disturbed.
     times = interleaved({"plain": partial(plain_bootstrap, case, z, u), **calls}, repeats)
     ratios = "".join(f"  {name} {times[name] / times['plain']:5.2f}" for name in filters)
     print(f"{label} plain {1000 * times['plain'] / z.shape[1]:5.2f} ms{ratios}", flush=True)
