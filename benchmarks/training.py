@@ -63,17 +63,10 @@ def uwb(args: Namespace) -> None:
     ):
         source = ["--config", "uwb"]
         if configs is not None:
-            checkpoint, taken = fit(
-                args,
-                f"uwb-{name}",
-                *source,
-                *configs,
-                "--data.file",
-                table,
-                "--data.fractions=[0.5,0,0.5]",
-            )
+            words = [*source, *configs, "--data.file", table, "--data.fractions=[0.5,0,0.5]"]
+            checkpoint, taken = sorted(fit(args, f"uwb-{name}", *words) for _ in range(3))[1]
             source = ["--checkpoint", checkpoint]
-            print(f"{name}: the whole command took {taken:.1f} s")
+            print(f"{name}: the whole command took {taken:.1f} s, the median of three")
         for way in ("filter", "smooth"):
             print(
                 f"{name}, {way}: " + " | ".join(command(way, *source, *run).splitlines()[:3]),

@@ -56,6 +56,21 @@ def test_only_a_reading_that_rests_at_an_end_brings_stops():
     assert ["limits" in found for found in names] == [False, True]
 
 
+@pytest.mark.parametrize("saturates", [None, True, False])
+def test_each_reading_is_clipped_where_it_rests(saturates):
+    time = 0.3 * torch.arange(300.0)
+    z = torch.stack([time.sin().clamp(max=0.9), (5 * time.cos()).clamp(min=-4)], 1)
+    model = NeuralSystem(2, 2, saturates=saturates is not False)
+    model.load_state_dict(NeuralSystem.from_data(z, state_size=2, saturates=saturates).state_dict())
+    far = 5 * torch.randn(1, 1000, 2, generator=seed())
+    low, high = model.observation(far, None).mean[0].aminmax(dim=0)
+    assert low[0] < -2 and high[1] > 10
+    if saturates is False:
+        assert high[0] > 2 and low[1] < -10
+    else:
+        assert (high[0], low[1]) == (0.9, -4)
+
+
 def test_training_learns_a_stop_that_no_linear_model_has():
     def tank(number):
         u, levels = torch.randn(256, generator=seed(number)), [0.0]
@@ -65,10 +80,10 @@ def test_training_learns_a_stop_that_no_linear_model_has():
 
     (z, u), unseen = tank(0), tank(1)
     model = NeuralSystem.from_data(z, u, state_size=1, hidden_size=8)
-    before = simulation_error(model, *unseen)
+    linear = NeuralSystem.from_data(z, u, state_size=1, hidden_size=8, saturates=False)
     data = SequenceData(z, u, segment=4, batch_size=64, **ALL)
     trainer(max_steps=100).fit(FilterModule(pf.PFGPF(model, 16), horizon=4), data)
-    assert simulation_error(model, *unseen) < before / 2
+    assert simulation_error(model, *unseen) < simulation_error(linear, *unseen) / 2
 
 
 @pytest.mark.parametrize(

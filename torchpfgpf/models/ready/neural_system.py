@@ -3,11 +3,12 @@
 In standardised units, with small networks g and s,
 
     x_t = limited(x_{t-1} + change * (A (x_{t-1}, u_t) + g(x_{t-1}, u_t))) + noise,
-    z_t = C x_t + s(x_t) + noise.
+    z_t = clipped(C x_t + s(x_t)) + noise.
 
-The sensors read only as many coordinates as there are sensors. So s can bend and saturate as a
-sensor does, but cannot stand in for the dynamics. Only in a system that saturates are the
-states limited, each by two learned stops. A smooth network would blur those, and may run past them.
+The sensors read only as many coordinates as there are sensors. So s can bend as a sensor does, but
+cannot stand in for the dynamics. Only in a system that saturates are the states limited, each by
+two learned stops. A smooth network would blur those, and may run past them. A reading is clipped
+where it rests in the data. Left to s, that flat part may fold back, and the state is then lost.
 """
 
 import torch
@@ -40,16 +41,23 @@ def _network(inputs: int, hidden: int, outputs: int, unit: nn.Module) -> nn.Sequ
     return nn.Sequential(first, unit, last)
 
 
-def _rests_at_an_end(z: Tensor) -> bool:
-    """Of readings [T, M]. A swing dwells near its ends too, but less than twice as long within a
+def _resting_ends(z: Tensor) -> Tensor:
+    """The least and the greatest [2, M] of the readings [T, M], or infinities where a reading does
+    not rest there. A swing dwells near its ends too, but less than twice as long within a
     thousandth of its range as within the next four."""
-    for column in z.T:
+    ends = _no_ends(z.shape[1]).to(z)
+    for index, column in enumerate(z.T):
         values = column[~column.isnan()]
-        for gaps in (values - values.min(), values.max() - values):
+        for side, end in enumerate(values.aminmax()):
+            gaps = (values - end).abs()
             at, near = ((gaps < share * gaps.max()).double().mean() for share in (0.001, 0.005))
             if at > _RESTING and at > 2 * (near - at):
-                return True
-    return False
+                ends[side, index] = end
+    return ends
+
+
+def _no_ends(sensors: int) -> Tensor:
+    return torch.tensor([[-torch.inf] * sensors, [torch.inf] * sensors])
 
 
 class _Part(nn.Module):
@@ -89,16 +97,20 @@ class _Dynamics(_Part):
 
 
 class _Sensors(_Part):
+    ends: Tensor
+
     def __init__(self, read: int, sensors: int, hidden: int) -> None:
         linear = nn.Linear(read, sensors, bias=False).requires_grad_(read < sensors)
         super().__init__(linear, _network(read, hidden, sensors, nn.ReLU()), sensors)
+        self.register_buffer("ends", _no_ends(sensors))
         linear.weight.data.copy_(torch.eye(sensors, read))
         for weight in self.network[0].parameters():
             weight.data *= 2  # So that the kinks are spread over the readings' range.
 
     def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
         x = x[..., : self.linear.in_features]
-        return torch.addcmul(self.mean, self.linear(x) + self.network(x), self.scale)
+        z = torch.addcmul(self.mean, self.linear(x) + self.network(x), self.scale)
+        return z.clamp(*self.ends)
 
 
 class NeuralSystem(StateSpaceModel):
@@ -110,7 +122,7 @@ class NeuralSystem(StateSpaceModel):
         input_size: the number of inputs.
         hidden_size: the width of the dynamics' network. The sensors' is half as wide.
         saturates: whether states run into stops, as the level of a tank that overflows does.
-        weight_decay: of the dynamics' network, under `FilterModule`'s default optimiser.
+        weight_decay: of the networks, under `FilterModule`'s default optimiser.
     """
 
     def __init__(
@@ -155,7 +167,8 @@ class NeuralSystem(StateSpaceModel):
         """A system in the units of the recordings, which starts as a linear fit to them.
 
         ``z`` and ``inputs`` are as for `SequenceData`, and the rest as for the constructor. By
-        default the system `saturates` if a reading rests at one end of its range.
+        default the system `saturates` if a reading rests at one end of its range. Unless that is
+        False, such a reading is clipped there.
         """
         series = [rows.double().cpu() for rows in as_sequences(z, "z")]
         sensors = series[0].shape[1]
@@ -172,12 +185,13 @@ class NeuralSystem(StateSpaceModel):
             raise ValueError("a column of `z` or `inputs` is infinite, or has no value at all")
         scale = scale.masked_fill(scale == 0, 1.0)
         decay = _DECAY * min(1.0, _DOUBT / int((~rows[:, :sensors].isnan()).any(-1).sum()))
+        ends = _no_ends(sensors) if saturates is False else _resting_ends(rows[:, :sensors])
         system = cls(
             state_size,
             sensors,
             rows.shape[1] - sensors,
             hidden_size=hidden_size,
-            saturates=_rests_at_an_end(rows[:, :sensors]) if saturates is None else saturates,
+            saturates=bool(saturates or ends.isfinite().any()),
             weight_decay=decay,
         )
         f, h, q, r = system._parts
@@ -185,6 +199,7 @@ class NeuralSystem(StateSpaceModel):
             for part, columns in ((h, slice(sensors)), (f, slice(sensors, None))):
                 part.mean.copy_(mean[columns])
                 part.scale.copy_(scale[columns])
+            h.ends.copy_(ends)
             r.initial_factor.copy_(_READING_NOISE * scale[:sensors])
             if found := linear_fit([(s - mean) / scale for s in series], sensors, state_size):
                 f.change.fill_(change := max(found.change, 1e-3))
@@ -201,5 +216,6 @@ class NeuralSystem(StateSpaceModel):
         return system
 
     def _decays(self) -> dict[nn.Parameter, float]:
-        weights = [w for w in self._parts[0].network.parameters() if w.ndim == 2]
+        networks = [part.network for part in self._parts[:2]]
+        weights = [w for network in networks for w in network.parameters() if w.ndim == 2]
         return dict.fromkeys(weights, self.weight_decay)
