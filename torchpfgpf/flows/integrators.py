@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..numerics.crowd import FEWEST_LANES
 from ..numerics.systems import System
 from ..problem.control import Carry, Control
 from ..problem.local import LocalLikelihood
@@ -22,7 +23,7 @@ _SETBACK = 1000.0
 # at twenty times that, anchors stall between modes and the likelihood is half as noisy again.
 _CALM, _FAITHFUL = 0.001, 0.001
 # Systems of at most so many rows are worth spelling out, once there are a vector's worth of them.
-_MOST_ROWS, _FEWEST_LANES = 10, 8
+_MOST_ROWS = 10
 
 
 class Transport(NamedTuple):
@@ -174,4 +175,4 @@ def _worth_lanes(target: LocalLikelihood, rows: Tensor, offered: bool) -> bool:
     """Whether there are many small systems, each with one row to move."""
     _, count, moved, size = rows.shape
     is_small = min(size, target.likelihood.size) <= _MOST_ROWS
-    return offered and is_small and count >= _FEWEST_LANES and moved == 1
+    return offered and is_small and count >= FEWEST_LANES and moved == 1
