@@ -1,4 +1,4 @@
-# A learned proposal, on a model where the flow cannot steer.
+# A learned proposal, on a model where an explicit flow cannot steer.
 #   torchpfgpf fit --config proposal
 format_version: 1
 model:

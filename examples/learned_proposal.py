@@ -1,4 +1,4 @@
-"""A learned proposal restores the effective sample size where the flow cannot steer."""
+"""A learned proposal restores the effective sample size where an explicit flow cannot steer."""
 
 import argparse
 
