@@ -1,6 +1,6 @@
 """Deep models:  python benchmarks/deep.py [SECTION ...] --data FOLDER
 
-All is in float32, on one thread. Training is timed by the CPU's clock. `--model N` picks a seed.
+All is in float32, and timed on one thread; training by the CPU's clock. `--model N` picks a seed.
 """
 
 import statistics
@@ -14,12 +14,14 @@ import torch
 from common import interleaved, main, seed
 from deep_models import Markov, Recurrent, filmed_pendulum, population
 from fivo import Fivo
+from release import as_of
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 import torchpfgpf as pf
 
 METHODS = "FIVO", "default", "encoder"
+THREADS = torch.get_num_threads()
 
 
 def seeds(args: Namespace) -> list[int]:
@@ -57,6 +59,7 @@ def trained(
 @torch.no_grad()
 def scores(net: Markov, pieces: list[Tensor]) -> list[float]:
     """Log-likelihoods a step: by a bootstrap filter of 2,048, and by the default with 512."""
+    torch.set_num_threads(THREADS)  # This is not timed.
     pieces, totals = sorted(pieces, key=len), torch.zeros(2)
     for first in range(0, len(pieces), 8):
         part = pieces[first : first + 8]
@@ -67,6 +70,7 @@ def scores(net: Markov, pieces: list[Tensor]) -> list[float]:
             totals[index] += filt(
                 z, None, lengths, seed(first), keep_cov=False
             ).log_likelihood.sum()
+    torch.set_num_threads(1)
     return (totals / sum(map(len, pieces))).tolist()
 
 
@@ -196,23 +200,31 @@ def _known(
 ) -> None:
     runs = [model.simulate(40, batch, generator=seed(number)) for number in seeds(args)]
     x, z = (torch.cat(parts) for parts in zip(*runs, strict=True))
-    times = interleaved({name: partial(filt, z[0]) for name, filt in filters.items()}, 3)
+    alone, together = (
+        interleaved({name: partial(filt, part) for name, filt in filters.items()}, 5)
+        for part in (z[0], z)
+    )
     for name, filt in filters.items():
         found = filt(z, generator=seed(0))
         print(
             f"{name:16}RMSE {(found.mean - x).square().mean().sqrt():.4f}, "
             f"{pf.metrics.coverage(found.mean, found.std, x).mean():.1%} covered, "
-            f"{times[name] / 40 * 1e3:.1f} ms a step of one sequence",
+            f"{alone[name] / 40 * 1e3:.1f} ms a step of one sequence, "
+            f"{together[name] / 40 * 1e3:.1f} of {len(z)}",
             flush=True,
         )
 
 
 def pixels(args: Namespace) -> None:
-    """a known pendulum in 64 x 64 pixels, with 64 particles"""
+    """a known pendulum in 64 x 64 pixels, with 64 particles, beside the last release's default"""
     seeds(args)
-    model = filmed_pendulum(64)
-    filters = {"default": pf.PFGPF(model, 64), "EKF": pf.EKF(model), "UKF": pf.UKF(model)}
-    _known(args, model, filters, 1)
+    earlier = as_of("531a210", "deep_models")
+    for blur in (0.25, 0.125):
+        print(f"a bob with a blur of {blur}")
+        model = filmed_pendulum(64, blur)
+        filters = {"default": pf.PFGPF(model, 64), "EKF": pf.EKF(model), "UKF": pf.UKF(model)}
+        filters["531a210"] = earlier.pf.PFGPF(earlier.filmed_pendulum(64, blur), 64)
+        _known(args, model, filters, 2)
 
 
 def counts(args: Namespace) -> None:

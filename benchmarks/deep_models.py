@@ -71,8 +71,8 @@ class Recurrent(nn.Module):
         return pf.StateSpaceModel(prior, pf.Transition(self.move), sensors)
 
 
-def filmed_pendulum(side: int, noise: float = 0.2) -> pf.StateSpaceModel:
-    """A pendulum's bob, as a blur in a square picture of so many pixels a ``side``."""
+def filmed_pendulum(side: int, blur: float = 0.25) -> pf.StateSpaceModel:
+    """A pendulum of length 1, whose bob is a ``blur`` in a picture of so many pixels a ``side``."""
     axis = torch.linspace(-1.4, 1.4, side)
     across, down = torch.cartesian_prod(axis, axis).T
 
@@ -82,12 +82,12 @@ def filmed_pendulum(side: int, noise: float = 0.2) -> pf.StateSpaceModel:
 
     def picture(x: Tensor) -> Tensor:
         angle = x[..., :1]
-        return (-8 * ((across - angle.sin()) ** 2 + (down - angle.cos()) ** 2)).exp()
+        return (-0.5 / blur**2 * ((across - angle.sin()) ** 2 + (down - angle.cos()) ** 2)).exp()
 
     return pf.StateSpaceModel(
         pf.Gaussian([0.0, 0.0], [0.6, 0.2]),
         pf.GaussianTransition(swing, [1e-3, 1e-2]),
-        pf.GaussianObservation(picture, noise**2),
+        pf.GaussianObservation(picture, 0.2**2),
     )
 
 

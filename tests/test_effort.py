@@ -92,7 +92,7 @@ def test_explicit_settings_are_honoured_and_the_default_flow_stops(options, expe
     """A call for each pass, and one to choose among anchors. A linear h settles in five passes."""
     h, calls = watched(lambda x: x)
     pf.PFGPF(one_step_model(h, 0.5), **options)([1.0], generator=seed())
-    assert calls[3:] == [*expected, 512, 1]
+    assert calls[3:] == [*expected, 512]
 
 
 def switched_model(gain=1.0):

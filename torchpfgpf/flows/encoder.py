@@ -1,5 +1,6 @@
 """A learned proposal that reads a Gaussian factor off the observation, in the place of a flow."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -18,8 +19,9 @@ from .single import AffineMap
 
 # One bad update must not make the factor a spike, or overflow: e^16 is nine million.
 _MOST_LOG_PRECISION = 16.0
-# An untrained factor that narrowed every coordinate would leave few particles that count.
-_FIRST_LOG_PRECISION = -2.0
+# An untrained factor of precision 1 makes the states follow the encoder, which speeds learning. But
+# in more than so many dimensions it would leave few particles that count, so there it is weaker.
+_FEW = 4
 
 
 class Factor(NamedTuple):
@@ -132,13 +134,15 @@ class _Network(nn.Module):
         )
         self.direct = zeroed(nn.Linear(readings + size, size))
         self.gaps = nn.Parameter(torch.zeros(readings, hidden))  # So that a gap is not a zero.
+        self.first_log_precision = 1.5 * math.log(min(1, _FEW / size))
 
     def forward(self, z: Tensor, missing: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
         """The factor's pull and precision; [B, d]."""
-        # asinh keeps values of any magnitude within a network's reach.
-        given = torch.cat([z, centre], -1).asinh().to(self.gaps.dtype)
+        # A signed logarithm keeps values of any magnitude within a network's reach.
+        given = torch.cat([z, centre], -1)
+        given = given.abs().log1p().copysign(given).to(self.gaps.dtype)
         hidden = torch.addmm(self.first(given), missing.to(given.dtype), self.gaps)
         value, log = self.last(nn.functional.silu(hidden)).to(z.dtype).chunk(2, -1)
-        precision = _precision(log + _FIRST_LOG_PRECISION)
+        precision = _precision(log + self.first_log_precision)
         # The value is the mean of a sharp factor. A weak one has no mean to speak of, but a pull.
         return (1 + precision) * (value + self.direct(given)) - precision * centre, precision

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ..numerics.frame import Frame
+from ..numerics.frame import Frame, Grip
 from ..numerics.host import table
 from ..numerics.linalg import eye
-from ..numerics.small import product, summed, transposed
+from ..numerics.small import product, scaled_product, summed, transposed
 from ..problem.draws import Draws, can_balance
 
 # One particle in sixteen stays at the predictive.
@@ -44,6 +44,11 @@ class AffineMap(NamedTuple):
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean [B, d] and the covariance of the image of N(0, I)."""
         return self.mean[..., 0], self.root @ self.root.mT
+
+    def grip(self) -> Grip:
+        """That of the Gaussian likelihood whose posterior is the image."""
+        identity = eye(self.root.shape[1], self.root)
+        return Grip(scaled_product(self.root, self.root.mT, -1, identity), self.mean)
 
     def back(self, xi: Tensor) -> Tensor:
         return product(self.inverse, xi - self.mean)

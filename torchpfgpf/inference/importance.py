@@ -95,9 +95,13 @@ class WeightedSample(NamedTuple):
         """How far the heaviest particle is from z, plus how far the mean has moved."""
         with torch.no_grad():
             points = self.cloud.points
-            best = take(points, self.log_weights.argmax(-1, keepdim=True))
-            shift = self.log_weights.softmax(-1).unsqueeze(1) @ points
-            return likelihood.misfit(self.frame.points(best)) + shift.square().sum((1, 2))
+            moved = (self.log_weights.softmax(-1).unsqueeze(1) @ points).square().sum((1, 2))
+            if likelihood.sensors.is_density:
+                return moved
+            best = self.log_weights.argmax(-1, keepdim=True)
+            if likelihood.fixed is None:
+                return moved + likelihood.misfit(self.frame.points(take(points, best)))
+            return moved + 2 * (likelihood.fixed.log_peak() - self.log_prob.gather(1, best))[:, 0]
 
     def update(
         self, step: Step, log_mask: Tensor | None = None, surprise: Tensor | None = None

@@ -8,9 +8,7 @@ from ..flows.learned import Proposal
 from ..flows.line import Line, fit_line
 from ..flows.single import SingleFlow
 from ..flows.variational import Steered, num_points, steer
-from ..numerics.frame import Frame, Grip
-from ..numerics.linalg import eye
-from ..numerics.small import scaled_product
+from ..numerics.frame import Frame
 from ..problem.batches import either
 from ..problem.kinds import Kind
 from ..problem.step import Step, Update
@@ -71,8 +69,7 @@ def by_encoder(
         flow = factor.flow(frame)
         cloud = SingleFlow.draw(flow, step.draws, particles)
         step.faults.suspect("proposal", cloud.xi)
-        held = scaled_product(flow.root, flow.root.mT, -1, eye(frame.size(), flow.root))
-    sample = weigh(step, frame, cloud, gradient, grip=lambda: Grip(held, flow.mean))
+    sample = weigh(step, frame, cloud, gradient, grip=flow.grip)
     update = sample.update(step)
     if gradient == "pathwise" or not factor.pull.requires_grad:
         return update

@@ -48,7 +48,7 @@ def log_prob(distribution: Distribution, value: Tensor, shape: torch.Size) -> Te
         # For an image these passes over memory are most of a step, and torch makes seven.
         scale = _compact(distribution.scale)
         squares = mse_loss(distribution.loc, value.expand(shape), reduction="none")
-        return torch.addcmul(-scale.log() - 0.5 * LOG_2PI, squares, -0.5 / scale.square())
+        return (squares * (-0.5 / scale.square())).sub_(scale.log() + 0.5 * LOG_2PI)
     if type(distribution) is StudentT and not torch.compiler.is_compiling():
         distribution = copy(distribution)
         distribution.df = _compact(distribution.df)
