@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from ..flows.flow import Flow, checked_flow
 from ..inference import ensemble
-from ..inference.importance import Gradient, checked_gradient, proposing, warn_if_explosive
+from ..inference.gradient import Gradient, checked_gradient, proposing, warn_if_explosive
 from ..inference.kalman import Kalman, checked_kalman, kalman_step
 from ..inference.predict import known_moments
 from ..laws import GaussianLaw, Law, TorchLaw

@@ -14,7 +14,8 @@ from ..flows.single import SingleFlow, Unmoved
 from ..flows.sites import SiteFlow, Sites, fit_sites
 from ..inference import ensemble, kalman, predict
 from ..inference.bends import felt, felt_part, is_drowned, is_straight, with_echoes
-from ..inference.importance import Gradient, checked_gradient, proposing, weigh
+from ..inference.gradient import Gradient, checked_gradient, proposing
+from ..inference.importance import weigh
 from ..inference.kalman import Kalman, checked_kalman
 from ..inference.large import Steering, by_encoder
 from ..inference.mixing import Mixing

@@ -17,7 +17,8 @@ from ..flows.mixture import anchor_counts, flow_mixture
 from ..inference import predict
 from ..inference.bank import Bank, possible, regrouped, torn
 from ..inference.bends import felt, is_straight
-from ..inference.importance import Gradient, WeightedSample, checked_gradient, proposing, weigh
+from ..inference.gradient import Gradient, checked_gradient, proposing
+from ..inference.importance import WeightedSample, weigh
 from ..inference.through import Settings, see_through
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..flows.flow import Flow
 from ..inference import ensemble, predict
-from ..inference.importance import Gradient, proposing, warn_if_explosive
+from ..inference.gradient import Gradient, proposing, warn_if_explosive
 from ..inference.kalman import Kalman, kalman_step
 from ..numerics.linalg import log_volume, psd_factor, whiten
 from ..numerics.moments import weighted_moments

@@ -1,75 +1,37 @@
 """The importance-sampling update of a Gaussian predictive, shared by GPF, PFGPF and PFGSPF.
 
-A particle's weight is ``predictive * likelihood / proposal``. With ``gradient="importance"`` the
-particles and the proposal density are constants to autograd, and gradients pass through the
-other two factors. With ``"pathwise"`` they pass through everything. ``"auto"`` is like the first,
-but the particles follow the predictive where the likelihood does not hold them; see `probe`.
+A particle's weight is ``predictive * likelihood / proposal``.
 """
 
 import math
-import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from typing import Literal, NamedTuple, get_args
+from contextlib import nullcontext
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..errors import FilterWarning
 from ..flows.learned import Proposal, ProposalContext
 from ..flows.mixture import Mixture
-from ..flows.pilot import pilot
-from ..flows.single import SingleFlow, Unmoved, blended_moments
+from ..flows.single import SingleFlow, blended_moments
 from ..flows.sites import SiteFlow
 from ..numerics.frame import Frame, Grip
-from ..numerics.host import reads_are_free
-from ..numerics.linalg import diagonal, eye, outer, psd_factor, select, symmetric, take, whiten
+from ..numerics.linalg import diagonal, outer, psd_factor, select, symmetric, take, whiten
 from ..numerics.moments import effective_size, mixture_moments, normalised, weighted_moments
 from ..numerics.records import traceable
 from ..numerics.small import log_pivots, product, squared_norms, transposed
 from ..problem import domain
 from ..problem.likelihood import Likelihood
-from ..problem.probe import probe
 from ..problem.step import Step, Update
-
-Cloud = Unmoved | SingleFlow | SiteFlow | Mixture
-Gradient = Literal["auto", "importance", "pathwise"]
+from .gradient import Cloud, Gradient, pinned, proposing
 
 # The logarithm of a weight that is as good as zero, and yet keeps every softmax finite.
 NEGLIGIBLE = -200.0
 # A flow's variance counts as at most so many times the particles' own. They are half believed
 # once the second number of them count.
 _WIDEST_FLOW, _HALF_SURE = 3.0, 3
-# The importance gradient's noise grows as the inverse of the predictive's thinnest width.
-_THIN = 100
-_USE_AUTO = "Leave `gradient` out; the default needs the likelihood to be smooth in the state"
 # Below this variance of an angle, half a turn is five standard deviations away.
 _ONE_TURN = (math.pi / 5) ** 2
-
-
-def checked_gradient(gradient: Gradient) -> Gradient:
-    if gradient not in (known := get_args(Gradient)):
-        raise ValueError(f"`gradient` must be one of {known}, not {gradient!r}")
-    return gradient
-
-
-def warn_if_explosive(factor: Tensor, advice: str) -> None:
-    """Of a Gaussian with this triangular ``factor``, whose density is to be differentiated."""
-    if not reads_are_free(factor):
-        return
-    pivots, widest = diagonal(factor), factor.abs().amax((-2, -1)).unsqueeze(-1)
-    if ((pivots > 0) & (_THIN * pivots < widest)).any():
-        warnings.warn(
-            f"the prediction is over {_THIN} times as thin in one direction as in another, where "
-            f"the importance gradient's noise may far exceed the gradient. {advice}",
-            FilterWarning,
-            stacklevel=1,
-        )
-
-
-def proposing(gradient: Gradient) -> AbstractContextManager[object]:
-    """The autograd mode in which particles are proposed."""
-    return torch.no_grad() if gradient != "pathwise" and torch.is_grad_enabled() else nullcontext()
 
 
 @traceable
@@ -204,13 +166,7 @@ def weigh(
     points, is_still = cloud.points, False
     pinning = gradient != "pathwise" and torch.is_grad_enabled()
     if pinning and (frame.mean.requires_grad or frame.basis.requires_grad):
-        held = turn = None
-        if gradient == "auto" and step.likelihood.sensors.is_smooth:
-            held = _measured_grip(step, frame, cloud) if grip is None else grip()
-            turn = None if held is None else step.counter_turn(frame.block())
-        else:
-            warn_if_explosive(frame.block(), _USE_AUTO)
-        frame, score, is_still = frame.pinned(points, step.dynamics.full_rank, held, turn)
+        frame, score, is_still = pinned(step, frame, cloud, gradient, grip)
         log_cover = log_cover - score
     with torch.no_grad() if is_still else nullcontext():
         x = frame.points(points)  # Pinned in every observed direction, h needs no gradient by x.
@@ -224,24 +180,6 @@ def weigh(
         fit = (log_weights.detach().softmax(-1) * log_density).sum(-1)
         log_weights = log_weights + (fit - fit.detach()).unsqueeze(-1)
     return WeightedSample(frame, cloud, log_weights, log_prob)
-
-
-@torch.no_grad()
-def _measured_grip(step: Step, frame: Frame, cloud: Cloud) -> Grip | None:
-    """At the pilot's points of the Gaussian that the ``cloud`` is like. None holds them wholly."""
-    points, likelihood = pilot(frame.size(), frame.mean).points, step.likelihood
-    if not isinstance(cloud, (SingleFlow, SiteFlow)):
-        mean, cov = cloud.moments()
-        return probe(likelihood, frame, product(psd_factor(cov), points, mean.unsqueeze(-1))).grip()
-    # Held wholly, the gradient's noise is the predictive's width over its thinnest, over sqrt(N).
-    # Where the flow shows more signal than that, a small model saves a quarter of its time.
-    flow, block = cloud.flow, frame.block()
-    signal = torch.add(squared_norms(flow.mean), flow.log_shrink.clamp(min=0), alpha=2)[:, 0]
-    least = signal * diagonal(block).amin(-1).square() * cloud.points.shape[1]
-    if step.control.all(is_held := least > block.square().amax((1, 2))):
-        return None
-    held, mean = probe(likelihood, frame, product(flow.root, points, flow.mean)).grip()
-    return Grip(select(is_held, eye(frame.size(), held).expand_as(held), held), mean)
 
 
 def _log_normal(points: Tensor) -> Tensor:

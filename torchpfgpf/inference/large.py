@@ -12,7 +12,8 @@ from ..numerics.frame import Frame
 from ..problem.batches import either
 from ..problem.kinds import Kind
 from ..problem.step import Step, Update
-from .importance import Gradient, proposing, weigh
+from .gradient import Gradient, proposing
+from .importance import weigh
 
 # One round cannot check its own step, and a deep Markov model trained so is 0.9 nats worse.
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 6

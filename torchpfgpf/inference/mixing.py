@@ -15,7 +15,8 @@ from ..numerics.sampling import FEW_DIMENSIONS
 from ..problem.batches import either
 from ..problem.local import LocalLikelihood
 from ..problem.step import Step, Update
-from .importance import Gradient, WeightedSample, proposing, weigh
+from .gradient import Gradient, proposing
+from .importance import WeightedSample, weigh
 from .modes import one_labelling
 
 # A mixture will do if this share of its particles count: the first, the second and the third. With

@@ -15,7 +15,7 @@ from ..problem.draws import Draws
 from ..problem.faults import Faults
 from ..problem.step import Bend, Prediction, Regression, Step
 from .bends import FEW_STATES, is_faint
-from .importance import Gradient
+from .gradient import Gradient
 
 # A thousandth of a Gaussian spills over an edge that is so many standard deviations away.
 _REACH = 3.0

@@ -22,7 +22,7 @@ from ..problem.faults import Faults
 from ..problem.step import Prediction, Regression, Step, Update
 from . import predict
 from .bends import FEW_STATES
-from .importance import Gradient
+from .gradient import Gradient
 from .paths import Weighed, weigh_paths
 
 # One flow will do if this share of its particles count. The moments then have an error of 12% of a

@@ -1,0 +1,96 @@
+"""How weighted particles move under autograd.
+
+With ``gradient="importance"`` the particles and the proposal's density are constants, and gradients
+pass through the predictive's density and the likelihood. With ``"pathwise"`` they pass through
+everything. ``"auto"`` is like the first, but the particles follow the predictive where the
+likelihood does not hold them; see `probe`.
+"""
+
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor
+
+from ..errors import FilterWarning
+from ..flows.mixture import Mixture
+from ..flows.pilot import pilot
+from ..flows.single import SingleFlow, Unmoved
+from ..flows.sites import SiteFlow
+from ..numerics.frame import Frame, Grip
+from ..numerics.host import reads_are_free
+from ..numerics.linalg import diagonal, eye, psd_factor, select
+from ..numerics.small import product, squared_norms
+from ..problem.probe import probe
+from ..problem.step import Step
+
+Cloud = Unmoved | SingleFlow | SiteFlow | Mixture
+Gradient = Literal["auto", "importance", "pathwise"]
+
+# The importance gradient's noise grows as the inverse of the predictive's thinnest width.
+_THIN = 100
+_USE_AUTO = "Leave `gradient` out"
+_BE_SMOOTH = (
+    "The default takes that gradient because the likelihood jumps with the state: make it smooth, "
+    "or give every state some process noise"
+)
+
+
+def checked_gradient(gradient: Gradient) -> Gradient:
+    if gradient not in (known := get_args(Gradient)):
+        raise ValueError(f"`gradient` must be one of {known}, not {gradient!r}")
+    return gradient
+
+
+def warn_if_explosive(factor: Tensor, advice: str) -> None:
+    """Of a Gaussian with this triangular ``factor``, whose density is to be differentiated."""
+    if not reads_are_free(factor):
+        return
+    pivots, widest = diagonal(factor), factor.abs().amax((-2, -1)).unsqueeze(-1)
+    if ((pivots > 0) & (_THIN * pivots < widest)).any():
+        warnings.warn(
+            f"the prediction is over {_THIN} times as thin in one direction as in another, where "
+            f"the importance gradient's noise may far exceed the gradient. {advice}",
+            FilterWarning,
+            stacklevel=1,
+        )
+
+
+def proposing(gradient: Gradient) -> AbstractContextManager[object]:
+    """The autograd mode in which particles are proposed."""
+    return torch.no_grad() if gradient != "pathwise" and torch.is_grad_enabled() else nullcontext()
+
+
+def pinned(
+    step: Step, frame: Frame, cloud: Cloud, gradient: Gradient, grip: Callable[[], Grip] | None
+) -> tuple[Frame, Tensor, bool]:
+    """`Frame.pinned` at the ``cloud``, as far as the ``gradient`` wants its points held."""
+    held = turn = None
+    if not step.likelihood.sensors.is_smooth:
+        warn_if_explosive(frame.block(), _BE_SMOOTH)
+    elif gradient == "auto":
+        held = _measured_grip(step, frame, cloud) if grip is None else grip()
+        turn = None if held is None else step.counter_turn(frame.block())
+    else:
+        warn_if_explosive(frame.block(), _USE_AUTO)
+    return frame.pinned(cloud.points, step.dynamics.full_rank, held, turn)
+
+
+@torch.no_grad()
+def _measured_grip(step: Step, frame: Frame, cloud: Cloud) -> Grip | None:
+    """At the pilot's points of the Gaussian that the ``cloud`` is like. None holds them wholly."""
+    points, likelihood = pilot(frame.size(), frame.mean).points, step.likelihood
+    if not isinstance(cloud, (SingleFlow, SiteFlow)):
+        mean, cov = cloud.moments()
+        return probe(likelihood, frame, product(psd_factor(cov), points, mean.unsqueeze(-1))).grip()
+    # Held wholly, the gradient's noise is the predictive's width over its thinnest, over sqrt(N).
+    # Where the flow shows more signal than that, a small model is spared the probe.
+    flow, block = cloud.flow, frame.block()
+    signal = torch.add(squared_norms(flow.mean), flow.log_shrink.clamp(min=0), alpha=2)[:, 0]
+    least = signal * diagonal(block).amin(-1).square() * cloud.points.shape[1]
+    if step.control.all(is_held := least > block.square().amax((1, 2))):
+        return None
+    held, mean = probe(likelihood, frame, product(flow.root, points, flow.mean)).grip()
+    return Grip(select(is_held, eye(frame.size(), held).expand_as(held), held), mean)
