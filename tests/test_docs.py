@@ -45,6 +45,19 @@ def test_page(page):
                 assert words[0] != "torchpfgpf" or main(words[1:]) == 0, words
 
 
+def test_the_reference_has_every_exported_name():
+    text = (ROOT / "docs" / "reference.rst").read_text()
+    listed = re.findall(r"auto(?:class|exception|module):: (?:torchpfgpf\.)?(\w+)", text)
+    assert sorted(listed) == sorted([*pf.__all__, "data", "plots", "training"])
+
+
+def test_each_warning_in_the_manual_is_quoted_from_the_code():
+    sources = "".join(path.read_text() for path in Path(pf.__file__).parent.rglob("*.py"))
+    sources = re.sub(r'"\n +f?"', "", sources)
+    quotes = re.findall(r"^\| (?!it says)(.+?) \|", (ROOT / "docs/warnings.md").read_text(), re.M)
+    assert quotes and [quote for quote in quotes if quote not in sources] == []
+
+
 def write_robot_run():
     """A short run in the published format: a robot that stands still."""
     lines = []

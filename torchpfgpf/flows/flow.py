@@ -30,14 +30,7 @@ _MANY_ANCHORS, _STEPS_AMONG_MANY = 16, 7
 
 
 class Flow:
-    """What `EDH` and `LEDH` share.
-
-    Args:
-        num_steps: pseudo-time steps; by default 16 exact ones, or the paper's 29 Euler steps.
-        integrator: ``"exact"`` solves the flow in closed form up to the end of each step, under
-            the latest linearisation. ``"euler"`` is the paper's scheme, in which each step is
-            1.2 times the last.
-    """
+    """What `EDH` and `LEDH` share."""
 
     is_local: ClassVar[bool]
     settles: ClassVar[bool] = False
@@ -110,13 +103,24 @@ class Flow:
 
 
 class EDH(Flow):
-    """The exact Daum-Huang flow (2010): one linearisation, at the mean, moves all particles."""
+    """The exact Daum-Huang flow (2010): one linearisation, at the mean, moves all particles.
+
+    Args:
+        num_steps: pseudo-time steps; by default 16 exact ones, or the paper's 29 Euler steps.
+        integrator: ``"exact"`` solves the flow in closed form up to the end of each step, under
+            the latest linearisation. ``"euler"`` is the paper's scheme, in which each step is
+            1.2 times the last.
+    """
 
     is_local = False
 
 
 class LEDH(Flow):
-    """The localised flow of Ding and Coates (2012): many linearisations, each on its own path."""
+    """The localised flow of Ding and Coates (2012): many linearisations, each on its own path.
+
+    Args:
+        num_steps, integrator: as for `EDH`.
+    """
 
     is_local = True
 

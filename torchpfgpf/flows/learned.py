@@ -13,15 +13,25 @@ _MOST_LOG_SCALE = 5
 
 
 class ProposalContext(NamedTuple):
-    """What a proposal may condition on. ``d`` counts the observed state coordinates."""
+    """What a proposal may condition on. d counts the observed state coordinates.
 
-    z: Tensor  # [B, M]; zero where missing
-    present: Tensor  # [B, M], boolean
-    inputs: Tensor | None  # [B, U]
-    predicted_mean: Tensor  # [B, d]
-    predicted_std: Tensor  # [B, d]
-    shift: Tensor  # [B, d]; where the flow put the particles' mean, in whitened coordinates
-    scale: Tensor  # [B, d]; and their spread there. Without a flow these are 0 and 1.
+    Attributes:
+        z: [B, M]; zero where it is missing.
+        present: [B, M]; false where it is.
+        inputs: [B, U], or None.
+        predicted_mean: [B, d].
+        predicted_std: [B, d].
+        shift: [B, d]; where the flow put the particles' mean, in whitened coordinates.
+        scale: [B, d]; their spread there. Without a flow these two are 0 and 1.
+    """
+
+    z: Tensor
+    present: Tensor
+    inputs: Tensor | None
+    predicted_mean: Tensor
+    predicted_std: Tensor
+    shift: Tensor
+    scale: Tensor
 
 
 class Proposal(nn.Module):

@@ -24,7 +24,7 @@ class NeuralFunction(nn.Module):
     ``base=1.0`` is the identity, the usual start for unknown dynamics.
 
     Args:
-        state_size: D.
+        state_size: the size D of the state.
         output_size: the size of the result; by default D, as a transition needs.
         base: a matrix, a number or a callable, like ``f``.
         input_size: U, if the model has inputs. The network reads them too.

@@ -64,6 +64,7 @@ class FilterState(Tree):
 
     @property
     def std(self) -> Tensor:
+        """Each coordinate's standard deviation; [B, D]."""
         return safe_sqrt(diagonal(self.cov))
 
     @property
@@ -111,6 +112,7 @@ class FilterState(Tree):
 
     @classmethod
     def from_state_dict(cls, content: dict[str, Any]) -> "FilterState":
+        """The belief whose `state_dict` is ``content``."""
         check_version(content.get("format_version"), _FORMAT_VERSION, "a saved filter state")
         try:
             return cls(*(content[field.name.lstrip("_")] for field in fields(cls)))
@@ -118,6 +120,7 @@ class FilterState(Tree):
             raise ValueError(f"this is not a saved filter state: it lacks {error}") from None
 
     def save(self, path: PathLike) -> None:
+        """Write the belief to a file, whole or not at all."""
         with atomic(path) as temporary:
             torch.save(self.state_dict(), temporary)
 

@@ -24,10 +24,10 @@ class LinearGaussian(StateSpaceModel):
     """``x_t = F x_{t-1} + N(0, Q)`` and ``z_t = H x_t + N(0, R)``.
 
     Args:
-        transition_matrix: F.
+        transition_matrix: the matrix F.
         transition_cov: Q, as a number, variances or a matrix.
-        observation_matrix: H.
-        observation_cov: R.
+        observation_matrix: the matrix H.
+        observation_cov: R, in any form that Q may have.
         prior_mean: the mean of x_0; by default zero.
         prior_cov: its covariance.
         learn: the names of the arguments above that training may change.
