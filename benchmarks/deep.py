@@ -128,14 +128,14 @@ def longest(args: Namespace) -> None:
 
 
 def pendulum(args: Namespace) -> None:
-    """a pendulum in 24 x 24 pixels, with dynamics and decoder learned for 60 s"""
+    """a pendulum in 24 x 24 pixels, with dynamics and decoder learned for 60 s; 8 particles"""
     seeds(args)
     truth = filmed_pendulum(24)
     x, z = truth.simulate(32, 512 + 64, generator=seed(10))
     best = torch.distributions.Normal(truth.observation(x[512:], None).mean, 0.2).log_prob(z[512:])
     print(f"the true states give {best.sum(-1).mean():.1f}")
     parts = {"train": list(z[:512]), "test": list(z[512:])}
-    _compare(args, partial(Markov, 4, 24 * 24, 0.2), parts, seconds=60, particles=16)
+    _compare(args, partial(Markov, 4, 24 * 24, 0.2), parts, seconds=60, particles=8)
 
 
 def _gradient(filt: pf.Filter, net: nn.Module, z: Tensor, number: int = 0) -> Tensor:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..models.neural import zeroed
 from ..models.values import positive_int
 from ..numerics.conditioning import precision_factor
 from ..numerics.frame import Frame
@@ -128,21 +127,22 @@ def _precision(log: Tensor) -> Tensor:
 class _Network(nn.Module):
     def __init__(self, readings: int, hidden: int, size: int) -> None:
         super().__init__()
-        self.first, self.last = (
-            nn.Linear(readings + size, hidden),
-            zeroed(nn.Linear(hidden, 2 * size)),
-        )
-        self.direct = zeroed(nn.Linear(readings + size, size))
+        self.first, self.last = nn.Linear(readings + size, hidden), nn.Linear(hidden, 2 * size)
         self.gaps = nn.Parameter(torch.zeros(readings, hidden))  # So that a gap is not a zero.
-        self.first_log_precision = 1.5 * math.log(min(1, _FEW / size))
+        # Adam moves all weights alike, which would shake a unit that reads a whole image.
+        self.gain = min(1, math.sqrt(hidden / readings))
+        strength = min(1, _FEW / size) ** 1.5
+        with torch.no_grad():
+            self.last.weight.mul_(strength)
+            self.last.bias.zero_()[size:] = math.log(strength)
 
     def forward(self, z: Tensor, missing: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
         """The factor's pull and precision; [B, d]."""
         # A signed logarithm keeps values of any magnitude within a network's reach.
         given = torch.cat([z, centre], -1)
-        given = given.abs().log1p().copysign(given).to(self.gaps.dtype)
-        hidden = torch.addmm(self.first(given), missing.to(given.dtype), self.gaps)
+        given = (self.gain * given.abs().log1p().copysign(given)).to(self.gaps.dtype)
+        hidden = torch.addmm(self.first(given), missing.to(given.dtype), self.gaps, alpha=self.gain)
         value, log = self.last(nn.functional.silu(hidden)).to(z.dtype).chunk(2, -1)
-        precision = _precision(log + self.first_log_precision)
+        precision = _precision(log)
         # The value is the mean of a sharp factor. A weak one has no mean to speak of, but a pull.
-        return (1 + precision) * (value + self.direct(given)) - precision * centre, precision
+        return torch.addcmul(value, precision, value - centre), precision

@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ..errors import FilterWarning
+from ..laws import law_of
 from ..numerics import families
 from ..numerics.ambient import Unvalidated, drawing_from
 from .arrays import Array, Stamp
@@ -139,7 +140,14 @@ def get_to_know(model: Any, mean: Tensor, inputs: Tensor | None, z: Tensor | Non
             is_read = _differ(tensors(value), tensors(trial.value(x + 1)))
             traits = Traits(has_weights=traits.has_weights) if is_read else traits
         laws = [law for law in tree_leaves(value) if isinstance(law, Distribution)]
-        function.traits = traits._replace(has_variance=all(map(_has_variance, laws)))
+        has_moments = (
+            isinstance(value, Distribution)
+            and trial.is_for_each(value, x)
+            and law_of(value, x, function.name, function.form == "flat").moments() is not None
+        )
+        function.traits = traits._replace(
+            has_variance=all(map(_has_variance, laws)), has_moments=has_moments
+        )
         function.uses = tuple(Stamp(value) for value in trace.parameters.values())
 
 

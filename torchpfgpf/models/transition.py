@@ -104,6 +104,11 @@ class Transition(BaseTransition):
         super().__init__()
         self.fn = UserFunction(fn, "fn")
 
+    @property
+    def may_draw(self) -> bool:  # type: ignore[override]
+        is_plain = type(self).forward is Transition.forward
+        return not (is_plain and self.fn.traits is not None and self.fn.traits.has_moments)
+
     def forward(self, x: Tensor, inputs: Tensor | None, generator: Generator | None = None) -> Law:
         with as_global(generator), Unvalidated(x):
             given = self.fn(x, inputs)
