@@ -359,7 +359,7 @@ def test_an_encoder_trains_from_a_config(tmp_path, monkeypatch):
     words = ["--simulation.num_sequences=50", "--trainer.max_epochs=1"]
     assert main(["fit", "--config", "encoder", *words]) == 0
     weights = torch.load("runs/fit/last.ckpt", weights_only=True)["state_dict"]
-    assert weights["filter.proposal.encoder.last.weight"].any()
+    assert weights["filter.proposal.encoder.last.bias"][0] != 0  # Where it starts.
 
 
 def test_mistakes_with_an_encoder():
