@@ -185,3 +185,19 @@ def test_the_closed_form_flow_is_the_posterior(sensors, size):
     assert_close(
         found.surprise, (y.mT @ (torch.eye(sensors) + slope @ slope.mT).inverse() @ y)[:, 0]
     )
+
+
+@pytest.mark.parametrize(
+    "move",
+    [
+        lambda x: td.Normal(x.sin(), 0.5),
+        lambda x: td.Dirichlet(1 + x.square()),  # Its covariance is not known, so it is sampled.
+    ],
+)
+def test_drawing_ahead_gives_what_single_steps_do(move):
+    sensor = pf.GaussianObservation(torch.tanh, 0.3)
+    filt = pf.PFGPF(pf.StateSpaceModel(pf.Gaussian([0.3, 0.6], 0.1), pf.Transition(move), sensor))
+    z, state, generator = torch.rand(2, 5, 2), filt.initial_state(2), seed()
+    for row in z.unbind(1):
+        state = filt.step(state, row, generator=generator)
+    assert_close(filt(z, generator=seed()).mean[:, -1], state.mean)
