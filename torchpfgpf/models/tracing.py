@@ -25,9 +25,7 @@ class Traits(NamedTuple):
     is_network: bool = False  # Whether the state passes through layers of many of those.
     is_smooth: bool = False  # Whether its gradient by the state tells all of how it changes.
     has_variance: bool = True  # False if it gives a distribution that has none.
-    has_moments: bool = (
-        False  # Whether it gives a distribution whose mean and covariance are known.
-    )
+    has_moments: bool = False  # Whether it gives a distribution with a known mean and covariance.
 
 
 class Trace(TorchFunctionMode):
