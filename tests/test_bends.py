@@ -155,7 +155,7 @@ def test_neither_neighbours_nor_reads_change_a_sequence(make, size, own, monkeyp
     alone = run_switched(make, size, own)
     assert_close(run_switched(make, size, [*own, 2]), alone)
     monkeypatch.setattr("torchpfgpf.runtime.stepping.can_read", lambda like: False)
-    monkeypatch.setattr("torchpfgpf.runtime.stepping.Blind", Control)
+    monkeypatch.setattr("torchpfgpf.runtime.stepping.BranchFree", Control)
     assert_close(run_switched(make, size, [*own, 2]), alone)
 
 

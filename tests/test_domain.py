@@ -75,7 +75,7 @@ def test_every_particle_filter_goes_on_with_or_without_reads(name, part, monkeyp
 
     expected = run()
     monkeypatch.setattr("torchpfgpf.runtime.stepping.can_read", lambda like: False)
-    monkeypatch.setattr("torchpfgpf.runtime.stepping.Blind", Control)
+    monkeypatch.setattr("torchpfgpf.runtime.stepping.BranchFree", Control)
     assert_close(run(), expected)
 
 

@@ -134,7 +134,7 @@ def test_a_model_with_a_value_for_each_sequence_may_have_mixed_steps():
 def test_the_way_without_reads_gives_the_same(hard, monkeypatch):
     expected = run_switched(switched_model(), hard)
     monkeypatch.setattr("torchpfgpf.runtime.stepping.can_read", lambda like: False)
-    monkeypatch.setattr("torchpfgpf.runtime.stepping.Blind", Control)
+    monkeypatch.setattr("torchpfgpf.runtime.stepping.BranchFree", Control)
     assert_close(run_switched(switched_model(), hard), expected)
 
 
@@ -182,9 +182,7 @@ def test_the_closed_form_flow_is_the_posterior(sensors, size):
     assert_close([found.mean, found.root @ found.root.mT], [cov @ slope.mT @ y, cov])
     assert_close(found.inverse, found.root.inverse())
     assert_close(found.log_shrink[:, 0], -torch.linalg.slogdet(found.root)[1])
-    assert_close(
-        found.surprise, (y.mT @ (torch.eye(sensors) + slope @ slope.mT).inverse() @ y)[:, 0]
-    )
+    assert_close(found.nis, (y.mT @ (torch.eye(sensors) + slope @ slope.mT).inverse() @ y)[:, 0])
 
 
 @pytest.mark.parametrize(

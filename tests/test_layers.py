@@ -8,7 +8,7 @@ from pathlib import Path
 import torchpfgpf as pf
 
 ROOT = Path(pf.__file__).parent
-MATHEMATICS = ["problem", "flows", "inference"]
+MATHEMATICS = ["problem", "flows", "proposals", "inference"]
 LAYERS = ["errors", "files", "numerics", "laws", "models", *MATHEMATICS, "runtime", "filters"]
 LAYERS += ["legacy", "paths", "metrics", "data", "plots", "training", "cli"]
 

@@ -105,7 +105,7 @@ def test_readings_that_share_their_points_get_the_same_tables(monkeypatch):
         return pf.PFGPF(one_step(law, [0.0] * 6))(z, generator=seed(1))
 
     shared = run()
-    monkeypatch.setattr("torchpfgpf.problem.ridges._APART", 2.0)
+    monkeypatch.setattr("torchpfgpf.problem.directions._APART", 2.0)
     assert_close(shared.mean, run().mean)
     assert points[0] < 0.8 * points[1]
 
@@ -184,7 +184,7 @@ def test_neither_neighbours_nor_reads_change_a_sequence(gradient, monkeypatch):
     z[1], z[2] = torch.nan, 20 * z[2]
     assert_close(run_heavy(gradient, z), alone)
     monkeypatch.setattr("torchpfgpf.runtime.stepping.can_read", lambda like: False)
-    monkeypatch.setattr("torchpfgpf.runtime.stepping.Blind", Control)
+    monkeypatch.setattr("torchpfgpf.runtime.stepping.BranchFree", Control)
     assert_close(run_heavy(gradient, z), alone)
 
 

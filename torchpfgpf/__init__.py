@@ -14,9 +14,7 @@ from .filters.kalman import EKF, UKF
 from .filters.particle import PFPF, BootstrapFilter
 from .filters.pfgpf import GPF, PFGPF
 from .filters.pfgspf import PFGSPF
-from .flows.encoder import EncoderProposal
 from .flows.flow import EDH, LEDH
-from .flows.learned import Proposal, ProposalContext, SplineProposal
 from .models.continuous import ContinuousTransition
 from .models.covariance import LearnableCovariance
 from .models.neural import NeuralFunction
@@ -25,6 +23,8 @@ from .models.prior import Gaussian
 from .models.scored import LogLikelihood
 from .models.state_space import StateSpaceModel
 from .models.transition import GaussianTransition, Transition
+from .proposals.encoder import EncoderProposal
+from .proposals.learned import Proposal, ProposalContext, SplineProposal
 from .runtime.base import Filter
 from .runtime.results import Estimate, FilterResult, Forecast, Innovations
 from .runtime.state import FilterState

@@ -5,21 +5,15 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from ..flows.encoder import EncoderProposal
 from ..flows.flow import LEDH, Flow, checked_flow
-from ..flows.ladder import Choice, one_flow
-from ..flows.learned import Proposal
-from ..flows.mixture import anchor_counts
-from ..flows.single import SingleFlow, Unmoved
-from ..flows.sites import SiteFlow, Sites, fit_sites
 from ..inference import ensemble, kalman, predict
-from ..inference.bends import felt, felt_part, is_drowned, is_straight, with_echoes
 from ..inference.gradient import Gradient, checked_gradient, proposing
 from ..inference.importance import weigh
+from ..inference.joint import Settings, see_through
 from ..inference.kalman import Kalman, checked_kalman
 from ..inference.large import Steering, by_encoder
 from ..inference.mixing import Mixing
-from ..inference.through import Settings, see_through
+from ..inference.nonlinearity import felt, felt_part, is_drowned, is_straight, with_echoes
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.frame import Frame
@@ -27,7 +21,13 @@ from ..problem.batches import either
 from ..problem.draws import DrawPlan
 from ..problem.kinds import is_deep, kind_of
 from ..problem.parts import Dynamics, Sensors
-from ..problem.step import Belief, Bend, Prediction, Step, Update
+from ..problem.step import Belief, Nonlinearity, Prediction, Step, Update
+from ..proposals.encoder import EncoderProposal
+from ..proposals.gaussian import GaussianCloud, Unmoved
+from ..proposals.ladder import Choice, one_flow
+from ..proposals.learned import Proposal
+from ..proposals.mixture import anchor_counts
+from ..proposals.sites import SiteCloud, Sites, fit_sites
 from ..runtime.gaussian import GaussianFilter
 from .published import algorithm_1
 
@@ -159,7 +159,7 @@ class PFGPF(GPF):
             # particles' moments would only be noisy copies of the flow's own.
             update = kalman.linearised(step, frame)
             if step.dynamics.matrix is None:  # The update through f takes it for a sample's.
-                update = update._replace(ess=torch.full_like(update.surprise, self.num_particles))
+                update = update._replace(ess=torch.full_like(update.nis, self.num_particles))
             return update._replace(regression=prediction.regression)
 
         # Flow particles toward the posterior, by no more flows than each sequence needs.
@@ -187,9 +187,9 @@ class PFGPF(GPF):
         if self.gradient == "pathwise" and torch.is_grad_enabled():
             # Only now, so that the sequences that go another way add nothing to the graph.
             choice = one_flow(step, frame)
-        cloud = SingleFlow.draw(choice.flow, step.draws, self.num_particles)
+        cloud = GaussianCloud.draw(choice.flow, step.draws, self.num_particles)
         sample = weigh(step, frame, cloud, self.gradient, self.proposal)
-        return sample.update(step, surprise=choice.surprise)
+        return sample.update(step, nis=choice.nis)
 
     def _by_more(self, step: Step, frame: Frame, _: Choice | None = None) -> Update:
         """Let each reading steer along its own direction if it has one, or else run many flows."""
@@ -201,7 +201,7 @@ class PFGPF(GPF):
     def _by_sites(self, step: Step, frame: Frame, sites: Sites) -> Update:
         """Move the particles by each reading in turn, weigh them, and fit a Gaussian."""
         assert step.draws is not None
-        cloud = SiteFlow.draw(sites, step.draws.even(frame.size(), self.num_particles))
+        cloud = SiteCloud.draw(sites, step.draws.even(frame.size(), self.num_particles))
         # This flow has kinks, so a gradient along its paths would be wrong.
         is_pathwise = self.gradient == "pathwise" and self.proposal is None
         gradient = "auto" if is_pathwise else self.gradient
@@ -212,7 +212,7 @@ class PFGPF(GPF):
         settings = self.num_particles, self.gradient, self.proposal, self.model.exchangeable
         return Mixing(self.flow, self._anchors, *settings).update(step, frame, self._adapts())
 
-    def _through(self, step: Step, update: Update, bend: Bend, _: Tensor) -> Update:
+    def _through(self, step: Step, update: Update, bend: Nonlinearity, _: Tensor) -> Update:
         """Move and weigh whole paths from the last belief, and fit a Gaussian to their ends."""
         anchors = self._anchors.at(step.first)
         settings = Settings(self._observe, self.flow, anchors, self.num_particles, self.gradient)

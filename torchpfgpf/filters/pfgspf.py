@@ -13,13 +13,12 @@ import torch
 from torch import Generator, Tensor
 
 from ..flows.flow import Flow, checked_flow
-from ..flows.mixture import anchor_counts, flow_mixture
 from ..inference import predict
 from ..inference.bank import Bank, possible, regrouped, torn
-from ..inference.bends import felt, is_straight
 from ..inference.gradient import Gradient, checked_gradient, proposing
 from ..inference.importance import WeightedSample, weigh
-from ..inference.through import Settings, see_through
+from ..inference.joint import Settings, see_through
+from ..inference.nonlinearity import felt, is_straight
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.linalg import select
@@ -29,6 +28,7 @@ from ..problem.draws import DrawPlan
 from ..problem.faults import Faults
 from ..problem.parts import Dynamics, Sensors
 from ..problem.step import Belief, Prediction, Regression, Step, Update
+from ..proposals.mixture import anchor_counts, flow_mixture
 from ..runtime.base import Filter
 
 # A member with less weight than this does not make a step look through f.
@@ -107,12 +107,12 @@ class PFGSPF(Filter):
         step.faults.absorb(inner.faults, prior)
 
         log_weights, means, covs, *whole = (value.unflatten(0, prior.shape) for value in bank)
-        log_likelihood, surprise, ess = (value[:, 0] for value in whole)
+        log_likelihood, nis, ess = (value[:, 0] for value in whole)
         if step.dynamics.angles is not None:
             means = step.dynamics.angles.gathered(means, log_weights.exp())[0]
         carry = {"log_weights": log_weights, "means": means, "covs": covs}
         mean, cov = mixture_moments(means, covs, log_weights.exp())
-        return Update(mean, cov, log_likelihood, surprise, ess, carry)
+        return Update(mean, cov, log_likelihood, nis, ess, carry)
 
     def _bank(self, step: Step, prediction: Prediction, prior: Tensor) -> Bank:
         count = self.num_components
@@ -139,7 +139,7 @@ class PFGSPF(Filter):
 
     def _unobserved(self, prediction: Prediction) -> Update:
         update = prediction.unobserved()
-        return update._replace(ess=torch.full_like(update.surprise, self.num_particles))
+        return update._replace(ess=torch.full_like(update.nis, self.num_particles))
 
     def _own(
         self, step: Step, prediction: Prediction, sample: WeightedSample | None = None

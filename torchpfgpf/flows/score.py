@@ -19,7 +19,7 @@ from ..numerics.records import traceable
 from ..problem.batches import each
 from ..problem.control import Control
 from ..problem.local import LocalLikelihood
-from .pilot import few_points
+from ..problem.points import few_points
 
 # Enough to find a sharp likelihood unaided, and to mend what a mean and a variance have found.
 _ROUNDS, _ROUNDS_AFTER_A_FLOW = 12, 5

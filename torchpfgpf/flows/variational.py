@@ -24,10 +24,10 @@ from ..numerics.linalg import eye, select
 from ..numerics.records import traceable
 from ..numerics.small import log_pivots, product, scaled_product, solve_lower, squared_norms
 from ..problem.batches import each
-from ..problem.probe import Probe, probe
+from ..problem.points import sparse_points
+from ..problem.scores import Scores, scores_at
 from ..problem.step import Step
-from .pilot import sparse_points
-from .single import AffineMap
+from .affine import AffineMap
 
 # The flow has settled once a step promises fewer nats than the first number for each dimension.
 # While it promises the second, the weights could not mend the rest, and it goes on beyond its usual
@@ -43,7 +43,7 @@ _REACH = 3.0
 @traceable
 class Steered(NamedTuple):
     flow: AffineMap
-    probe: Probe  # The last one that was kept.
+    probe: Scores  # The last one that was kept.
     enough: Tensor  # [B]; whether it has settled, and its first points led to no other mode
 
 
@@ -57,9 +57,9 @@ def steer(step: Step, frame: Frame, rounds: int, start: AffineMap | None = None)
     size, control, rounds = frame.size(), step.control, _LAST_ROUND if step.first else rounds
     points = sparse_points(size, num_points(size) // 2, frame.mean)
 
-    def tried(flow: AffineMap) -> tuple[AffineMap, Probe, Tensor]:
+    def tried(flow: AffineMap) -> tuple[AffineMap, Scores, Tensor]:
         """With its evidence lower bound [B]."""
-        found = probe(step.likelihood, frame, product(flow.root, points, flow.mean))
+        found = scores_at(step.likelihood, frame, product(flow.root, points, flow.mean))
         joint = torch.sub(found.values, squared_norms(found.xi), alpha=0.5).mean(-1)
         bound = joint - flow.log_shrink[:, 0]
         return flow, found, bound.nan_to_num(-math.inf, -math.inf, -math.inf)
@@ -83,7 +83,7 @@ def steer(step: Step, frame: Frame, rounds: int, start: AffineMap | None = None)
 
 
 def _natural_step(
-    flow: AffineMap, found: Probe, points: Tensor, pace: Tensor
+    flow: AffineMap, found: Scores, points: Tensor, pace: Tensor
 ) -> tuple[AffineMap, Tensor]:
     """The next flow, with the ``pace`` [B] of a full step; and the nats [B] that it promises."""
     size, identity = points.shape[1], eye(points.shape[1], points)

@@ -15,7 +15,7 @@ from ..numerics.moments import effective_size, mixture_moments
 from ..problem.batches import each
 from ..problem.step import Step, Update
 from .importance import WeightedSample
-from .modes import WIDEST_GAP, cluster
+from .modes import POOR_SUMMARY, cluster
 from .paths import Weighed, enough_paths
 from .splitting import split
 
@@ -25,7 +25,7 @@ class Bank(NamedTuple):
     means: Tensor  # [B G, D]
     covs: Tensor  # [B G, D, D]
     log_likelihood: Tensor  # [B G]; this and the rest are the sequence's, once for each member
-    surprise: Tensor
+    nis: Tensor
     ess: Tensor
 
     @staticmethod
@@ -35,7 +35,7 @@ class Bank(NamedTuple):
         joint = (prior + update.log_likelihood).view(-1, count)
         log_weights = joint.log_softmax(-1)
         ess = 1 / (log_weights.exp().square() / update.ess.view(-1, count)).sum(-1) / count
-        whole = joint.logsumexp(-1), update.surprise.view(-1, count).amin(-1), ess
+        whole = joint.logsumexp(-1), update.nis.view(-1, count).amin(-1), ess
         return Bank(log_weights.flatten(), update.mean, update.cov, *_for_each(count, *whole))
 
 
@@ -63,7 +63,7 @@ def regrouped(step: Step, sample: WeightedSample, prior: Tensor, count: int) -> 
     )
     whole = (
         pooled.flatten(1).logsumexp(-1),
-        sample.surprise(step.likelihood).view(shape).amin(-1),
+        sample.nis(step.likelihood).view(shape).amin(-1),
         effective_size(pooled.detach().flatten(1).softmax(-1)) / count,
     )
     return Bank(*[value.flatten(0, 1) for value in members], *_for_each(count, *whole))
@@ -75,16 +75,16 @@ def torn(step: Step, found: Weighed, prior: Tensor, ordinary: Bank, count: int) 
     Where too few count for that, each member keeps its own update; or, if that would join modes,
     the bank stays the ``ordinary`` one.
     """
-    assert found.update.gap is not None
+    assert found.update.negentropy is not None
     bank, size = Bank.of(prior, found.update, count), found.states.shape[-1]
     log_weights = (found.log_weights + bank.log_weights.unsqueeze(-1)).view(len(prior) // count, -1)
     weights, states = log_weights.softmax(-1), found.states.reshape(len(log_weights), -1, size)
     if step.dynamics.angles is not None:
         states = step.dynamics.angles.gathered(states, weights)[0]
     shares, means, covs = (value.flatten(0, 1) for value in split(states, log_weights, count))
-    gap = (bank.log_weights.exp() * found.update.gap).view(-1, count).sum(-1)
+    negentropy = (bank.log_weights.exp() * found.update.negentropy).view(-1, count).sum(-1)
     joins, can_split = _for_each(
-        count, gap > WIDEST_GAP, effective_size(weights) >= enough_paths(size)
+        count, negentropy > POOR_SUMMARY, effective_size(weights) >= enough_paths(size)
     )
     kept = each(partial(select, joins), ordinary, bank)
     return each(partial(select, can_split), Bank(shares, means, covs, *bank[3:]), kept)

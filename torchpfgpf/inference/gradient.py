@@ -15,18 +15,18 @@ import torch
 from torch import Tensor
 
 from ..errors import FilterWarning
-from ..flows.mixture import Mixture
-from ..flows.pilot import pilot
-from ..flows.single import SingleFlow, Unmoved
-from ..flows.sites import SiteFlow
-from ..numerics.frame import Frame, Grip
+from ..numerics.frame import Centring, Frame
 from ..numerics.host import reads_are_free
 from ..numerics.linalg import diagonal, eye, psd_factor, select
 from ..numerics.small import product, squared_norms
-from ..problem.probe import probe
+from ..problem.points import sigma_points
+from ..problem.scores import scores_at
 from ..problem.step import Step
+from ..proposals.gaussian import GaussianCloud, Unmoved
+from ..proposals.mixture import Mixture
+from ..proposals.sites import SiteCloud
 
-Cloud = Unmoved | SingleFlow | SiteFlow | Mixture
+Cloud = Unmoved | GaussianCloud | SiteCloud | Mixture
 Gradient = Literal["auto", "importance", "pathwise"]
 
 # The importance gradient's noise grows as the inverse of the predictive's thinnest width.
@@ -64,14 +64,18 @@ def proposing(gradient: Gradient) -> AbstractContextManager[object]:
 
 
 def pinned(
-    step: Step, frame: Frame, cloud: Cloud, gradient: Gradient, grip: Callable[[], Grip] | None
+    step: Step,
+    frame: Frame,
+    cloud: Cloud,
+    gradient: Gradient,
+    centring: Callable[[], Centring] | None,
 ) -> tuple[Frame, Tensor, bool]:
     """`Frame.pinned` at the ``cloud``, as far as the ``gradient`` wants its points held."""
     held = turn = None
     if not step.likelihood.sensors.is_smooth:
         warn_if_explosive(frame.block(), _BE_SMOOTH)
     elif gradient == "auto":
-        held = _measured_grip(step, frame, cloud) if grip is None else grip()
+        held = _measured_centring(step, frame, cloud) if centring is None else centring()
         turn = None if held is None else step.counter_turn(frame.block())
     else:
         warn_if_explosive(frame.block(), _USE_AUTO)
@@ -79,12 +83,14 @@ def pinned(
 
 
 @torch.no_grad()
-def _measured_grip(step: Step, frame: Frame, cloud: Cloud) -> Grip | None:
+def _measured_centring(step: Step, frame: Frame, cloud: Cloud) -> Centring | None:
     """At the pilot's points of the Gaussian that the ``cloud`` is like. None holds them wholly."""
-    points, likelihood = pilot(frame.size(), frame.mean).points, step.likelihood
-    if not isinstance(cloud, (SingleFlow, SiteFlow)):
+    points, likelihood = sigma_points(frame.size(), frame.mean).points, step.likelihood
+    if not isinstance(cloud, (GaussianCloud, SiteCloud)):
         mean, cov = cloud.moments()
-        return probe(likelihood, frame, product(psd_factor(cov), points, mean.unsqueeze(-1))).grip()
+        return scores_at(
+            likelihood, frame, product(psd_factor(cov), points, mean.unsqueeze(-1))
+        ).centring()
     # Held wholly, the gradient's noise is the predictive's width over its thinnest, over sqrt(N).
     # Where the flow shows more signal than that, a small model is spared the probe.
     flow, block = cloud.flow, frame.block()
@@ -92,5 +98,5 @@ def _measured_grip(step: Step, frame: Frame, cloud: Cloud) -> Grip | None:
     least = signal * diagonal(block).amin(-1).square() * cloud.points.shape[1]
     if step.control.all(is_held := least > block.square().amax((1, 2))):
         return None
-    held, mean = probe(likelihood, frame, product(flow.root, points, flow.mean)).grip()
-    return Grip(select(is_held, eye(frame.size(), held).expand_as(held), held), mean)
+    held, mean = scores_at(likelihood, frame, product(flow.root, points, flow.mean)).centring()
+    return Centring(select(is_held, eye(frame.size(), held).expand_as(held), held), mean)

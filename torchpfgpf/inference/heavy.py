@@ -3,8 +3,7 @@
 The paths start from the prior itself. A very wide Gaussian only guides some toward the observation.
 """
 
-from ..flows.line import fit_line
-from ..flows.through import Paths, one_path_flow
+from ..flows.regression import fit_line
 from ..models.prior import DistributionPrior
 from ..numerics.linalg import all_finite, psd_factor, select
 from ..numerics.moments import Rule
@@ -12,6 +11,7 @@ from ..problem import domain
 from ..problem.draws import DrawPlan
 from ..problem.faults import Faults
 from ..problem.step import Belief, Step, Update
+from ..proposals.paths import Paths, one_path_flow
 from . import ensemble, predict
 from .paths import weigh_paths
 
@@ -50,5 +50,5 @@ def from_heavy_prior(step: Step, prior: DistributionPrior, bulk: Belief, particl
         paths = Paths(before, after, alive, after.new_zeros(after.shape[:2]))
     step.faults.suspect("transition", paths.after)
     # Here no ordinary update has looked for a fault, or can be fallen back on.
-    log_prob = domain.log_likelihood(step, paths.after, paths.log_cover)
+    log_prob = domain.log_likelihood(step, paths.after, paths.log_ratio)
     return weigh_paths(step, guess, line, paths, particles, log_prob).update

@@ -11,11 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..flows.learned import Proposal, ProposalContext
-from ..flows.mixture import Mixture
-from ..flows.single import SingleFlow, blended_moments
-from ..flows.sites import SiteFlow
-from ..numerics.frame import Frame, Grip
+from ..numerics.frame import Centring, Frame
 from ..numerics.linalg import diagonal, outer, psd_factor, select, symmetric, take, whiten
 from ..numerics.moments import effective_size, mixture_moments, normalised, weighted_moments
 from ..numerics.records import traceable
@@ -23,6 +19,10 @@ from ..numerics.small import log_pivots, product, squared_norms, transposed
 from ..problem import domain
 from ..problem.likelihood import Likelihood
 from ..problem.step import Step, Update
+from ..proposals.gaussian import GaussianCloud, blended_moments
+from ..proposals.learned import Proposal, ProposalContext
+from ..proposals.mixture import Mixture
+from ..proposals.sites import SiteCloud
 from .gradient import Cloud, Gradient, pinned, proposing
 
 # The logarithm of a weight that is as good as zero, and yet keeps every softmax finite.
@@ -41,7 +41,7 @@ class WeightedSample(NamedTuple):
     log_weights: Tensor  # [B, N]; their mean is the likelihood of the step
     log_prob: Tensor  # [B, N]; of the observation
 
-    def gap(self, log_weights: Tensor) -> Tensor:
+    def negentropy(self, log_weights: Tensor) -> Tensor:
         """The entropy [B] of the Gaussian with the particles' moments, less the posterior's.
 
         It is divided by d - 1 in more than two dimensions, where slight curves add up.
@@ -50,10 +50,10 @@ class WeightedSample(NamedTuple):
         log_density = (self.log_prob.detach() - 0.5 * xi.square().sum(-1)).nan_to_num(0.0, 0.0, 0.0)
         volume = log_pivots(psd_factor(weighted_moments(xi, weights)[1]))[:, 0]
         offset = math.log(xi.shape[1]) + xi.shape[2] / 2
-        gap = volume + (weights * log_density).sum(-1) - log_total + offset
-        return gap.nan_to_num(0.0) / max(1, xi.shape[2] - 1)
+        negentropy = volume + (weights * log_density).sum(-1) - log_total + offset
+        return negentropy.nan_to_num(0.0) / max(1, xi.shape[2] - 1)
 
-    def surprise(self, likelihood: Likelihood) -> Tensor:
+    def nis(self, likelihood: Likelihood) -> Tensor:
         """How far the heaviest particle is from z, plus how far the mean has moved."""
         with torch.no_grad():
             points = self.cloud.points
@@ -66,18 +66,18 @@ class WeightedSample(NamedTuple):
             return moved + 2 * (likelihood.fixed.log_peak() - self.log_prob.gather(1, best))[:, 0]
 
     def update(
-        self, step: Step, log_mask: Tensor | None = None, surprise: Tensor | None = None
+        self, step: Step, log_mask: Tensor | None = None, nis: Tensor | None = None
     ) -> Update:
         """The Gaussian with the weighted particles' moments.
 
-        ``log_mask`` [B, N] leaves some of a mixture's particles out of it. ``surprise`` [B] saves
+        ``log_mask`` [B, N] leaves some of a mixture's particles out of it. ``nis`` [B] saves
         measuring that.
         """
         weights, log_total = normalised(self.log_weights)
         cloud, log_likelihood = self.cloud, log_total - math.log(weights.shape[1])
         masked = self.log_weights if log_mask is None else self.log_weights + log_mask
         ess = effective_size(weights)
-        if isinstance(cloud, (SingleFlow, SiteFlow)):
+        if isinstance(cloud, (GaussianCloud, SiteCloud)):
             # In the flow's own coordinates the covariance is near I, so none of it is rounded off.
             shift, inner = blended_moments(cloud.eta, weights, ess)
             frame, flow = self.frame, cloud.flow
@@ -89,9 +89,9 @@ class WeightedSample(NamedTuple):
         if step.dynamics.angles is not None:
             mean, cov = self.on_one_turn(step, masked[:, None], mean[:, None], cov[:, None])
             mean, cov = mean.squeeze(1), cov.squeeze(1)
-        surprise = self.surprise(step.likelihood) if surprise is None else surprise
-        gap = self.gap(masked) if isinstance(cloud, (Mixture, SiteFlow)) else None
-        return Update(mean, cov, log_likelihood, surprise, ess, gap=gap)
+        nis = self.nis(step.likelihood) if nis is None else nis
+        negentropy = self.negentropy(masked) if isinstance(cloud, (Mixture, SiteCloud)) else None
+        return Update(mean, cov, log_likelihood, nis, ess, negentropy=negentropy)
 
     def moments(self, log_weights: Tensor) -> tuple[Tensor, Tensor]:
         """The state's mean [B, G, D] and covariance under G sets of ``log_weights`` [B, G, N].
@@ -149,34 +149,34 @@ def weigh(
     cloud: Cloud,
     gradient: Gradient,
     proposal: Proposal | None = None,
-    grip: Callable[[], Grip] | None = None,
+    centring: Callable[[], Centring] | None = None,
 ) -> WeightedSample:
     """Weigh the ``cloud``, after a learned ``proposal`` has moved it, if there is one.
 
-    A flow that can tell the likelihood's ``grip`` saves a probe of it.
+    A flow that can tell the likelihood's ``centring`` saves a probe of it.
     """
     with proposing(gradient):
-        log_cover = cloud.log_cover()
+        log_ratio = cloud.log_ratio()
         if proposal is not None:
             learned, drawn = _Learned(proposal, step.likelihood, frame, cloud), cloud.points
             moved, log_det = learned.move(drawn, inverse=False)
-            log_cover = log_cover + _log_normal(drawn) - _log_normal(moved) - log_det
+            log_ratio = log_ratio + _log_normal(drawn) - _log_normal(moved) - log_det
             cloud = cloud.at(moved)
-            step.faults.suspect("proposal", log_cover)
+            step.faults.suspect("proposal", log_ratio)
     points, is_still = cloud.points, False
     pinning = gradient != "pathwise" and torch.is_grad_enabled()
     if pinning and (frame.mean.requires_grad or frame.basis.requires_grad):
-        frame, score, is_still = pinned(step, frame, cloud, gradient, grip)
-        log_cover = log_cover - score
+        frame, score, is_still = pinned(step, frame, cloud, gradient, centring)
+        log_ratio = log_ratio - score
     with torch.no_grad() if is_still else nullcontext():
         x = frame.points(points)  # Pinned in every observed direction, h needs no gradient by x.
-    log_prob = domain.log_likelihood(step, x, log_cover)
-    log_weights = log_prob - log_cover
+    log_prob = domain.log_likelihood(step, x, log_ratio)
+    log_weights = log_prob - log_ratio
     if pinning and proposal is not None and any(p.requires_grad for p in proposal.parameters()):
         # The likelihood does not depend on the proposal, so it lends its gradient to the
         # weighted log-density of the particles, whose maximum is the posterior itself.
         before, log_det = learned.move(points, inverse=True)
-        log_density = cloud.at(before).log_cover() + _log_normal(before) + log_det
+        log_density = cloud.at(before).log_ratio() + _log_normal(before) + log_det
         fit = (log_weights.detach().softmax(-1) * log_density).sum(-1)
         log_weights = log_weights + (fit - fit.detach()).unsqueeze(-1)
     return WeightedSample(frame, cloud, log_weights, log_prob)

@@ -104,10 +104,8 @@ def _condition(step: Step, frame: Frame, mean: Tensor, slope: Tensor, whitener: 
     if (extra := slope.shape[-1] - frame.size()) > 0:  # The root is upper-triangular then.
         shift, root = shift[:, extra:], root[:, extra:, extra:]
     posterior = frame.moved(shift, root)
-    log_likelihood = torch.sub(whitener.log_peak() - found.log_shrink, found.surprise, alpha=0.5)
-    return Update(
-        posterior.mean, posterior.cov(), log_likelihood.squeeze(1), found.surprise.squeeze(1)
-    )
+    log_likelihood = torch.sub(whitener.log_peak() - found.log_shrink, found.nis, alpha=0.5)
+    return Update(posterior.mean, posterior.cov(), log_likelihood.squeeze(1), found.nis.squeeze(1))
 
 
 def _no_moments() -> TypeError:

@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..flows.encoder import EncoderProposal
-from ..flows.learned import Proposal
-from ..flows.line import Line, fit_line
-from ..flows.single import SingleFlow
+from ..flows.regression import Line, fit_line
 from ..flows.variational import Steered, num_points, steer
 from ..numerics.frame import Frame
 from ..problem.batches import either
 from ..problem.kinds import Kind
 from ..problem.step import Step, Update
+from ..proposals.encoder import EncoderProposal
+from ..proposals.gaussian import GaussianCloud
+from ..proposals.learned import Proposal
 from .gradient import Gradient, proposing
 from .importance import weigh
 
@@ -52,8 +52,8 @@ class Steering(NamedTuple):
 
     def _weighed(self, step: Step, frame: Frame, steered: Steered) -> Update:
         assert step.draws is not None
-        cloud = SingleFlow.draw(steered.flow, step.draws, self.particles)
-        sample = weigh(step, frame, cloud, self.gradient, self.proposal, steered.probe.grip)
+        cloud = GaussianCloud.draw(steered.flow, step.draws, self.particles)
+        sample = weigh(step, frame, cloud, self.gradient, self.proposal, steered.probe.centring)
         return sample.update(step)
 
 
@@ -68,9 +68,9 @@ def by_encoder(
     factor = proposal._factor(step.likelihood, frame)
     with proposing(gradient):
         flow = factor.flow(frame)
-        cloud = SingleFlow.draw(flow, step.draws, particles)
+        cloud = GaussianCloud.draw(flow, step.draws, particles)
         step.faults.suspect("proposal", cloud.xi)
-    sample = weigh(step, frame, cloud, gradient, grip=flow.grip)
+    sample = weigh(step, frame, cloud, gradient, centring=flow.centring)
     update = sample.update(step)
     if gradient == "pathwise" or not factor.pull.requires_grad:
         return update

@@ -5,9 +5,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..flows.flow import Flow
-from ..flows.learned import Proposal
-from ..flows.mixture import AnchorCounts, Mixture, flow_mixture
-from ..flows.refined import refined
 from ..numerics.frame import Frame
 from ..numerics.linalg import diagonal
 from ..numerics.moments import effective_size
@@ -15,6 +12,9 @@ from ..numerics.sampling import FEW_DIMENSIONS
 from ..problem.batches import either
 from ..problem.local import LocalLikelihood
 from ..problem.step import Step, Update
+from ..proposals.anchors import refined
+from ..proposals.learned import Proposal
+from ..proposals.mixture import AnchorCounts, Mixture, flow_mixture
 from .gradient import Gradient, proposing
 from .importance import WeightedSample, weigh
 from .modes import one_labelling

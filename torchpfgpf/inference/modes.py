@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..flows.mixture import Mixture
 from ..numerics.linalg import eye, log_volume, psd_factor, select, take, whiten
 from ..numerics.moments import or_least, weighted_moments
 from ..problem.control import Control
+from ..proposals.mixture import Mixture
 from .importance import NEGLIGIBLE, WeightedSample
 
 # A point is within a flow's mode if its squared standardised distance is below the first times d,
@@ -17,9 +17,9 @@ _WHOLE_MODE = 10.0
 # Leaving out less weight than this is not worth a second look.
 _SLIGHT = 0.01
 # However far a flow is from the others, that makes up for at most so many nats of its weight.
-_MOST_SURPRISE = 20.0
+_MOST_NATS = 20.0
 # So many nats from its Gaussian is a posterior of two equal modes, 11 of their widths apart.
-WIDEST_GAP = 1.0
+POOR_SUMMARY = 1.0
 
 
 @torch.no_grad()
@@ -106,7 +106,7 @@ def cluster(sample: WeightedSample, log_weights: Tensor, count: int) -> Tensor:
     roots = mixture.roots.reshape(batch, members * anchors, frame.size(), frame.size())
     rest = frame.basis[..., :0] if frame.rest is None else frame.rest
     basis, rest = (v.unflatten(0, (batch, members)) for v in (frame.basis, rest))
-    distance = torch.full_like(log_shares, 2 * _MOST_SURPRISE)
+    distance = torch.full_like(log_shares, 2 * _MOST_NATS)
     fits = []
     for _ in range(count):
         seed = (log_shares + 0.5 * distance).argmax(-1, keepdim=True)

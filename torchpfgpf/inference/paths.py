@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..flows.through import Paths, looked_back
 from ..numerics.linalg import matvec, outer, psd_factor, symmetric, take, whiten
 from ..numerics.moments import effective_size, mixture_moments, normalised, weighted_moments
 from ..numerics.records import traceable
 from ..problem import domain
 from ..problem.faults import Faults
 from ..problem.step import Regression, Step, Update
+from ..proposals.paths import Paths, looked_back
 from .modes import two_point_gap
 
 # The paths alone give the moments once so many count for each number in them. With fewer, their
@@ -46,14 +46,14 @@ def weigh_paths(
     With the observation's ``log_prob`` given, the update is only a guess: it steadies the moments,
     but has no likelihood, and a sequence without any weight fails.
     """
-    before, after, alive, log_cover = paths
+    before, after, alive, log_ratio = paths
     _, count, size = after.shape
     is_guess = log_prob is not None
     if log_prob is None:
         log_prob = domain.where_defined(step._replace(faults=Faults()), after)[0]
-    log_weights = log_prob - log_cover
+    log_weights = log_prob - log_ratio
     if alive is not None:
-        kept = ((-log_cover).softmax(-1) * alive).sum(-1, keepdim=True).clamp(min=0.5)
+        kept = ((-log_ratio).softmax(-1) * alive).sum(-1, keepdim=True).clamp(min=0.5)
         log_weights = (log_weights - kept.log()).masked_fill(~alive, -math.inf)
     least = torch.finfo(after.dtype).min / 4
     log_weights = log_weights.nan_to_num(least, least, least)
@@ -75,20 +75,22 @@ def weigh_paths(
     with torch.no_grad():
         best = weights.argmax(-1, keepdim=True)
         start = whiten(line.factor, take(before, best) - line.origin.unsqueeze(1))
-        surprise = step.likelihood.misfit(take(after, best)) + start.square().sum((1, 2))
-        gap = two_point_gap(after, weights) * (1 - own)
+        nis = step.likelihood.misfit(take(after, best)) + start.square().sum((1, 2))
+        negentropy = two_point_gap(after, weights) * (1 - own)
     log_likelihood = log_total.masked_fill(is_lost, math.nan if is_guess else 0.0) - math.log(count)
     if not is_guess:
         log_likelihood = log_likelihood.lerp(update.log_likelihood, own)
-        surprise = surprise.fmin(update.surprise)
+        nis = nis.fmin(update.nis)
     new = Update(
         mean[:, :size],
         cov[:, :size, :size],
         log_likelihood,
-        surprise,
+        nis,
         ess.clamp(1, particles),
         regression=_as_regression(mean, cov) if step.smoothing else None,
-        gap=gap if update.gap is None else gap.maximum(update.gap),
+        negentropy=negentropy
+        if update.negentropy is None
+        else negentropy.maximum(update.negentropy),
     )
     return Weighed(new, after, log_weights.log_softmax(-1), own)
 

@@ -2,7 +2,6 @@
 
 from torch import Tensor
 
-from ..flows.pilot import sparse_points
 from ..laws import Law, TorchLaw
 from ..numerics import derivatives
 from ..numerics.linalg import diagonal, psd_factor
@@ -13,9 +12,10 @@ from ..problem.batches import amended
 from ..problem.domain import Successors, survivors
 from ..problem.draws import Draws
 from ..problem.faults import Faults
-from ..problem.step import Bend, Prediction, Regression, Step
-from .bends import FEW_STATES, is_faint
+from ..problem.points import sparse_points
+from ..problem.step import Nonlinearity, Prediction, Regression, Step
 from .gradient import Gradient
+from .nonlinearity import FEW_STATES, is_faint
 
 # A thousandth of a Gaussian spills over an edge that is so many standard deviations away.
 _REACH = 3.0
@@ -130,7 +130,7 @@ def _fitted(
     slope, left = rule.regress(centred)
     line = Regression(mean, centre, factor, slope, left + noise)
     cov = product(slope, slope.mT, line.noise)
-    bend = None if spread is None else Bend(line, left, _spills(law, line.mean, cov))
+    bend = None if spread is None else Nonlinearity(line, left, _spills(law, line.mean, cov))
     return Prediction(line.mean, cov, line if step.smoothing else None, bend)
 
 

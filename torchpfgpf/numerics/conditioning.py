@@ -20,7 +20,7 @@ class Conditioned(NamedTuple):
     root: Tensor  # [B, d, d]
     inverse: Tensor | None  # [B, d, d], of the root
     log_shrink: Tensor  # [B, 1]; minus the root's log-determinant
-    surprise: Tensor  # [B, 1]; the squared standardised distance between y and its prediction
+    nis: Tensor  # [B, 1]; the squared standardised distance between y and its prediction
 
 
 def condition(slope: Tensor, y: Tensor, invert: bool = False) -> Conditioned:

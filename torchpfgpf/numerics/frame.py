@@ -32,7 +32,7 @@ class Ordering:
 
 
 @traceable
-class Grip(NamedTuple):
+class Centring(NamedTuple):
     """How far a likelihood holds the points of a frame still, when that moves."""
 
     held: Tensor  # [B, d, d]; I if wholly. For a Gaussian one, I less the posterior's covariance.
@@ -101,10 +101,14 @@ class Frame(NamedTuple):
         return self.points(mean), cov if self.rest is None else cov + outer(self.rest).unsqueeze(1)
 
     def pinned(
-        self, xi: Tensor, full_rank: bool, grip: Grip | None = None, turn: Tensor | None = None
+        self,
+        xi: Tensor,
+        full_rank: bool,
+        centring: Centring | None = None,
+        turn: Tensor | None = None,
     ) -> tuple["Frame", Tensor, bool]:
         """Hold the observed coordinates of the points ``xi`` [B, N, d] still under autograd; or,
-        with a ``grip``, let them move as that likelihood's posterior does, and ``turn`` them.
+        with a ``centring``, let them move as that likelihood's posterior does, and ``turn`` them.
 
         Returns a frame of the same value in which those coordinates do not move with the
         moments, and zeros [B, N] that carry the first derivative of the Gaussian's log-density
@@ -121,20 +125,20 @@ class Frame(NamedTuple):
         change = torch.cat([self.seen(self.mean).unsqueeze(-1), block], -1)
         change = solve_lower(pivots, first_order_change(change))
         change = change if free is None else change * free.mT
-        if grip is None:
+        if centring is None:
             shift, stretch = change.split([1, self.size()], -1)
         else:
             change = change if turn is None else change + pad(turn, (1, 0))
             # A wider predictive lets the posterior's mean go further toward the observation.
-            drift = product(change[..., 1:].mT, grip.mean)
-            shift, stretch = product(grip.held, change).split([1, self.size()], -1)
-            shift = product(grip.held, drift, shift) - drift
+            drift = product(change[..., 1:].mT, centring.mean)
+            shift, stretch = product(centring.held, change).split([1, self.size()], -1)
+            shift = product(centring.held, drift, shift) - drift
             stretch = stretch if turn is None else stretch - turn
         columns = transposed(xi)
         score = (columns * product(stretch, columns, shift)).sum(1)
         score = score - diagonal(stretch).sum(-1, keepdim=True)
         mean, basis = self.mean.detach(), self.basis.detach()
-        is_still = free is None and grip is None
+        is_still = free is None and centring is None
         if not is_still or self.rest is not None:
             mean = self.mean - product(basis, shift).squeeze(-1)
             basis = self.basis - product(basis, stretch)

@@ -35,15 +35,15 @@ def revived(x: Tensor, alive: Tensor) -> Tensor:
     return take(x, torch.where(alive, index, first).cummax(-1).values)
 
 
-def log_likelihood(step: Step, x: Tensor, log_cover: Tensor | None = None) -> Tensor:
+def log_likelihood(step: Step, x: Tensor, log_ratio: Tensor | None = None) -> Tensor:
     """``log p(z | x)`` [B, K], and -inf where it is undefined; but NaN if that is so of too much
-    of the predictive, whose density that of the points exceeds by ``log_cover``."""
+    of the predictive, whose density that of the points exceeds by ``log_ratio``."""
     since = len(step.faults.checks)
     log_prob, lost = where_defined(step, x)
     if lost is None:
         return log_prob
     share = lost.mean(-1)
-    mass = share if log_cover is None else ((-log_cover).softmax(-1) * lost).sum(-1)
+    mass = share if log_ratio is None else ((-log_ratio).softmax(-1) * lost).sum(-1)
     is_faulty = (step.pooled(mass) > MOST_LOST) | (step.pooled(share) > _MOST_PARTICLES)
     is_possible = log_prob.amax(-1) > -math.inf
     step.faults.excuse(since, ("observation", "observation cov"), ~is_faulty)

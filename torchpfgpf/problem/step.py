@@ -90,14 +90,14 @@ class Update(NamedTuple):
     mean: Tensor  # [B, D]
     cov: Tensor  # [B, D, D]
     log_likelihood: Tensor  # [B]
-    surprise: Tensor  # [B]; the squared standardised distance between z and its prediction
+    nis: Tensor  # [B]; the squared standardised distance between z and its prediction
     ess: Tensor | None = None  # [B]; None where no particles were weighted
     carry: dict[str, Tensor] | None = None
     regression: Regression | None = None
-    gap: Tensor | None = None  # [B]; how far the posterior is from Gaussian, in nats, if measured
+    negentropy: Tensor | None = None  # [B]; of the posterior, if it was measured
 
 
-class Bend(NamedTuple):
+class Nonlinearity(NamedTuple):
     """A line through f, and the covariance [B, D, D] of what it leaves: a part of its noise."""
 
     line: Regression
@@ -110,7 +110,7 @@ class Prediction(NamedTuple):
     mean: Tensor  # [B, D]
     cov: Tensor  # [B, D, D]; symmetric up to rounding
     regression: Regression | None  # Only for smoothing.
-    bend: Bend | None = None  # Where f is neither a matrix nor a simulator.
+    bend: Nonlinearity | None = None  # Where f is neither a matrix nor a simulator.
 
     def unobserved(self) -> Update:
         """The update where there is nothing to observe."""
@@ -119,10 +119,10 @@ class Prediction(NamedTuple):
 
     def updated(self, step: Step, update: Update, particles: int) -> Update:
         """``update``, except for the sequences that observe nothing: they keep the prediction."""
-        mean, cov, log_likelihood, surprise, ess, _, _, gap = update
+        mean, cov, log_likelihood, nis, ess, _, _, negentropy = update
         # With few particles a flow may have taken more, which the caller does not count.
         ess = None if ess is None else ess.clamp(max=particles)
         if (seen := step.likelihood.seen) is not None and ess is not None:
             mean, cov = select(seen, mean, self.mean), select(seen, cov, symmetric(self.cov))
             ess = ess.masked_fill(~seen, particles)
-        return Update(mean, cov, log_likelihood, surprise, ess, None, self.regression, gap)
+        return Update(mean, cov, log_likelihood, nis, ess, None, self.regression, negentropy)

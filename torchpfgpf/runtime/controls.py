@@ -17,14 +17,14 @@ _SHORT_LOOP = 2
 _FEW_NUMBERS = 32
 
 
-class Blind(Control):
+class BranchFree(Control):
     """Reads nothing, as tracing and the meta device require."""
 
     def chunk(self, count: int, numbers_each: int, like: Tensor, looped: bool = False) -> int:
         return chunk_size(count, numbers_each, like.device)
 
 
-class Reading(Blind):
+class Eager(BranchFree):
     """Reads flags on the host, and so does only the work that is needed.
 
     Args:
@@ -91,7 +91,7 @@ def _with_k_last(value: Tensor) -> Tensor:
     return value.movedim(1, -1).clone(memory_format=torch.contiguous_format)
 
 
-class Hoping(Blind):
+class Speculative(BranchFree):
     """For one graph of an ordinary step: it takes the usual way, and notes what that assumed."""
 
     def __init__(self, thorough: bool) -> None:

@@ -1,6 +1,6 @@
 """The record that a state keeps of its first failure and its first warning.
 
-A step only writes the record, on the device. Reading it is the one wait for the host.
+A step only writes the record, on the device. Eager it is the one wait for the host.
 """
 
 import math
@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from ..errors import FilterError, FilterWarning
-from ..inference.modes import WIDEST_GAP
+from ..inference.modes import POOR_SUMMARY
 from ..numerics.host import can_read, reads_are_free
 from ..problem.faults import describe
 
@@ -45,13 +45,13 @@ _ADVICE = {
 }
 
 
-def alarm(ess: Tensor, particles: int, surprise: Tensor, gap: Tensor, count: Tensor) -> Tensor:
-    """Warning codes [B, T]. ``surprise`` is about chi-squared on ``count`` degrees of freedom."""
+def alarm(ess: Tensor, particles: int, nis: Tensor, negentropy: Tensor, count: Tensor) -> Tensor:
+    """Warning codes [B, T]. ``nis`` is about chi-squared on ``count`` degrees of freedom."""
     # The bound of Laurent and Massart on the chi-squared tail, at a probability of 1e-12.
     level = 12 * math.log(10)
-    contradicted = surprise > count + 2 * (count * level).sqrt() + 2 * level
+    contradicted = nis > count + 2 * (count * level).sqrt() + 2 * level
     collapsed = ess < min(1.5, 0.1 * particles)
-    codes = torch.where(collapsed, _COLLAPSED, (gap > WIDEST_GAP) * _POOR_SUMMARY)
+    codes = torch.where(collapsed, _COLLAPSED, (negentropy > POOR_SUMMARY) * _POOR_SUMMARY)
     return codes.masked_fill(contradicted, _CONTRADICTED) * (count > 0)
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from ..flows.through import looked_back
 from ..models.structure import Structured
 from ..models.values import ArrayLike, positive_int
 from ..numerics.angles import Angles
@@ -20,6 +19,7 @@ from ..numerics.linalg import (
 from ..numerics.memory import require_memory
 from ..numerics.sampling import normal
 from ..problem.step import Regression
+from ..proposals.paths import looked_back
 from . import arguments
 from .arguments import Sequences
 from .base import Filter

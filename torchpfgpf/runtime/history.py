@@ -21,9 +21,9 @@ class Columns(NamedTuple):
     mean: Tensor
     spread: Tensor  # The covariances, or only the variances.
     log_likelihood: Tensor
-    surprise: Tensor
+    nis: Tensor
     ess: Tensor
-    gap: Tensor
+    negentropy: Tensor
     faults: Tensor
     components: list[Tensor]
 
@@ -48,9 +48,9 @@ class History:
             update.mean,
             update.cov if self.keep_cov else diagonal(update.cov).clone(),
             update.log_likelihood,
-            update.surprise,
+            update.nis,
             self.full if update.ess is None else update.ess,
-            self.zero if update.gap is None else update.gap,
+            self.zero if update.negentropy is None else update.negentropy,
             self.no_fault if faults is None else faults,
         ]
         if self.keep_cov and update.carry:
@@ -70,7 +70,7 @@ class History:
         self._flush()
         if len(self.blocks) > 1:
             self.blocks = [[torch.cat(column, 1) for column in zip(*self.blocks, strict=True)]]
-        mean, spread, log_likelihood, surprise, ess, gap, faults, *components = self.blocks[0]
+        mean, spread, log_likelihood, nis, ess, negentropy, faults, *components = self.blocks[0]
         return Columns(
-            mean, spread, log_likelihood, surprise.detach(), ess.detach(), gap, faults, components
+            mean, spread, log_likelihood, nis.detach(), ess.detach(), negentropy, faults, components
         )

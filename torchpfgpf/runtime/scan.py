@@ -139,7 +139,7 @@ def _closed(
     if data.inputs is not None:
         faults = faults.masked_fill(~data.inputs[:, :steps].isfinite().all(-1), CODES["inputs"])
     faults = faults.masked_fill(z.isinf().any(-1), CODES["z"])
-    alarms = diagnostics.alarm(ess, owner.num_particles, columns.surprise, columns.gap, count)
+    alarms = diagnostics.alarm(ess, owner.num_particles, columns.nis, columns.negentropy, count)
     state = FilterState(
         belief.mean,
         belief.cov,

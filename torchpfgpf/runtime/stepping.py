@@ -20,7 +20,7 @@ from ..problem.likelihood import Likelihood
 from ..problem.parts import Dynamics, Sensors
 from ..problem.step import Belief, Step, Update
 from .algorithm import Algorithm
-from .controls import Blind, Hoping, Reading
+from .controls import BranchFree, Eager, Speculative
 from .footprint import sequences_at_once
 from .rows import Row
 
@@ -99,14 +99,14 @@ class Stepper:
         update = joined(updates)
         if all(code is None for code in codes):
             return update, None
-        none = [torch.zeros_like(part.surprise, dtype=torch.long) for part in updates]
+        none = [torch.zeros_like(part.nis, dtype=torch.long) for part in updates]
         return update, torch.cat([z if c is None else c for c, z in zip(codes, none, strict=True)])
 
     def _step(self, belief: Belief, row: Row, first: bool) -> Outcome:
         draws, fusion = self._draws(row.z, first), self.fusion
         if fusion is None:
             return self._eagerly(
-                belief, row, draws, first, Reading(self.splits) if self.reads else Blind()
+                belief, row, draws, first, Eager(self.splits) if self.reads else BranchFree()
             )
         if not first and fusion.hopes():
             generator = (
@@ -120,7 +120,7 @@ class Stepper:
                 return update, None
             if generator is None and (mended := self._mended(update, holds, belief, row, draws)):
                 return mended, None
-        control = Reading(self.splits, None if first else fusion.for_loops())
+        control = Eager(self.splits, None if first else fusion.for_loops())
         if control.compiled is not None:
             row = row._replace(complete=False)  # With a mask always, the loop compiles once.
         update, faults = self._eagerly(belief, row, draws, first, control)
@@ -141,7 +141,7 @@ class Stepper:
             return None
         parts, control = (
             each(lambda v: v.index_select(0, rows), (belief, row, draws)),
-            Reading(True),
+            Eager(True),
         )
         # Any error comes again, in the step of the whole batch.
         with suppress(RuntimeError, ValueError, IndexError):
@@ -222,7 +222,7 @@ def _ordinary_step(
 
     It does where nothing was hard, as long as nothing went wrong anywhere.
     """
-    control, faults = Hoping(thorough), Faults()
+    control, faults = Speculative(thorough), Faults()
     likelihood = Likelihood(sensors, z, present, inputs)
     step = Step(dynamics, likelihood, None, _paired(plan, draws), faults, control, False, smoothing)
     update = _standard(owner._advance(Belief(*belief), step))
@@ -247,11 +247,11 @@ def _standard(update: Update) -> Update:
         mean,
         cov,
         update.log_likelihood,
-        update.surprise.detach(),
+        update.nis.detach(),
         ess,
         carry,
         update.regression,
-        update.gap,
+        update.negentropy,
     )
 
 

@@ -17,15 +17,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..flows.regression import Line, fit_line
 from ..numerics.frame import Frame
 from ..numerics.linalg import select
 from ..numerics.records import traceable
 from ..numerics.small import squared_norms
 from ..problem.batches import amended, each
 from ..problem.step import Step
-from .line import Line, fit_line
+from .gaussian import AffineMap
 from .rehearsal import Rehearsal, cast_net, rehearse
-from .single import AffineMap
 
 # Up to this many dimensions, a hundred points can measure a posterior's moments.
 _DENSE = 3
@@ -46,7 +46,7 @@ _ROUNDS = 4
 @traceable
 class Choice(NamedTuple):
     flow: AffineMap
-    surprise: Tensor  # [B]
+    nis: Tensor  # [B]
     enough: Tensor  # [B]
 
     def or_else(self, other: "Choice") -> "Choice":
@@ -80,7 +80,7 @@ def _climb(step: Step, frame: Frame) -> Choice | None:
     if likelihood.sensors.is_gaussian:
         line = fit_line(likelihood, frame)
     if line is not None and line.is_whole:
-        choice = Choice(line.flow, line.surprise, line.explains())
+        choice = Choice(line.flow, line.nis, line.explains())
         if control.all(choice.enough):
             return choice
 
@@ -104,7 +104,7 @@ def _climb(step: Step, frame: Frame) -> Choice | None:
 def _settled(step: Step, frame: Frame, line: Line, rounds: int) -> Choice:
     """Rehearse the ``line``'s flow, and fit it again where it lands, until it is enough."""
     hopeful = line.never_folds()
-    choice = Choice(line.flow, line.surprise, torch.zeros_like(hopeful))
+    choice = Choice(line.flow, line.nis, torch.zeros_like(hopeful))
     return amended(step, choice, ~hopeful, _rehearsed, frame, line, choice, rounds)
 
 
@@ -128,9 +128,9 @@ def _refitted(
     if frame.size() <= _DENSE and not line.is_whole:
         # The mean and the variance have done what they can; the likelihood knows more.
         flow = found.corrected(choice.flow)
-        choice = choice._replace(flow=flow, surprise=_surprise(flow, found))
+        choice = choice._replace(flow=flow, nis=_surprise(flow, found))
     elif (again := fit_line(step.likelihood, frame, choice.flow)) is not None:
-        choice = choice._replace(flow=again.flow, surprise=again.surprise)
+        choice = choice._replace(flow=again.flow, nis=again.nis)
     return _rehearsed(step, frame, line, choice, rounds)
 
 

@@ -14,15 +14,15 @@ import torch
 from torch.nn.functional import pad
 
 from ..flows.flow import Flow
-from ..flows.through import looked_back, many_path_flows, one_path_flow
 from ..numerics.linalg import all_finite, diagonal, matvec, outer, psd_factor, select
 from ..numerics.moments import Rule
 from ..problem.batches import amended, each, either, unchanged
 from ..problem.faults import Faults
 from ..problem.step import Prediction, Regression, Step, Update
+from ..proposals.paths import looked_back, many_path_flows, one_path_flow
 from . import predict
-from .bends import FEW_STATES
 from .gradient import Gradient
+from .nonlinearity import FEW_STATES
 from .paths import Weighed, weigh_paths
 
 # One flow will do if this share of its particles count. The moments then have an error of 12% of a
@@ -45,7 +45,7 @@ class Settings(NamedTuple):
 
 def see_through(settings: Settings, step: Step, update: Update, line: Regression) -> Weighed:
     """Improve on the ``update`` of the predictive that the ``line`` through f gives."""
-    step.control.note_hard(torch.ones_like(update.surprise, dtype=torch.bool))
+    step.control.note_hard(torch.ones_like(update.nis, dtype=torch.bool))
     is_small = line.mean.shape[-1] <= FEW_STATES
     if not is_small:
         update, line = _relinearised(settings, step, update, line)

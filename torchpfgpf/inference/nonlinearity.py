@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..numerics.linalg import diagonal
 from ..numerics.small import cholesky, product, solve_lower
-from ..problem.step import Bend, Step, Update
+from ..problem.step import Nonlinearity, Step, Update
 
 # Up to so many states, a few hundred paths show a posterior's shape, and a mixture can tile it.
 FEW_STATES = 4
@@ -26,26 +26,26 @@ _SURELY = 0.5
 _ECHOES = 3.0
 
 
-def is_drowned(step: Step, bend: Bend) -> Tensor | None:
+def is_drowned(step: Step, bend: Nonlinearity) -> Tensor | None:
     """Whether the process noise alone keeps the skew too low to matter; [B], or None if unknown."""
     if (precision := step.dynamics.precision) is None:
         return None
     return (bend.left * precision).sum((1, 2)) <= _SKEWED
 
 
-def is_faint(step: Step, bend: Bend) -> Tensor:
+def is_faint(step: Step, bend: Nonlinearity) -> Tensor:
     """Whether a skew that only a few points have measured is surely too low to matter; [B]."""
     assert step.dynamics.precision is not None
     faint = (bend.left * step.dynamics.precision).sum((1, 2)) <= _SURELY * _SKEWED
     return faint if step.control.all(faint) else faint | (_skew(bend) <= _SURELY * _SKEWED)
 
 
-def felt(bend: Bend, update: Update) -> Tensor:
+def felt(bend: Nonlinearity, update: Update) -> Tensor:
     floor = torch.finfo(update.cov.dtype).tiny
     return (diagonal(bend.left) / diagonal(update.cov).clamp(min=floor)).amax(-1)
 
 
-def is_straight(step: Step, bend: Bend, share: Tensor) -> Tensor:
+def is_straight(step: Step, bend: Nonlinearity, share: Tensor) -> Tensor:
     """Whether the ordinary update will do [B], given the ``share`` that is `felt`."""
     straight = share <= _FELT
     is_likely = step.dynamics.precision is None  # Elsewhere a slight bend has been drowned.
@@ -58,7 +58,7 @@ def is_straight(step: Step, bend: Bend, share: Tensor) -> Tensor:
     return straight
 
 
-def _skew(bend: Bend) -> Tensor:
+def _skew(bend: Nonlinearity) -> Tensor:
     line, left = bend.line, bend.left.detach()
     cov = product(line.slope, line.slope.mT, line.noise).detach()
     variance = diagonal(cov)
@@ -66,7 +66,7 @@ def _skew(bend: Bend) -> Tensor:
     return diagonal(solve_lower(root, solve_lower(root, left).mT)).sum(-1)
 
 
-def with_echoes(step: Step, update: Update, bend: Bend, share: Tensor) -> Update:
+def with_echoes(step: Step, update: Update, bend: Nonlinearity, share: Tensor) -> Update:
     """The ``update``, allowing for errors that come again.
 
     What a line leaves of f passes for fresh noise. But the same uncertain state met much the same
@@ -78,11 +78,11 @@ def with_echoes(step: Step, update: Update, bend: Bend, share: Tensor) -> Update
     return update._replace(cov=torch.addcdiv(update.cov, twice, scale, value=_ECHOES * _FELT / 2))
 
 
-def felt_part(step: Step, bend: Bend, drowned: Tensor | None) -> Bend:
+def felt_part(step: Step, bend: Nonlinearity, drowned: Tensor | None) -> Nonlinearity:
     """The ``bend``, but none where it is ``drowned`` or nothing is observed."""
     left, spills = bend.left, bend.spills
     if drowned is not None:
         left = left * ~drowned.view(-1, 1, 1)
     if (seen := step.likelihood.seen) is not None:
         left, spills = left * seen.view(-1, 1, 1), None if spills is None else spills & seen
-    return Bend(bend.line, left, spills)
+    return Nonlinearity(bend.line, left, spills)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
 from ..numerics import derivatives
-from ..numerics.frame import Frame, Grip
+from ..numerics.frame import Centring, Frame
 from ..numerics.host import in_transform
 from ..numerics.linalg import all_finite, eye, psd_factor, select
 from ..numerics.records import traceable
@@ -24,12 +24,12 @@ from .likelihood import Likelihood
 
 
 @traceable
-class Probe(NamedTuple):
+class Scores(NamedTuple):
     xi: Tensor  # [B, d, n]
     values: Tensor  # [B, n]; the log-likelihood there
     slopes: Tensor  # [B, d, n]; its gradient by xi, and zero where it has none
 
-    def grip(self) -> Grip:
+    def centring(self) -> Centring:
         """The regression of the likelihood's gradient on the posterior's, as a control variate.
 
         Where the likelihood ends, it has a jump that no gradient feels, so there x is held.
@@ -43,14 +43,14 @@ class Probe(NamedTuple):
         held = product(lower.mT, product(lower, cross))
         mean = centre[:, size:] - product(held.mT, centre[:, :size])
         holds = all_finite(self.values) & all_finite(held)
-        return Grip(
+        return Centring(
             select(holds, held, eye(size, held)), select(holds, mean, torch.zeros_like(mean))
         )
 
 
-def probe(likelihood: Likelihood, frame: Frame, xi: Tensor) -> Probe:
+def scores_at(likelihood: Likelihood, frame: Frame, xi: Tensor) -> Scores:
     # The caller's checkpoint would answer this backward pass by running all the steps again.
     is_plain = not (torch.is_grad_enabled() or torch.compiler.is_compiling() or in_transform())
     with saved_tensors_hooks(Tensor.detach, Tensor.detach) if is_plain else nullcontext():
         values, slopes = derivatives.slopes(likelihood.log_prob, frame.states(xi))
-    return Probe(xi, values, product(frame.basis.mT, slopes.mT).nan_to_num(0.0, 0.0, 0.0))
+    return Scores(xi, values, product(frame.basis.mT, slopes.mT).nan_to_num(0.0, 0.0, 0.0))

@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..flows.flow import Flow
+from ..flows.score import corrected
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.frame import Frame
@@ -27,9 +29,7 @@ from ..problem.control import Control
 from ..problem.draws import Draws, can_balance
 from ..problem.local import LocalLikelihood
 from ..problem.step import Step
-from .flow import Flow
-from .score import corrected
-from .single import guided_count
+from .gaussian import guided_count
 
 # So many of the particles go evenly to all the flows, since their evidence is only an estimate.
 _EVEN_SHARE = 0.2
@@ -71,7 +71,7 @@ class Mixture(NamedTuple):
         """The same proposal, with other ``points`` [B, N, d]."""
         return self._replace(points=points)
 
-    def log_cover(self) -> Tensor:
+    def log_ratio(self) -> Tensor:
         """The mixture's log-density [B, N] at its points, less the predictive's."""
         batch, count, size = self.means.shape
         matrix = self.inverses.mT.flatten(1, 2)

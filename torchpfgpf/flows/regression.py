@@ -13,8 +13,8 @@ from ..numerics.linalg import all_finite, eye, select
 from ..numerics.records import traceable
 from ..numerics.small import product, scaled_product, squared_norms
 from ..problem.likelihood import Likelihood
-from .pilot import pilot
-from .single import AffineMap
+from ..problem.points import sigma_points
+from .affine import AffineMap
 
 # How far a line that will do may miss h at any point, in standard deviations of the noise. A
 # parabola then strays by a sixth of one where the mass is.
@@ -29,7 +29,7 @@ _FOLD, _FOLD_SHARE = 2.0, 0.01
 @traceable
 class Line(NamedTuple):
     flow: AffineMap
-    surprise: Tensor  # [B]
+    nis: Tensor  # [B]
     residuals: Tensor  # [B, M, n]; whitened
     misses: Tensor  # [B, M, n]; the squares of what the line leaves of them
     is_whole: bool  # Whether h is all there is to the likelihood: Gaussian noise of one size.
@@ -58,7 +58,7 @@ def fit_line(likelihood: Likelihood, frame: Frame, around: AffineMap | None = No
     What the line leaves unexplained counts as noise, so the flow errs on the wide side. There is
     no line if the observation has no mean and variance.
     """
-    points = pilot(frame.size(), frame.mean)
+    points = sigma_points(frame.size(), frame.mean)
     over = frame if around is None else frame.moved(around.mean, around.root)
     law, inside = likelihood.law(x := over.states(points.points)), None
     if (guide := law.guide()) is None:
@@ -85,9 +85,9 @@ def fit_line(likelihood: Likelihood, frame: Frame, around: AffineMap | None = No
     flow = AffineMap(found.mean, found.root, found.inverse, found.log_shrink)
     is_gaussian = isinstance(law, GaussianLaw)
     # Other noise may have tails that explain a far observation; then only the move counts.
-    surprise = (found.surprise if is_gaussian else squared_norms(found.mean)).squeeze(1)
+    nis = (found.nis if is_gaussian else squared_norms(found.mean)).squeeze(1)
     if inside is not None:
         residuals, misses = (
             select(inside, v, v.new_full((), math.nan)) for v in (residuals, misses)
         )
-    return Line(flow, surprise, residuals, misses, is_gaussian and guide[1].cov.shape[1] == 1)
+    return Line(flow, nis, residuals, misses, is_gaussian and guide[1].cov.shape[1] == 1)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..flows.flow import Flow
 from ..laws import Density, GaussianLaw, Law, TorchLaw
 from ..models.prior import DistributionPrior
 from ..numerics import derivatives
@@ -35,9 +36,8 @@ from ..numerics.tables import VOID
 from ..problem.domain import Successors
 from ..problem.likelihood import Likelihood
 from ..problem.step import Regression, Step, Update
-from .flow import Flow
+from .gaussian import log_ratio
 from .mixture import flow_mixture
-from .single import log_cover
 
 # One path in five is drawn from the belief and the transition alone. It bounds the weights, and
 # finds what the flow, which follows one line through f, has overlooked.
@@ -50,7 +50,7 @@ class Paths(NamedTuple):
     before: Tensor  # [B, N, D]
     after: Tensor  # [B, N, D]
     alive: Tensor | None  # [B, N]; whether f is defined there. None if it is known to be.
-    log_cover: Tensor  # [B, N]; their log-density, less that under the belief and the transition
+    log_ratio: Tensor  # [B, N]; their log-density, less that under the belief and the transition
 
 
 def looked_back(line: Regression, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -101,7 +101,7 @@ def one_path_flow(
         w = torch.cat([moved, stay[:, size:].mT], 1)
         nu = times((w - centres).unsqueeze(2), sharpness).squeeze(2)
         gain = gain + 0.5 * (w.square() - nu.square()).sum(-1) + diagonal(sharpness).log().sum(-1)
-    return _paths(before, law, after, noise, alive, w, log_cover(gain, 2 * spare / e.shape[-1]))
+    return _paths(before, law, after, noise, alive, w, log_ratio(gain, 2 * spare / e.shape[-1]))
 
 
 def _noise_given(
@@ -161,7 +161,7 @@ def many_path_flows(
     inner = step._replace(likelihood=_Through(step, line), draws=draws)
     with torch.set_grad_enabled(pathwise and torch.is_grad_enabled()):
         mixture = flow_mixture(inner, flow, frame, anchors, particles)
-        cover = mixture.log_cover()
+        cover = mixture.log_ratio()
     before, w = _split(line, mixture.points)
     return _paths(before, *_successors(step, before), w, cover)
 

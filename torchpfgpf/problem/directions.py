@@ -23,7 +23,7 @@ _PER_DIMENSION = 4
 _ROUNDING, _APART = 100, 0.03
 
 
-class Ridges(NamedTuple):
+class Directions(NamedTuple):
     likelihood: Likelihood
     frame: Frame
     directions: Tensor  # [B, M, d]; of length one, or zero where a reading says nothing
@@ -52,9 +52,9 @@ class Ridges(NamedTuple):
         return torch.cat(parts, 1).mT
 
 
-def find_ridges(
+def find_directions(
     control: Control, likelihood: Likelihood, frame: Frame, probes: Tensor
-) -> Ridges | None:
+) -> Directions | None:
     """The readings' directions, as they are at some of the ``probes`` [1, d, n].
 
     Readings that are not independent count as one. None if they are too many to look into.
@@ -66,7 +66,7 @@ def find_ridges(
     seen = 1.0 if present is None else present.mT
     if likelihood.is_elementwise and count == size:
         hold = torch.ones_like(frame.mean[:, 0], dtype=torch.bool)
-        return Ridges(
+        return Directions(
             likelihood, frame, normalize(frame.block(), dim=-1, eps=1e-30) * seen, hold, True
         )
     if count > min(_MOST_READINGS, _PER_DIMENSION * size):
@@ -92,7 +92,7 @@ def find_ridges(
         astray = (slopes - along.unsqueeze(-1) * directions.unsqueeze(1)).abs().amax((1, 3))
         is_exact = astray <= _ROUNDING * torch.finfo(slopes.dtype).eps * lengths.amax((1, 3))
         duals = _duals(control, directions, is_idle, (is_exact | is_idle).all(-1))
-    return Ridges(likelihood, frame, directions, hold, False, duals)
+    return Directions(likelihood, frame, directions, hold, False, duals)
 
 
 def _duals(control: Control, directions: Tensor, is_idle: Tensor, exact: Tensor) -> Tensor | None:

@@ -13,8 +13,8 @@ from ..numerics.layout import nested
 from ..numerics.linalg import eye
 from ..numerics.small import log_pivots, product, solve_lower
 from ..problem.likelihood import Likelihood
+from .gaussian import AffineMap
 from .learned import Proposal
-from .single import AffineMap
 
 # One bad update must not make the factor a spike, or overflow: e^16 is nine million.
 _MOST_LOG_PRECISION = 16.0

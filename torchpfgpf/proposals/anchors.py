@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..flows.flow import DefaultFlow
 from ..numerics.frame import Frame
 from ..numerics.linalg import (
     definite_inverse,
@@ -25,7 +26,6 @@ from ..numerics.sampling import mirrored, systematic
 from ..numerics.small import log_pivots
 from ..problem.local import LocalLikelihood
 from ..problem.step import Step
-from .flow import DefaultFlow
 from .mixture import Gaussians, Mixture, drawn, flowed, shares_by
 
 # The centres follow this power of the last weights, which are too uneven to be trusted.
@@ -75,7 +75,7 @@ def refined(step: Step, frame: Frame, first: Mixture, log_weights: Tensor, ancho
         cover = Mixture(
             new.means, new.roots, inverses, new.log_dets, even, new.means, first.sources, 1, anchors
         )
-        shares = shares_by(step.likelihood.log_prob(frame.points(new.means)) - cover.log_cover())
+        shares = shares_by(step.likelihood.log_prob(frame.points(new.means)) - cover.log_ratio())
         # Where h does not bend, the new priors are all alike, and know less than the old.
         kept = (2 * log_pivots(root)).exp().clamp(min=_KEPT)
         old, heaviest = first.shares[:, :-1].sort(stable=True, descending=True)

@@ -19,7 +19,7 @@ WIDE = 2.0
 _NET_POINTS, _NET_WIDENING = 128, 1.2
 
 
-class Pilot(NamedTuple):
+class SigmaPoints(NamedTuple):
     """Four points on each of L lines through the origin: ``-2 v, -v, v, 2 v``.
 
     The inner ones stand for N(0, I), with its mean and covariance exactly.
@@ -32,11 +32,11 @@ class Pilot(NamedTuple):
     fit: Tensor  # [1, 4 L, 1 + d]; fits values by the design, on the inner points
 
 
-def pilot(size: int, like: Tensor) -> Pilot:
-    return table(_pilot, (size,), like)
+def sigma_points(size: int, like: Tensor) -> SigmaPoints:
+    return table(_sigma_points, (size,), like)
 
 
-def _pilot(size: int, like: Tensor) -> Pilot:
+def _sigma_points(size: int, like: Tensor) -> SigmaPoints:
     count = max(_FEWEST_LINES, size + size // 2)
     half = _spread_evenly(size, count)
     points = torch.cat([-WIDE * half, -half, half, WIDE * half], 2)
@@ -50,7 +50,7 @@ def _pilot(size: int, like: Tensor) -> Pilot:
         weights.unsqueeze(-1),
         (design * weights).mT,
     )
-    return Pilot(*[_like(part, like) for part in parts])
+    return SigmaPoints(*[_like(part, like) for part in parts])
 
 
 def few_points(size: int, like: Tensor) -> Tensor:
@@ -76,7 +76,7 @@ class Net(NamedTuple):
     """Points of a Gaussian so wide that they are nearly as dense in the tails of N(0, I)."""
 
     points: Tensor  # [1, d, n]
-    log_cover: Tensor  # [1, n]; their log-density, less that of N(0, I)
+    log_ratio: Tensor  # [1, n]; their log-density, less that of N(0, I)
 
 
 def net(size: int, like: Tensor) -> Net:
@@ -87,8 +87,8 @@ def _net(size: int, like: Tensor) -> Net:
     width = 1 + _NET_WIDENING / math.sqrt(size)
     half = width * _spread_evenly(size, _NET_POINTS // 2)
     points = torch.cat([half, -half], 2)
-    log_cover = 0.5 * (1 - width**-2) * squared_norms(points) - size * math.log(width)
-    return Net(_like(points, like), _like(log_cover, like))
+    log_ratio = 0.5 * (1 - width**-2) * squared_norms(points) - size * math.log(width)
+    return Net(_like(points, like), _like(log_ratio, like))
 
 
 def _spread_evenly(size: int, count: int) -> Tensor:

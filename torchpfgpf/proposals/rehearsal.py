@@ -13,8 +13,8 @@ from ..numerics.moments import effective_size
 from ..numerics.small import cholesky, log_pivots, product, solve_lower, squared_norms
 from ..problem.domain import revived
 from ..problem.likelihood import Likelihood
-from .pilot import WIDE, net, pilot
-from .single import DEFENSIVE_SHARE, AffineMap, blended_moments, log_cover
+from ..problem.points import WIDE, net, sigma_points
+from .gaussian import DEFENSIVE_SHARE, AffineMap, blended_moments, log_ratio
 
 # A proposal that is too wide costs little, and one that is too narrow much. So the covariance that
 # the net measures is multiplied by this, and gains a share of the predictive's.
@@ -23,7 +23,7 @@ _WIDENING, _MARGIN = 1.4, 0.02
 
 class Rehearsal(NamedTuple):
     xi: Tensor  # [B, d, n]
-    log_cover: Tensor  # [B, n]; the points' log-density, less the predictive's
+    log_ratio: Tensor  # [B, n]; the points' log-density, less the predictive's
     weights: Tensor  # [B, n]
     ess: Tensor  # [B]
     misfit: Tensor | float  # [B]; the least squared standardised residual, under Gaussian noise
@@ -35,7 +35,7 @@ class Rehearsal(NamedTuple):
         Far points count for more, as they do in a variance: a small, distant mode matters.
         """
         eta = flow.back(self.xi)
-        odds = (self.log_cover - log_cover(flow.log_gain(self.xi, eta), DEFENSIVE_SHARE)).exp()
+        odds = (self.log_ratio - log_ratio(flow.log_gain(self.xi, eta), DEFENSIVE_SHARE)).exp()
         _, size, count = eta.shape
         terms = self.weights * self.weights * odds
         return torch.addcmul(terms, terms, squared_norms(eta), value=1 / size).sum(-1) * (count / 2)
@@ -68,7 +68,7 @@ def cast_net(likelihood: Likelihood, frame: Frame) -> Rehearsal:
 
 def rehearse(likelihood: Likelihood, frame: Frame, flow: AffineMap) -> Rehearsal:
     """Weigh three equal parts: the flow's images of the inner and outer points, and the inner."""
-    points = pilot(frame.size(), frame.mean)
+    points = sigma_points(frame.size(), frame.mean)
     moved = product(flow.root, points.points, flow.mean)
     xi = torch.cat([moved, points.inner.expand(len(moved), -1, -1)], 2)
     eta = flow.back(xi)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..flows.regression import fit_line
 from ..numerics.conditioning import precision_factor
 from ..numerics.frame import Frame
 from ..numerics.linalg import all_finite, eye, select
@@ -21,12 +22,11 @@ from ..numerics.small import log_pivots, product, solve_lower, squared_norms, tr
 from ..numerics.tables import VOID, Table, edged, interpolate
 from ..problem.batches import each
 from ..problem.control import Control
+from ..problem.directions import Directions, find_directions
 from ..problem.domain import MOST_LOST
-from ..problem.ridges import Ridges, find_ridges
+from ..problem.points import sigma_points
 from ..problem.step import Step
-from .line import fit_line
-from .pilot import pilot
-from .single import AffineMap
+from .gaussian import AffineMap
 
 # A reading's first table has so many nodes over the predictive, as many over a guess at its
 # posterior, and as many out to far away. A round may add the same number where they are needed.
@@ -68,7 +68,7 @@ class Sites(NamedTuple):
         return eta, torch.cat(slopes, 1).log().sum(1)
 
 
-class SiteFlow(NamedTuple):
+class SiteCloud(NamedTuple):
     """The proposal of `Sites`."""
 
     sites: Sites
@@ -78,18 +78,18 @@ class SiteFlow(NamedTuple):
     log_density: Tensor  # [B, N]; of those, up to the constant of a standard normal's
 
     @staticmethod
-    def draw(sites: Sites, normals: Tensor) -> "SiteFlow":
+    def draw(sites: Sites, normals: Tensor) -> "SiteCloud":
         eta, log_det = sites.bend(normals)
         xi = product(sites.flow.root, eta, sites.flow.mean)
-        return SiteFlow(sites, sites.flow, xi.mT, eta, -0.5 * squared_norms(normals) - log_det)
+        return SiteCloud(sites, sites.flow, xi.mT, eta, -0.5 * squared_norms(normals) - log_det)
 
-    def at(self, points: Tensor) -> "SiteFlow":
+    def at(self, points: Tensor) -> "SiteCloud":
         """The same proposal, with other ``points`` [B, N, d]."""
         eta = self.flow.back(xi := transposed(points))
         normals, log_det = self.sites.bend(eta, back=True)
-        return SiteFlow(self.sites, self.flow, xi.mT, eta, log_det - 0.5 * squared_norms(normals))
+        return SiteCloud(self.sites, self.flow, xi.mT, eta, log_det - 0.5 * squared_norms(normals))
 
-    def log_cover(self) -> Tensor:
+    def log_ratio(self) -> Tensor:
         """The proposal's log-density [B, N] at its points, less the predictive's."""
         return self.log_density + self.flow.log_shrink + 0.5 * squared_norms(self.points.mT)
 
@@ -102,8 +102,8 @@ def fit_sites(step: Step, frame: Frame) -> Sites | None:
     """The flow for each sequence and whether it is enough; None if it is known not to be."""
     # The tables go far out, which h may refuse. It may also have no derivative.
     try:
-        ridges = find_ridges(
-            step.control, step.likelihood, frame, pilot(frame.size(), frame.mean).inner
+        ridges = find_directions(
+            step.control, step.likelihood, frame, sigma_points(frame.size(), frame.mean).inner
         )
         if ridges is None or step.control.all(~ridges.hold):
             return None
@@ -121,7 +121,7 @@ def fit_sites(step: Step, frame: Frame) -> Sites | None:
     return None
 
 
-def _propagated(control: Control, ridges: Ridges) -> Sites:
+def _propagated(control: Control, ridges: Directions) -> Sites:
     a = ridges.directions
     zero = torch.zeros_like(a[..., :1])
     # The sites by their natural parameters, and the moments that they give along each direction.
@@ -185,7 +185,7 @@ def _with_tails(scores: Tensor, places: Tensor) -> list[Tensor]:
     ]
 
 
-def _first_nodes(ridges: Ridges) -> Tensor:
+def _first_nodes(ridges: Directions) -> Tensor:
     """A guess by the mean and the variance finds a reading that is too sharp to be seen."""
     line = fit_line(ridges.likelihood, ridges.frame)
     flow = AffineMap.identity(ridges.frame) if line is None else line.flow
@@ -225,11 +225,11 @@ def _folds(nodes: Tensor, reading: Tensor) -> Tensor:
 
 def _does_well(step: Step, frame: Frame, sites: Sites) -> Tensor:
     """Rehearse the flow on the pilot's points. It must at least do better than none."""
-    normals = pilot(frame.size(), frame.mean).inner.expand(len(frame.mean), -1, -1)
-    cloud = SiteFlow.draw(sites, normals)
+    normals = sigma_points(frame.size(), frame.mean).inner.expand(len(frame.mean), -1, -1)
+    cloud = SiteCloud.draw(sites, normals)
     log_prob = step.likelihood.log_prob(frame.states(torch.cat([cloud.points.mT, normals], 2)))
     flowed, still = log_prob.nan_to_num(VOID, VOID, VOID).chunk(2, 1)
-    flowed = flowed - cloud.log_cover()
+    flowed = flowed - cloud.log_ratio()
     is_even = effective_size(flowed.softmax(-1)) >= flowed.shape[1] * _EFFICIENCY ** frame.size()
     centre, width = cloud.eta.mean(-1).square().mean(-1), cloud.eta.var(-1).mean(-1)
     is_even = is_even & (centre < _DRIFT**2) & (width > _NARROWING * normals.var(-1).mean(-1))
