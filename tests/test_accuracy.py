@@ -171,6 +171,7 @@ def test_a_flow_that_cannot_steer_does_not_inflate_the_variance():
     assert_unbiased(result.cov / quadrature(grid, log_joint)[2], 1, 0.02)
 
 
+@pytest.mark.slow
 def test_pfgspf_keeps_two_modes_with_the_right_weights():
     """The first sensor cannot tell x from -x; the second hints at the sign."""
 
@@ -213,6 +214,7 @@ def test_pfgspf_keeps_two_modes_with_the_right_weights():
         ("pfpf-edh", 4000, -3103.92, 4.8),
     ],
 )
+@pytest.mark.slow
 def test_thalamic_counts(real_data, name, particles, expected, tolerance):
     counts = np.loadtxt(real_data / "thalamic" / "thaldata.csv", delimiter=",")
     model = pf.StateSpaceModel(

@@ -103,6 +103,7 @@ def test_what_goes_with_an_angle_keeps_every_turn(name, observed):
     assert_unbiased(result.cov[:, 0], expected, 0.02)
 
 
+@pytest.mark.slow
 def test_gathering_passes_gradients_and_needs_no_reads():
     r = torch.tensor(0.01, requires_grad=True)
     result = pf.PFGPF(compass(0, 3, r), 4000)([3.1], generator=seed())

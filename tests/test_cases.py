@@ -30,7 +30,7 @@ def run(name, model, z, inputs=None, method="forward", **options):
     """Independent runs; None for a filter that rightly asks for the transition density."""
     z = torch.as_tensor(z).expand(RUNS, -1, -1)
     filt = FILTERS[name](model, PARTICLES, **options)
-    if name.startswith("pfpf") and not model.transition.full_rank:
+    if name.startswith("pfpf") and not model.transition._full_rank:
         with pytest.raises(pf.FilterError, match="needs the transition density"):
             filt(z, inputs)
         return None
@@ -131,6 +131,7 @@ def test_a_seed_repeats_and_spares_the_global_generator(name):
 
 @every_filter
 @torch.no_grad()
+@pytest.mark.slow
 def test_long_online_use(name):
     filt = FILTERS[name](gaussian_model(q=0.1), 16)
     state = filt.step(filt.initial_state(), 0.5)

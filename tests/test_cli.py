@@ -14,6 +14,8 @@ from support import kalman
 
 from torchpfgpf.cli.main import main
 
+pytestmark = pytest.mark.slow
+
 CART = ([0, 0], np.eye(2), [[1, 0.1], [0, 1]], np.diag([0.001, 0.05]), [[1, 0]], [[0.25]])
 QUIET = "--trainer.enable_progress_bar=false"
 

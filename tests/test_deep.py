@@ -327,6 +327,7 @@ def test_an_encoder_that_knows_the_likelihood_gives_the_kalman_filter(kind, grad
 
 
 @pytest.mark.parametrize("gradient", ["auto", "pathwise"])
+@pytest.mark.slow
 def test_an_encoder_learns_and_any_stays_right(gradient):
     model = model_of(3, pf.Observation(population(3, 12)))
     filt = pf.PFGPF(model, 16, proposal=pf.EncoderProposal(3, 12), gradient=gradient)
@@ -414,11 +415,12 @@ def test_the_pathwise_gradient_of_a_large_model_is_its_derivative(kind):
 def test_a_large_model_gives_the_same_without_reads(kind, monkeypatch):
     filt, z = large_run(kind)
     expected = with_gradients(filt, z)
-    monkeypatch.setattr("torchpfgpf.runtime.stepping.Reading", lambda *_: BranchFree())
+    monkeypatch.setattr("torchpfgpf.runtime.stepping.Eager", lambda *_: BranchFree())
     assert_close(with_gradients(filt, z), expected)
 
 
 @pytest.mark.parametrize("encodes", [False, True])
+@pytest.mark.slow
 def test_a_deep_model_is_traced_whole_and_runs_on_another_device(encodes, traced_only):  # noqa: F811
     filt, z = large_run("deep sensors", proposal=pf.EncoderProposal(5, 8) if encodes else None)
     expected = with_gradients(filt, z)

@@ -16,6 +16,8 @@ from support import gaussian_model, seed
 import torchpfgpf as pf
 from torchpfgpf.cli.main import main
 
+pytestmark = pytest.mark.slow
+
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -48,6 +50,7 @@ def test_page(page):
 def test_the_reference_has_every_exported_name():
     text = (ROOT / "docs" / "reference.rst").read_text()
     listed = re.findall(r"auto(?:class|exception|module):: (?:torchpfgpf\.)?(\w+)", text)
+    listed.remove("runtime")  # The class of a result's `info` is not exported.
     assert sorted(listed) == sorted([*pf.__all__, "data", "plots", "training"])
 
 

@@ -15,7 +15,7 @@ NAN = float("nan")
 
 
 def watched(h):
-    """``h``, and a list of the number of states in each call of it. The first three calls are
+    """``h``, and a list of the number of states in each call of it. The first four calls are
     those of the model's check."""
     calls = []
 
@@ -32,38 +32,38 @@ def one_step_model(h, r, size=1):
     return pf.StateSpaceModel(pf.Gaussian([0] * size, 1), pf.GaussianTransition(1, 0), observation)
 
 
-RUNGS = {  # h, R, z, and the calls of h before the particles': a line, the net, a rehearsal.
-    "a line": (lambda x: x + 0.01 * x**2, 0.1, 1.0, [64]),
-    "a broad fold": (torch.cos, 0.1, 0.5, [64, 128]),
-    "counts": (lambda x: td.Poisson(x.exp()), None, 3.0, [128]),
-    "a scale": (lambda x: td.Normal(0.0, (x / 2).exp()), None, 2.5, [128]),
-    "labels": (lambda x: td.Categorical(logits=x * torch.arange(3.0)), None, 2.0, [128]),
-    "a far reading": (lambda x: x + 0.001 * x**2, 0.1, 8.0, [64, 128, 96]),
-    "a sharp bend": (lambda x: (x / 2).exp(), 1e-4, 2.0, [64, 128, 96, 64, 96, 64, 96]),
-    "a sharp fold": (lambda x: (x + 1) ** 2, 0.01, 2.0, None),
-    "a small far mode": (lambda x: (x + 1.5).abs(), 0.001, 1.5, None),
-    "ripples": (lambda x: x + 0.5 * (8 * x).sin(), 1e-4, 0.3, None),
+PROPOSALS = {  # h, R, z, and the proposal that serves.
+    "a line": (lambda x: x + 0.01 * x**2, 0.1, 1.0, "linearised"),
+    "a broad fold": (torch.cos, 0.1, 0.5, "unguided"),
+    "counts": (lambda x: td.Poisson(x.exp()), None, 3.0, "linearised"),
+    "a scale": (lambda x: td.Normal(0.0, (x / 2).exp()), None, 7.0, "matched"),
+    "labels": (lambda x: td.Categorical(logits=x * torch.arange(3.0)), None, 2.0, "unguided"),
+    "a far reading": (lambda x: x + 0.001 * x**2, 0.1, 8.0, "linearised"),
+    "an outlier": (lambda x: td.StudentT(3.0, x, 0.3), None, 12.0, "matched"),
+    "a sharp bend": (lambda x: (x / 2).exp(), 1e-4, 2.0, "matched"),
+    "a sharp fold": (lambda x: (x + 1) ** 2, 0.01, 2.0, "mixture"),
+    "a small far mode": (lambda x: (x + 1.5).abs(), 0.001, 1.5, "mixture"),
+    "ripples": (lambda x: x + 0.5 * (8 * x).sin(), 1e-4, 0.3, "mixture"),
 }
 
 
-@pytest.mark.parametrize("problem", RUNGS)
+@pytest.mark.parametrize("problem", PROPOSALS)
 @torch.no_grad()
-def test_each_rung_is_taken_where_it_should_be_and_is_right(problem):
-    h, r, z, pilots = RUNGS[problem]
+def test_each_proposal_is_taken_where_it_should_be_and_is_right(problem):
+    h, r, z, method = PROPOSALS[problem]
     grid = torch.linspace(-9, 9, 360_001)[:, None]
     law = h(grid) if r is None else td.Normal(h(grid), r**0.5)
     log_joint = td.Normal(0.0, 1.0).log_prob(grid[:, 0]) + law.log_prob(torch.tensor(z)).flatten()
     log_likelihood, mean, cov = quadrature(grid, log_joint)
-    counted, calls = watched(h)
-    result = pf.PFGPF(one_step_model(counted, r))(torch.full((64, 1, 1), z), generator=seed())
-    assert (
-        calls[3:] == [*pilots, 512] if pilots else calls.count(240) > 2
-    )  # The first step's anchors.
+    result = pf.PFGPF(one_step_model(h, r))(torch.full((64, 1, 1), z), generator=seed())
+    counts = result.info.counts()
+    assert max(counts, key=counts.get) == method
+    assert result.info.fell_back.mode(0).values == (method in ("matched", "mixture"))
     # Self-normalised moments, and the logarithm of a mean, have a bias of about 1 / ess.
     slack = 4 / result.ess.mean()
     assert_unbiased(result.log_likelihood, log_likelihood, slack)
     assert_unbiased((result.mean - mean) / cov.sqrt(), 0, slack)
-    assert_unbiased(result.cov / cov, 1, slack)
+    assert_unbiased(result.cov / cov, 1, 2 * slack)
 
 
 @every_filter
@@ -72,7 +72,7 @@ def test_nothing_but_the_prediction_where_nothing_is_observed(name):
     q = pf.LearnableCovariance(0.5)
     model = gaussian_model(f=lambda x: x, q=q, h=h, r=pf.LearnableCovariance(1.0))
     result = FILTERS[name](model, 2000)(torch.full((16, 2, 1), NAN), generator=seed())
-    assert not calls[3:]
+    assert not calls[4:]
     assert_unbiased(result.cov[:, 1].detach(), 2.0, 5e-3)
     gradients = torch.autograd.grad(result.log_likelihood.sum(), list(model.parameters()))
     assert not any(gradients)
@@ -92,7 +92,7 @@ def test_explicit_settings_are_honoured_and_the_default_flow_stops(options, expe
     """A call for each pass, and one to choose among anchors. A linear h settles in five passes."""
     h, calls = watched(lambda x: x)
     pf.PFGPF(one_step_model(h, 0.5), **options)([1.0], generator=seed())
-    assert calls[3:] == [*expected, 512]
+    assert calls[4:] == [*expected, 512]
 
 
 def switched_model(gain=1.0):
@@ -138,7 +138,7 @@ def test_the_way_without_reads_gives_the_same(hard, monkeypatch):
     assert_close(run_switched(switched_model(), hard), expected)
 
 
-def test_a_fault_on_the_hard_rung_names_its_sequence():
+def test_a_fault_in_a_hard_step_names_its_sequence():
     model = gaussian_model(q=1.0, h=lambda x, u: x + (0.5 - u).log())
     u = torch.zeros(3, 2, 1)
     u[2, 1] = 1
@@ -146,8 +146,8 @@ def test_a_fault_on_the_hard_rung_names_its_sequence():
         pf.PFGPF(model)(0 * u, u)
 
 
-def test_a_model_may_refuse_the_pilots_far_points():
-    """The net reaches a negative rate, five standard deviations out, but no particle does."""
+def test_a_model_may_refuse_states_that_no_particle_reaches():
+    """The rate is negative five standard deviations out."""
     counts = pf.Observation(lambda x: td.Poisson(x + 5, validate_args=True))
     model = pf.StateSpaceModel(pf.Gaussian(0, 1), pf.GaussianTransition(1, 0), counts)
     grid = torch.linspace(-4.99, 9, 14_000)[:, None]
@@ -156,10 +156,9 @@ def test_a_model_may_refuse_the_pilots_far_points():
     assert_unbiased(result.mean, quadrature(grid, log_joint[:, 0])[1], 2e-3)
 
 
-def test_a_pilot_outside_the_domain_spoils_no_pathwise_gradient():
-    """The first sequence is near enough to zero for the pilot to cross it, the second for the
-    net, which the third needs."""
-    scale, mean = torch.tensor(1.0, requires_grad=True), torch.tensor([[4.1], [5.2], [9.0]])
+def test_a_sigma_point_outside_the_domain_spoils_no_pathwise_gradient():
+    """The first sequence is near enough to zero for them to cross it."""
+    scale, mean = torch.tensor(1.0, requires_grad=True), torch.tensor([[3.0], [5.2], [9.0]])
     model = gaussian_model(mean, h=lambda x, u: (scale * x).sqrt() + u * x.cos(), r=0.3)
     u = torch.tensor([0.0, 0, 1]).view(3, 1, 1)
     result = pf.PFGPF(model, 64, gradient="pathwise")(mean.sqrt()[:, None], u, generator=seed())

@@ -176,6 +176,7 @@ def test_a_good_run_is_silent(name):
     assert result.mean.isfinite().all()
 
 
+@pytest.mark.slow
 def test_importing_loads_no_heavy_library():
     code = "import sys, torchpfgpf; print({'lightning', 'pandas', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -134,7 +134,7 @@ def hooked():
 @pytest.mark.parametrize("make", [lambda: through_numpy, lambda: Doubled.apply, hooked])
 def test_functions_that_the_transforms_cannot_differentiate(name, make, few, monkeypatch):
     if not few:
-        monkeypatch.setattr("torchpfgpf.numerics.derivatives._FEW_NUMBERS", 0)
+        monkeypatch.setattr("torchpfgpf.numerics.derivatives.FEW_NUMBERS", 0)
     models = [gaussian_model([0.0, 1.0], q=0.1, h=h) for h in (make(), lambda x: 2 * x)]
     assert_same(name, *models, [[1.0, 2.0], [0.5, 3.0]], atol=1e-6, rtol=0)
 

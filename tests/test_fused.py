@@ -8,9 +8,11 @@ from torch.testing import assert_close
 
 import torchpfgpf as pf
 from torchpfgpf.numerics.systems import smallest_system
-from torchpfgpf.runtime.fusion import Fusion
 
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "error::RuntimeWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::FutureWarning", "error::RuntimeWarning"),
+]
 
 
 @pytest.fixture
@@ -64,7 +66,7 @@ def test_a_hard_step_among_ordinary_ones_is_taken_again(sampled, traced_only):
 @pytest.mark.parametrize("shares_draws", [True, False])
 def test_only_the_few_sequences_that_bend_are_taken_again(shares_draws, traced_only, monkeypatch):
     if not shares_draws:  # As in a large batch, whose draws the graph pairs.
-        monkeypatch.setattr("torchpfgpf.runtime.stepping._DRAWS_AHEAD", 1)
+        monkeypatch.setattr("torchpfgpf.runtime.stepping.FEW_NUMBERS", 1)
     sizes, noise = [], pf.LearnableCovariance(0.01)
 
     def f(x, u):
@@ -75,22 +77,12 @@ def test_only_the_few_sequences_that_bend_are_taken_again(shares_draws, traced_o
     model, u = gaussian_model(f=f, q=noise, r=1.0), torch.zeros(4, 3, 1)
     u[2, 1] = 2
     _, *results = assert_same(lambda **options: pf.PFGPF(model, 64, **options), 1 + 0 * u, u)
-    assert sizes[3:6] == [4, 1, 1]  # The first step; and then the one sequence's two calls.
+    assert sizes[4:7] == [4, 1, 1]  # The first step; and then the one sequence's two calls.
     assert_close(*(torch.autograd.grad(r.log_likelihood.sum(), noise.log_scale) for r in results))
 
 
-@torch.no_grad()
-def test_a_model_that_always_needs_a_rehearsal_gets_a_graph_with_one(traced_only, monkeypatch):
-    monkeypatch.setattr("torchpfgpf.runtime.fusion._NEAR_MISSES", 2)
-    calls = []
-    monkeypatch.setattr(Fusion, "note", lambda *args, note=Fusion.note: calls.append(note(*args)))
-    model = gaussian_model(f=0.0, q=1.0, h=lambda x: x + 0.001 * x**2, r=0.1)
-    assert_same(lambda **options: pf.PFGPF(model, 64, **options), [8.0] * 8)
-    assert len(calls) == 3  # The first step, and two near misses.
-
-
 def test_the_default_compiles_forward_and_backward(monkeypatch):
-    monkeypatch.setattr("torchpfgpf.runtime.stepping._DRAWS_AHEAD", 1)
+    monkeypatch.setattr("torchpfgpf.runtime.stepping.FEW_NUMBERS", 1)
     noise = pf.LearnableCovariance(0.1)
     model = gaussian_model(f=lambda x: 0.9 * x, q=noise, h=lambda x: x + 0.1 * x.sin(), r=0.2)
     z = model.simulate(4, 2, generator=seed())[1].detach()
@@ -147,7 +139,7 @@ def test_a_step_can_be_part_of_the_callers_own_graph(flow):
 
 
 @torch.no_grad()
-def test_every_rung_can_be_part_of_the_callers_own_graph():
+def test_every_proposal_can_be_part_of_the_callers_own_graph():
     model = gaussian_model(f=lambda x: x**2, q=0.1)
     model.observation = pf.Observation(lambda x: torch.distributions.Cauchy(x, 0.01))
     filt, means = pf.PFGPF(model, 8), []

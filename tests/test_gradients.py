@@ -125,6 +125,7 @@ def test_spline_proposal_is_invertible_with_the_right_determinant(size):
 
 
 @pytest.mark.parametrize("gradient", ["importance", "pathwise"])
+@pytest.mark.slow
 def test_a_trained_proposal_doubles_the_sample_size_and_stays_right(gradient):
     model, law = spread_model()
     filt = pf.GPF(

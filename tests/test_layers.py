@@ -8,9 +8,19 @@ from pathlib import Path
 import torchpfgpf as pf
 
 ROOT = Path(pf.__file__).parent
-MATHEMATICS = ["problem", "flows", "proposals", "inference"]
-LAYERS = ["errors", "files", "numerics", "laws", "models", *MATHEMATICS, "runtime", "filters"]
-LAYERS += ["legacy", "paths", "metrics", "data", "plots", "training", "cli"]
+MATHEMATICS = ["problem", "flows", "proposals", "inference", "policy"]
+LAYERS = [
+    "errors",
+    "files",
+    "renamed",
+    "tuning",
+    "numerics",
+    "laws",
+    "models",
+    *MATHEMATICS,
+    "runtime",
+]
+LAYERS += ["filters", "legacy", "paths", "metrics", "data", "plots", "training", "cli"]
 
 
 def imports():

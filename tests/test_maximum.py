@@ -13,6 +13,8 @@ from torchpfgpf.runtime.arguments import sequences
 from torchpfgpf.training import maximum_likelihood
 from torchpfgpf.training.shooting import Shooting
 
+pytestmark = pytest.mark.slow
+
 
 def parameter(value):
     return nn.Parameter(torch.tensor(value))

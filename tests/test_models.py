@@ -198,6 +198,7 @@ def test_lorenz96_against_an_ode_solver():
 
 
 @pytest.mark.parametrize("components", [1, 3])
+@pytest.mark.slow
 def test_range_only_tracks_a_circle(components):
     model = RangeOnly([1, 0, 1.57], [0.01, 0.01, 0.1], range_components=components)
     anchors = torch.tensor([[-2.0, -2], [2, -2], [0, 3]]).repeat(40, 1)

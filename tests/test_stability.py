@@ -191,3 +191,24 @@ def test_second_derivatives_of_an_ekf_by_torchs_transforms(transform, way, batch
 def test_second_derivatives_of_the_default_say_what_to_use(transform, way):
     with pytest.raises(RuntimeError, match="gradient='pathwise'"):
         SECOND_DERIVATIVES[transform](likelihood_of(pf.PFGPF, way))(torch.tensor([0.9, 0.2, 0.05]))
+
+
+def test_internal_members_are_hidden_but_can_still_be_called_and_overridden():
+    class Halved(pf.GaussianObservation):
+        def difference(self, a, b):
+            return super().difference(a, b) / 2
+
+    class OneStep(pf.EDH):
+        def pseudo_times(self, like):
+            return like.new_ones(1)
+
+    model = gaussian_model(h=torch.sinh)
+    for part in (model, model.prior, model.transition, model.observation, pf.LEDH()):
+        assert part._were_public and not set(part._were_public) & set(dir(part))
+    with pytest.warns(DeprecationWarning, match="is_local is internal"):
+        assert pf.LEDH().is_local and not pf.EDH().is_local
+    own, plain = (pf.PFGPF(model, flow=f)([2.0], generator=seed()) for f in (OneStep(), pf.EDH(1)))
+    assert own.mean == plain.mean
+    model.observation = Halved(1.0, 1.0, angles=[0])
+    with pytest.warns(DeprecationWarning, match="difference is internal"):
+        assert pf.EKF(model)([2.0]).mean.item() == pytest.approx(0.5)

@@ -90,26 +90,6 @@ def test_twenty_readings_are_twenty_quadratures(family, how):
     assert_unbiased(found / variance, 1, 0.06)
 
 
-@torch.no_grad()
-def test_readings_that_share_their_points_get_the_same_tables(monkeypatch):
-    """Five readings of six states, along directions that are not at right angles."""
-    mixing, points = torch.randn(6, 5, generator=seed()), []
-
-    def law(x):
-        points[-1] += x[..., 0].numel()
-        return td.StudentT(2.5, x @ mixing, 0.3)
-
-    def run():
-        points.append(0)
-        z = torch.tensor([[0.5, -2, 1, torch.nan, 3], [1, 0, -1, 2, 0]]).unsqueeze(1)
-        return pf.PFGPF(one_step(law, [0.0] * 6))(z, generator=seed(1))
-
-    shared = run()
-    monkeypatch.setattr("torchpfgpf.problem.directions._APART", 2.0)
-    assert_close(shared.mean, run().mean)
-    assert points[0] < 0.8 * points[1]
-
-
 @pytest.mark.parametrize("df", [1.5, 2.5])
 def test_families_with_a_leaner_density_keep_torchs_values_and_gradients(df):
     x, z = torch.rand(2, 7, 3) + 0.5, torch.tensor([[[0.0, 1, 4]], [[2, 0, 9]]])

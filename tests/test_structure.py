@@ -113,6 +113,7 @@ def readings(steps=4):
     [(name, "observations") for name in FILTERS]
     + [(name, way) for name in ("pfgpf", "bootstrap") for way in ("one function", "with a score")],
 )
+@pytest.mark.slow
 def test_each_sensor_has_its_own_law_and_gaps(name, way):
     assert_exact(name, with_sensors(SENSORS[way]()), *readings())
 
@@ -313,6 +314,7 @@ def test_dicts_train_as_their_rows_would(own, options):
     assert_close(noises[0](), noises[1]())
 
 
+@pytest.mark.slow
 def test_ragged_films_and_a_maximum():
     model = with_sensors(pf.GaussianObservation(picture, pf.LearnableCovariance(1.0)))
     z = with_sensors(IMAGES["h"]()).simulate(20, 4, generator=seed())[1]

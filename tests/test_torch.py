@@ -18,7 +18,10 @@ from torch.utils.data import DataLoader
 
 import torchpfgpf as pf
 
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:.*many workers")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:.*many workers"),
+]
 
 
 def data():
@@ -172,7 +175,7 @@ def test_a_distribution_as_prior_moves_with_the_filter():
 
 def test_threads_leave_no_trace(monkeypatch):
     """Four filters meet inside their models, while another thread makes a bad distribution."""
-    monkeypatch.setattr("torchpfgpf.numerics.derivatives._FEW_NUMBERS", 0)
+    monkeypatch.setattr("torchpfgpf.numerics.derivatives.FEW_NUMBERS", 0)
     monkeypatch.setattr(td.Distribution, "_validate_args", True)  # The compiler turns it off.
     meeting, has_met = threading.Barrier(5, timeout=30), threading.local()
 

@@ -16,9 +16,10 @@ from torch.testing import assert_close
 import torchpfgpf as pf
 from torchpfgpf.training import FilterModule, SequenceData, load_weights
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(workers|dataloader|DataLoader|LeafSpec|not empty)"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:.*(workers|dataloader|DataLoader|LeafSpec|not empty)"),
+]
 ALL = {"fractions": (1, 0, 0)}
 
 

@@ -78,16 +78,15 @@ class Density(Law):
         """A Gaussian that is close enough to steer a flow, or None."""
 
     @abstractmethod
-    def terms(self, value: Tensor, present: Tensor | None, possible: bool = False) -> Tensor:
+    def terms(self, value: Tensor, present: Tensor | None) -> Tensor:
         """The log-density [B, K, n] of each independent part of ``value``; [B, K] if it has one.
 
-        Only the components that are ``present`` [B, 1, M] count. ``possible`` promises that they
-        are all in the support.
+        Only the components that are ``present`` [B, 1, M] count.
         """
 
-    def log_prob(self, value: Tensor, present: Tensor | None, possible: bool = False) -> Tensor:
+    def log_prob(self, value: Tensor, present: Tensor | None) -> Tensor:
         """Their sum [B, K]."""
-        terms = self.terms(value, present, possible)
+        terms = self.terms(value, present)
         return summed(transposed(terms)) if terms.ndim == 3 else terms
 
     def has_marginal(self, present: Tensor) -> Tensor | None:
@@ -206,7 +205,7 @@ class TorchLaw(Density):
         log_prob = self.log_prob(draws, None)
         return log_prob - log_prob.detach()
 
-    def terms(self, value: Tensor, present: Tensor | None, possible: bool = False) -> Tensor:
+    def terms(self, value: Tensor, present: Tensor | None) -> Tensor:
         joint = self.distribution.event_shape
 
         def whole(flags: Tensor) -> Tensor:
@@ -215,7 +214,7 @@ class TorchLaw(Density):
         value = self._shaped(value)
         present = None if present is None else whole(self._shaped(present))
         support = families.support_of(self.distribution)
-        inside = None if support is None or possible else support.check(value)
+        inside = None if support is None else support.check(value)
         if inside is not None and reads_are_free(inside) and inside.all():
             inside = None
         if inside is not None and inside.ndim == len(self.shape):

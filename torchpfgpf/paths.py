@@ -49,4 +49,4 @@ def flow_paths(
         ensemble.migrate(step, flow, frame, before, before, until, volumes=False)[0]
         for until in range(1, flow.num_steps + 1)
     ]
-    return torch.cat([z.new_zeros(1), flow.pseudo_times(z)]), torch.cat([before, *moved])
+    return torch.cat([z.new_zeros(1), flow._pseudo_times(z)]), torch.cat([before, *moved])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from statistics import NormalDist
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -20,7 +21,7 @@ from .runtime.results import Estimate, FilterResult, Innovations
 __all__ = ["ess", "flow", "innovations", "states", "tracks"]
 
 _MOST_PANELS, _MOST_LAGS = 8, 40
-_BAND = 1.96  # Holds 95% of a standard Gaussian.
+_normal_quantile = NormalDist().inv_cdf
 
 
 def _one(value: ArrayLike, ndim: int, sequence: int) -> np.ndarray:
@@ -179,7 +180,7 @@ def innovations(
         layout="constrained",
     )
     for (series, lags, quantiles), index in zip(axes, components, strict=True):
-        series.axhspan(-_BAND, _BAND, color="0.9")
+        series.axhspan(_normal_quantile(0.025), _normal_quantile(0.975), color="0.9")
         series.plot(errors[:, index], ".", ms=3)
         series.set_ylabel(f"z{index}" if names is None else names[index], parse_math=False)
         _draw_correlations(lags, errors[:, index])
@@ -200,7 +201,7 @@ def _draw_correlations(ax: Axes, errors: np.ndarray) -> None:
     lags = np.arange(1, min(_MOST_LAGS, len(errors) // 2) + 1)
     pairs = np.array([(seen[lag:] & seen[:-lag]).sum() for lag in lags]).clip(min=1)
     products = np.array([errors[lag:] @ errors[:-lag] for lag in lags]) / pairs
-    band = _BAND / np.sqrt(pairs)
+    band = _normal_quantile(0.975) / np.sqrt(pairs)
     ax.fill_between(lags, -band, band, color="0.9")
     ax.vlines(lags, 0, products * seen.sum() / max(errors @ errors, 1e-300))
 

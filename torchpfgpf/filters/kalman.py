@@ -13,6 +13,7 @@ class EKF(GaussianFilter):
         fused: compile each step with ``torch.compile``.
     """
 
+    _method = "kalman"
     _needs_a_mean = True
     _weighs_the_prior = False
 
@@ -28,6 +29,7 @@ class UKF(GaussianFilter):
         fused: compile each step with ``torch.compile``.
     """
 
+    _method = "kalman"
     _needs_a_mean = True
     _weighs_the_prior = False
 

@@ -35,6 +35,7 @@ class BootstrapFilter(Filter):
         fused: compile each step with ``torch.compile``.
     """
 
+    _method = "unguided"
     _carries_the_prior = True
 
     def __init__(
@@ -116,6 +117,8 @@ class PFPF(BootstrapFilter):
         fused: compile each step with ``torch.compile``.
     """
 
+    _method = "flow"
+
     def __init__(
         self,
         model: StateSpaceModel,
@@ -169,7 +172,7 @@ class PFPF(BootstrapFilter):
         return update._replace(carry={**(update.carry or {}), **carry})
 
     def _unmoved(self, belief: Belief, step: Step) -> Update:
-        update = super()._advance(belief, step)
+        update = super()._advance(belief, step).by("unguided")
         if self.kalman is None:
             return update
         with proposing(self.gradient):

@@ -12,30 +12,25 @@ from functools import partial
 import torch
 from torch import Generator, Tensor
 
-from ..flows.flow import Flow, checked_flow
+from ..flows.flow import Flow
 from ..inference import predict
 from ..inference.bank import Bank, possible, regrouped, torn
-from ..inference.gradient import Gradient, checked_gradient, proposing
-from ..inference.importance import WeightedSample, weigh
-from ..inference.joint import Settings, see_through
-from ..inference.nonlinearity import felt, is_straight
+from ..inference.gradient import Gradient, checked_gradient
+from ..inference.importance import WeightedSample
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.linalg import select
 from ..numerics.moments import mixture_moments
-from ..problem.batches import each, either, unchanged
+from ..problem.batches import amended, each
 from ..problem.draws import DrawPlan
 from ..problem.faults import Faults
 from ..problem.parts import Dynamics, Sensors
 from ..problem.step import Belief, Prediction, Regression, Step, Update
-from ..proposals.mixture import anchor_counts, flow_mixture
 from ..runtime.base import Filter
-
-# A member with less weight than this does not make a step look through f.
-_LIGHTEST = 1e-3
+from .options import FlowOptions
 
 
-class PFGSPF(Filter):
+class PFGSPF(FlowOptions, Filter):
     """A Gaussian-sum filter, for posteriors with separate modes, and dynamics that make them.
 
     ``result.components`` holds the weights, means and covariances of its Gaussians, in no fixed
@@ -45,10 +40,10 @@ class PFGSPF(Filter):
         model: the state-space model.
         num_particles: particles for each component of each sequence.
         num_components: the number of Gaussians in the belief.
-        flow, num_anchors, gradient, fused: as for `PFGPF`.
+        flow, num_anchors, joint_update, gradient, fused: as for `PFGPF`.
     """
 
-    _anchors_given = True  # A filter pickled by the first release does not say.
+    _method = "mixture"
 
     def __init__(
         self,
@@ -58,14 +53,13 @@ class PFGSPF(Filter):
         num_components: int = 4,
         flow: Flow | None = None,
         num_anchors: int | None = None,
+        joint_update: bool | None = None,
         gradient: Gradient = "auto",
         fused: bool = False,
     ) -> None:
         super().__init__(model, fused=fused)
-        self.flow = checked_flow(flow)
-        self._anchors = anchor_counts(model, self.flow, num_anchors, num_particles)
-        self._anchors_given = num_anchors is not None
-        self.num_particles = int(num_particles)
+        self.num_particles = positive_int(num_particles, "num_particles", 3)
+        self._take(flow, num_anchors, joint_update)
         self.num_components = positive_int(num_components, "num_components")
         self.gradient = checked_gradient(gradient)
 
@@ -107,35 +101,37 @@ class PFGSPF(Filter):
         step.faults.absorb(inner.faults, prior)
 
         log_weights, means, covs, *whole = (value.unflatten(0, prior.shape) for value in bank)
-        log_likelihood, nis, ess = (value[:, 0] for value in whole)
+        log_likelihood, nis, ess, joint = (value[:, 0] for value in whole)
         if step.dynamics.angles is not None:
             means = step.dynamics.angles.gathered(means, log_weights.exp())[0]
         carry = {"log_weights": log_weights, "means": means, "covs": covs}
         mean, cov = mixture_moments(means, covs, log_weights.exp())
-        return Update(mean, cov, log_likelihood, nis, ess, carry)
+        return Update(mean, cov, log_likelihood, nis, ess, carry, joint=joint)
 
     def _bank(self, step: Step, prediction: Prediction, prior: Tensor) -> Bank:
         count = self.num_components
-        blank = self._unobserved(prediction)
-        bank, sample = Bank(prior, *blank[:4], torch.full_like(prior, self.num_particles)), None
+        blank, sample = self._unobserved(prediction), None
+        bank = Bank(prior, *blank[:4], torch.full_like(prior, self.num_particles), blank.nis)
         if not step.likelihood.blank:
             sample = self._sample(step, prediction)
             found, seen = regrouped(step, sample, prior, count), step.likelihood.seen
             bank = found if seen is None else each(partial(select, seen), found, bank)
-        if (bend := prediction.bend) is None or not self.flow.settles or self._anchors_given:
+        if (nonlinearity := prediction.nonlinearity) is None:
             return bank
 
-        # Where f bends for any member that matters, weigh all their paths through it, and split.
+        # Where f bends for a member that matters, weigh all their paths through it, and split.
         own = blank if sample is None else self._own(step, prediction, sample)
-        straight = is_straight(step, bend, felt(bend, own)) | (prior < math.log(_LIGHTEST))
-        straight = straight.view(-1, count).all(-1).repeat_interleave(count)
-        return either(step, straight, unchanged, self._through, bank, prior, own, bend.line)
+        policy = self._policy()._replace(blocks=1)
+        if (plan := policy.joint_share(step, nonlinearity, own)) is None:
+            return bank
+        share = plan[0] * (prior.detach().exp() * self.num_particles).clamp(max=1)
+        share = share.view(-1, count).amax(-1).repeat_interleave(count)
+        regression = nonlinearity.regression
+        return amended(step, bank, share == 0, self._joint, bank, prior, own, regression, share)
 
     def _sample(self, step: Step, prediction: Prediction) -> WeightedSample:
-        frame, anchors = step.frame(prediction.mean, prediction.cov), self._anchors.at(step.first)
-        with proposing(self.gradient):
-            cloud = flow_mixture(step, self.flow, frame, anchors, self.num_particles)
-        return weigh(step, frame, cloud, self.gradient)
+        frame = step.frame(prediction.mean, prediction.cov)
+        return self._policy().mixture(step, frame, self._anchors.at(step.first))
 
     def _unobserved(self, prediction: Prediction) -> Update:
         update = prediction.unobserved()
@@ -150,9 +146,14 @@ class PFGSPF(Filter):
         sample = possible(sample or self._sample(step, prediction))
         return prediction.updated(step, sample.update(step), self.num_particles)
 
-    def _through(
-        self, step: Step, bank: Bank, prior: Tensor, own: Update, line: Regression
+    def _joint(
+        self,
+        step: Step,
+        bank: Bank,
+        prior: Tensor,
+        own: Update,
+        regression: Regression,
+        share: Tensor,
     ) -> Bank:
-        anchors = self._anchors.at(step.first)
-        settings = Settings(self._own, self.flow, anchors, self.num_particles, self.gradient)
-        return torn(step, see_through(settings, step, own, line), prior, bank, self.num_components)
+        found = self._policy().joint(step, own, regression, share, self._own)
+        return torn(step, found, prior, bank, self.num_components)._replace(joint=share.detach())

@@ -45,4 +45,4 @@ def algorithm_1(
     update = ensemble.summary(likelihood, after, log_weights - math.log(count))
     redrawn = ensemble.redraw(update.mean, update.cov, count, step.generator)
     carry = {"particles": redrawn, "flow_cov": companion.cov}
-    return update._replace(carry=carry, regression=companion.regression)
+    return update._replace(carry=carry, regression=companion.regression).by("flow")

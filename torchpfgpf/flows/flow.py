@@ -11,29 +11,23 @@ any point as the anchor plus an *offset*, and has one Jacobian determinant.
 """
 
 from functools import partial
-from typing import ClassVar, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..models.values import positive_int
 from ..problem.control import Control
 from ..problem.local import LocalLikelihood
+from ..renamed import Renamed
 from .integrators import Transport, euler, exact
 
-_EULER_GROWTH = 1.2  # The paper's.
-# The first closed-form step sees the noise 18 times as wide, so that its line holds for its move.
-_FIRST_PSEUDO_TIME = 3e-3
-# A mixture needs only some of its flows to arrive, and after the first step they have not far to
-# go. Acoustic tracking is then as good with 6 steps as with 16; at the first step 12 are too few.
-_MANY_ANCHORS, _STEPS_AMONG_MANY = 16, 7
 
-
-class Flow:
+class Flow(Renamed):
     """What `EDH` and `LEDH` share."""
 
-    is_local: ClassVar[bool]
-    settles: ClassVar[bool] = False
+    _were_public = ("among", "is_local", "pseudo_times", "settles", "transport")
 
     def __init__(
         self, num_steps: int | None = None, *, integrator: Literal["exact", "euler"] = "exact"
@@ -48,58 +42,16 @@ class Flow:
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.num_steps}, integrator={self.integrator!r})"
 
-    def among(self, anchors: int, first: bool) -> "Flow":
-        """The flow that each of so many anchors of a mixture takes; ``first`` is the step's."""
-        return self
-
-    def pseudo_times(self, like: Tensor) -> Tensor:
+    def _pseudo_times(self, like: Tensor) -> Tensor:
         """Lambda at the end of each step; [num_steps]."""
         count = self.num_steps
         index = torch.arange(1, count + 1, dtype=like.dtype, device=like.device)
         if self.integrator == "euler":
-            shrink = _EULER_GROWTH**-count
-            return (_EULER_GROWTH ** (index - count) - shrink) / (1 - shrink)
+            shrink = tuning.flow.euler_growth**-count
+            return (tuning.flow.euler_growth ** (index - count) - shrink) / (1 - shrink)
         # Geometric growth, then a fifth of the steps at lambda = 1 to settle the linearisation.
         rising = count - count // 5
-        return _FIRST_PSEUDO_TIME ** ((rising - index).clamp(min=0) / max(rising - 1, 1))
-
-    def transport(
-        self,
-        control: Control,
-        target: LocalLikelihood,
-        starts: Tensor,
-        offsets: Tensor,
-        centres: Tensor | None = None,
-        variances: Tensor | None = None,
-        until: int | None = None,
-        volumes: bool = True,
-    ) -> Transport:
-        """Move K anchors, and n offsets from each.
-
-        Args:
-            control: how the work is run.
-            target: the likelihood.
-            starts: the anchors [B, K, d], measured from ``centres``.
-            offsets: [B, K, n, d].
-            centres, variances: anchor k flows under the prior N(centres[k], variances[k] I);
-                [B, K, d] and [B, K]. By default that is N(0, I).
-            until: stop after this many pseudo-time steps.
-            volumes: false skips the log-determinants, and returns zeros for them.
-        """
-        batch, count, size = starts.shape
-        centres = torch.zeros_like(starts) if centres is None else centres
-        variances = starts.new_ones(batch, count) if variances is None else variances
-        times = self.pseudo_times(starts)[:until]
-        if target.is_linear and self.integrator == "exact":
-            times = times[-1:]
-        integrate = euler if self.integrator == "euler" else partial(exact, self.settles)
-        each = batch * size * max(target.likelihood.size, offsets.shape[2])
-        step = control.chunk(count, each, starts, looped=True)
-        parts = zip(*(v.split(step, 1) for v in (starts, offsets, centres, variances)), strict=True)
-        moved = [integrate(control, target, times, volumes, *part) for part in parts]
-        if len(moved) == 1:
-            return moved[0]
-        return Transport(*(torch.cat(values, 1) for values in zip(*moved, strict=True)))
+        return tuning.flow.first_time ** ((rising - index).clamp(min=0) / max(rising - 1, 1))
 
 
 class EDH(Flow):
@@ -112,8 +64,6 @@ class EDH(Flow):
             1.2 times the last.
     """
 
-    is_local = False
-
 
 class LEDH(Flow):
     """The localised flow of Ding and Coates (2012): many linearisations, each on its own path.
@@ -122,22 +72,57 @@ class LEDH(Flow):
         num_steps, integrator: as for `EDH`.
     """
 
-    is_local = True
-
 
 class DefaultFlow(LEDH):
     """The flow where none is given: `LEDH`, which stops as soon as it has settled."""
 
-    settles = True
-
     def __repr__(self) -> str:
         return "default"
-
-    def among(self, anchors: int, first: bool) -> Flow:
-        return DefaultFlow(_STEPS_AMONG_MANY) if anchors >= _MANY_ANCHORS and not first else self
 
 
 def checked_flow(flow: Flow | None) -> Flow:
     if flow is not None and not isinstance(flow, (EDH, LEDH)):
         raise TypeError(f"`flow` must be EDH() or LEDH(), not {flow!r}")
     return DefaultFlow() if flow is None else flow
+
+
+def transport(
+    flow: Flow,
+    control: Control,
+    target: LocalLikelihood,
+    starts: Tensor,
+    offsets: Tensor,
+    centres: Tensor | None = None,
+    variances: Tensor | None = None,
+    until: int | None = None,
+    volumes: bool = True,
+) -> Transport:
+    """Move K anchors, and n offsets from each.
+
+    Args:
+        flow: its steps and its integrator.
+        control: how the work is run.
+        target: the likelihood.
+        starts: the anchors [B, K, d], measured from ``centres``.
+        offsets: [B, K, n, d].
+        centres, variances: anchor k flows under the prior N(centres[k], variances[k] I);
+            [B, K, d] and [B, K]. By default that is N(0, I).
+        until: stop after this many pseudo-time steps.
+        volumes: false skips the log-determinants, and returns zeros for them.
+    """
+    batch, count, size = starts.shape
+    centres = torch.zeros_like(starts) if centres is None else centres
+    variances = starts.new_ones(batch, count) if variances is None else variances
+    times = flow._pseudo_times(starts)[:until]
+    if target.is_linear and flow.integrator == "exact":
+        times = times[-1:]
+    integrate = (
+        euler if flow.integrator == "euler" else partial(exact, isinstance(flow, DefaultFlow))
+    )
+    each = batch * size * max(target.likelihood.size, offsets.shape[2])
+    step = control.chunk(count, each, starts, looped=True)
+    parts = zip(*(v.split(step, 1) for v in (starts, offsets, centres, variances)), strict=True)
+    moved = [integrate(control, target, times, volumes, *part) for part in parts]
+    if len(moved) == 1:
+        return moved[0]
+    return Transport(*(torch.cat(values, 1) for values in zip(*moved, strict=True)))

@@ -1,6 +1,6 @@
 """Two ways through pseudo-time: closed-form steps, and the paper's Euler steps.
 
-`flow` has the equations, and `Flow.transport` the meaning of the arguments.
+`flow` has the equations, and its `transport` the meaning of the arguments.
 """
 
 from typing import NamedTuple
@@ -8,22 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics.crowd import FEWEST_LANES
+from .. import tuning
+from ..numerics.crowd import MOST_ROWS
+from ..numerics.small import SHORT_ROW
 from ..numerics.systems import System
 from ..problem.control import Carry, Control
 from ..problem.local import LocalLikelihood
-
-# How far an anchor may first move under one linearisation, in standard deviations.
-_TRUST_RADIUS = 1.5
-# How much worse, in tempered chi-squared, a move may leave the fit. Lesser setbacks are kept,
-# since they let an anchor out of a poor mode.
-_SETBACK = 1000.0
-# A line has foretold the fit if its error in chi-squared is below the first, plus the second's
-# share of the gain. An anchor is at rest if that error plus its squared move is below the first:
-# at twenty times that, anchors stall between modes and the likelihood is half as noisy again.
-_CALM, _FAITHFUL = 0.001, 0.001
-# Systems of at most so many rows are worth spelling out, once there are a vector's worth of them.
-_MOST_ROWS = 10
 
 
 class Transport(NamedTuple):
@@ -46,7 +36,7 @@ def exact(
     """Under a fixed linearisation the flow up to lambda is ``xi -> mean + T xi``, where
     ``mean`` and ``T T'`` are the moments of the tempered posterior."""
     unknown = torch.full_like(starts[..., :1], torch.inf)
-    reach = torch.full_like(unknown, _TRUST_RADIUS)
+    reach = torch.full_like(unknown, tuning.flow.trust_radius)
     carry: Carry = (starts, starts, torch.zeros_like(starts), unknown, reach)
     if settles:
         no = torch.zeros_like(unknown, dtype=torch.bool)
@@ -108,12 +98,12 @@ def _relinearise(
         target, weight, centres, trial, starts.unsqueeze(2), lanes
     )
     change = found - misfit
-    good = time * change < _SETBACK
+    good = time * change < tuning.flow.setback
     taken = (trial - base).abs().amax(-1, keepdim=True)
     base, misfit = torch.where(good, trial, base), torch.where(good, found, misfit)
     move = torch.where(good, (rows[:, :, 0] - trial).nan_to_num(0.0, 0.0, 0.0), move)
     # The limit grows with the distance covered, so that any distance can be.
-    limit = _TRUST_RADIUS + 0.5 * base.abs().amax(-1, keepdim=True)
+    limit = tuning.flow.trust_radius + 0.5 * base.abs().amax(-1, keepdim=True)
     reach = torch.where(good, (2 * reach).minimum(limit), taken / 4).clamp(min=1e-9)
     length = move.abs().amax(-1, keepdim=True)
     moved = torch.addcmul(base, move, reach / length.maximum(reach))
@@ -121,8 +111,8 @@ def _relinearise(
         return moved, base, move, misfit, reach
     expected, hurried, settled = progress
     error = (change + expected).abs()
-    settled = settled | (hurried & (torch.addcmul(error, length, length) < _CALM))
-    hurried = hurried | (error < _CALM + _FAITHFUL * expected.abs()) | (time == 1)
+    settled = settled | (hurried & (torch.addcmul(error, length, length) < tuning.flow.tolerance))
+    hurried = hurried | (error < tuning.flow.tolerance * (1 + expected.abs())) | (time == 1)
     moved = torch.where(settled, trial, moved)
     expected = system.gain(entered, (moved - trial).unsqueeze(2))
     return moved, base, move, misfit, reach, expected, hurried, settled
@@ -174,5 +164,5 @@ def _euler_step(
 def _worth_lanes(target: LocalLikelihood, rows: Tensor, offered: bool) -> bool:
     """Whether there are many small systems, each with one row to move."""
     _, count, moved, size = rows.shape
-    is_small = min(size, target.likelihood.size) <= _MOST_ROWS
-    return offered and is_small and count >= FEWEST_LANES and moved == 1
+    is_small = min(size, target.likelihood.size) <= MOST_ROWS
+    return offered and is_small and count >= SHORT_ROW and moved == 1

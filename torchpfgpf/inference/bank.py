@@ -12,14 +12,16 @@ from torch import Tensor
 
 from ..numerics.linalg import select
 from ..numerics.moments import effective_size, mixture_moments
+from ..numerics.records import traceable
 from ..problem.batches import each
 from ..problem.step import Step, Update
 from .importance import WeightedSample
+from .joint import Weighed, enough_paths
 from .modes import POOR_SUMMARY, cluster
-from .paths import Weighed, enough_paths
 from .splitting import split
 
 
+@traceable
 class Bank(NamedTuple):
     log_weights: Tensor  # [B G]
     means: Tensor  # [B G, D]
@@ -27,6 +29,7 @@ class Bank(NamedTuple):
     log_likelihood: Tensor  # [B G]; this and the rest are the sequence's, once for each member
     nis: Tensor
     ess: Tensor
+    joint: Tensor
 
     @staticmethod
     def of(prior: Tensor, update: Update, count: int) -> "Bank":
@@ -35,7 +38,7 @@ class Bank(NamedTuple):
         joint = (prior + update.log_likelihood).view(-1, count)
         log_weights = joint.log_softmax(-1)
         ess = 1 / (log_weights.exp().square() / update.ess.view(-1, count)).sum(-1) / count
-        whole = joint.logsumexp(-1), update.nis.view(-1, count).amin(-1), ess
+        whole = joint.logsumexp(-1), update.nis.view(-1, count).amin(-1), ess, torch.zeros_like(ess)
         return Bank(log_weights.flatten(), update.mean, update.cov, *_for_each(count, *whole))
 
 
@@ -61,10 +64,12 @@ def regrouped(step: Step, sample: WeightedSample, prior: Tensor, count: int) -> 
         masses.logsumexp(-1).log_softmax(-1),
         *mixture_moments(means, covs, masses.softmax(-1)),
     )
+    shift = (possible(sample).log_weights.softmax(-1).unsqueeze(1) @ sample.cloud.points).mT
     whole = (
         pooled.flatten(1).logsumexp(-1),
-        sample.nis(step.likelihood).view(shape).amin(-1),
+        sample.nis(step.likelihood, shift).view(shape).amin(-1),
         effective_size(pooled.detach().flatten(1).softmax(-1)) / count,
+        prior.new_zeros(shape[0]),
     )
     return Bank(*[value.flatten(0, 1) for value in members], *_for_each(count, *whole))
 
@@ -77,7 +82,9 @@ def torn(step: Step, found: Weighed, prior: Tensor, ordinary: Bank, count: int) 
     """
     assert found.update.negentropy is not None
     bank, size = Bank.of(prior, found.update, count), found.states.shape[-1]
-    log_weights = (found.log_weights + bank.log_weights.unsqueeze(-1)).view(len(prior) // count, -1)
+    log_weights = (found.weights.clamp(min=1e-30).log() + bank.log_weights.unsqueeze(-1)).view(
+        len(prior) // count, -1
+    )
     weights, states = log_weights.softmax(-1), found.states.reshape(len(log_weights), -1, size)
     if step.dynamics.angles is not None:
         states = step.dynamics.angles.gathered(states, weights)[0]

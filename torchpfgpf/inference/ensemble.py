@@ -3,7 +3,7 @@
 import torch
 from torch import Generator, Tensor
 
-from ..flows.flow import Flow
+from ..flows.flow import LEDH, Flow, transport
 from ..laws import GaussianLaw, Law
 from ..models.state_space import StateSpaceModel
 from ..numerics.frame import Frame
@@ -66,12 +66,12 @@ def migrate(
         frame = frame._replace(mean=frame.mean + angles.turns(particles.mean(1) - frame.mean))
     target = LocalLikelihood(step.likelihood, frame)
     before = frame.coordinates(particles)
-    if flow.is_local and not target.is_linear:
+    if isinstance(flow, LEDH) and not target.is_linear:
         starts = frame.coordinates(anchors)
         offsets = (before - starts).unsqueeze(2)
     else:
         starts, offsets = torch.zeros_like(before[:, :1]), before.unsqueeze(1)
-    moved = flow.transport(step.control, target, starts, offsets, until=until, volumes=volumes)
+    moved = transport(flow, step.control, target, starts, offsets, until=until, volumes=volumes)
     after = (moved.anchors.unsqueeze(2) + moved.offsets).flatten(1, 2)
     return _arrived(step, frame, particles, after - before, moved.log_det)
 
@@ -85,14 +85,14 @@ def migrate_each(
         return particles, torch.zeros_like(particles[..., 0])
     before, centres = frame.coordinates(particles), frame.coordinates(means)
     offsets = before - centres
-    if flow.is_local and not target.is_linear:
-        moved = flow.transport(
-            step.control, target, torch.zeros_like(centres), offsets.unsqueeze(2), centres
+    if isinstance(flow, LEDH) and not target.is_linear:
+        moved = transport(
+            flow, step.control, target, torch.zeros_like(centres), offsets.unsqueeze(2), centres
         )
         after = moved.anchors + moved.offsets[:, :, 0]
     else:
         axes = eye(frame.size(), before).expand(len(before), 1, -1, -1)
-        moved = flow.transport(step.control, target, torch.zeros_like(centres[:, :1]), axes)
+        moved = transport(flow, step.control, target, torch.zeros_like(centres[:, :1]), axes)
         # Under one linearisation, a prior mean c shifts the posterior's by its covariance times c.
         root = moved.offsets[:, 0]
         after = moved.anchors + (centres @ root.mT + offsets) @ root

@@ -1,10 +1,4 @@
-"""How weighted particles move under autograd.
-
-With ``gradient="importance"`` the particles and the proposal's density are constants, and gradients
-pass through the predictive's density and the likelihood. With ``"pathwise"`` they pass through
-everything. ``"auto"`` is like the first, but the particles follow the predictive where the
-likelihood does not hold them; see `probe`.
-"""
+"""How weighted particles move under autograd, in each mode. `scores` explains the default."""
 
 import warnings
 from collections.abc import Callable
@@ -22,11 +16,10 @@ from ..numerics.small import product, squared_norms
 from ..problem.points import sigma_points
 from ..problem.scores import scores_at
 from ..problem.step import Step
-from ..proposals.gaussian import GaussianCloud, Unmoved
-from ..proposals.mixture import Mixture
+from ..proposals.cloud import Cloud
+from ..proposals.gaussian import GaussianCloud
 from ..proposals.sites import SiteCloud
 
-Cloud = Unmoved | GaussianCloud | SiteCloud | Mixture
 Gradient = Literal["auto", "importance", "pathwise"]
 
 # The importance gradient's noise grows as the inverse of the predictive's thinnest width.
@@ -84,7 +77,7 @@ def pinned(
 
 @torch.no_grad()
 def _measured_centring(step: Step, frame: Frame, cloud: Cloud) -> Centring | None:
-    """At the pilot's points of the Gaussian that the ``cloud`` is like. None holds them wholly."""
+    """At the sigma points of the Gaussian that the ``cloud`` is like. None holds them wholly."""
     points, likelihood = sigma_points(frame.size(), frame.mean).points, step.likelihood
     if not isinstance(cloud, (GaussianCloud, SiteCloud)):
         mean, cov = cloud.moments()

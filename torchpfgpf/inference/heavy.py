@@ -3,7 +3,12 @@
 The paths start from the prior itself. A very wide Gaussian only guides some toward the observation.
 """
 
-from ..flows.regression import fit_line
+import math
+
+import torch
+
+from .. import tuning
+from ..flows.regression import regressed
 from ..models.prior import DistributionPrior
 from ..numerics.linalg import all_finite, psd_factor, select
 from ..numerics.moments import Rule
@@ -11,19 +16,17 @@ from ..problem import domain
 from ..problem.draws import DrawPlan
 from ..problem.faults import Faults
 from ..problem.step import Belief, Step, Update
-from ..proposals.paths import Paths, one_path_flow
-from . import ensemble, predict
-from .paths import weigh_paths
+from ..proposals import paths
+from . import predict
+from .joint import weigh_paths
 
-# It is one step, and its prior's draws are independent, so it takes many.
-_FEWEST_PATHS = 4096
 # The guide is so many times as wide as the prior's bulk. It reaches a reading ten thousand away.
 _WIDER = 100.0
 
 
 def from_heavy_prior(step: Step, prior: DistributionPrior, bulk: Belief, particles: int) -> Update:
     """``bulk`` has the prior's quartiles."""
-    size, count = bulk.mean.shape[-1], max(particles, _FEWEST_PATHS)
+    size, count = bulk.mean.shape[-1], max(particles, tuning.joint.most_paths)
     plan = DrawPlan(members=1, rows=size, pairs=max(count // 2, 2 * size), extra=0, balances=True)
     draws = plan.paired(plan.sets(1, bulk.mean, step.generator))
     step, rule, factor = step._replace(draws=draws), Rule(draws.paired, None), psd_factor(bulk.cov)
@@ -32,23 +35,17 @@ def from_heavy_prior(step: Step, prior: DistributionPrior, bulk: Belief, particl
     wide = predict.from_points(trial._replace(faults=Faults()), bulk.mean, _WIDER * factor, rule)
     factor = select(all_finite(wide.cov), _WIDER * factor, factor)
     prediction = predict.from_points(trial, bulk.mean, factor, rule)
-    line, guess = prediction.regression, prediction.unobserved()
-    assert line is not None
-    frame = trial.frame(prediction.mean, prediction.cov)
-    if not step.likelihood.blank and (found := fit_line(step.likelihood, frame)) is not None:
-        moved = frame.moved(found.flow.mean, found.flow.root)
-        good = all_finite(moved.basis) & all_finite(moved.mean)
-        guess = guess._replace(
-            mean=select(good, moved.mean, guess.mean), cov=select(good, moved.cov(), guess.cov)
-        )
+    regression, frame = prediction.regression, trial.frame(prediction.mean, prediction.cov)
+    assert regression is not None
+    if not step.likelihood.blank:
+        flow = regressed(step.control, step.likelihood, frame)[0]
+        frame = frame.moved(flow.mean, flow.root)
+    guide = prediction.unobserved()._replace(mean=frame.mean, cov=frame.cov())
 
-    if prediction.bend is not None:
-        paths = one_path_flow(step, guess, line, prior)
-    else:  # A simulator's noise cannot be guided.
-        before = prior(bulk.mean.new_empty(len(bulk.mean), count, 1)).sample(step.generator)
-        _, after, alive = ensemble.propagate(step, before)
-        paths = Paths(before, after, alive, after.new_zeros(after.shape[:2]))
-    step.faults.suspect("transition", paths.after)
-    # Here no ordinary update has looked for a fault, or can be fallen back on.
-    log_prob = domain.log_likelihood(step, paths.after, paths.log_ratio)
-    return weigh_paths(step, guess, line, paths, particles, log_prob).update
+    drawn = paths.guided(step, regression, guide, prior)
+    step.faults.suspect("transition", drawn.after)
+    # Here no ordinary update has looked for a fault, or has a likelihood to fall back on.
+    log_prob = domain.log_likelihood(step, drawn.after, drawn.log_ratio)
+    found = weigh_paths(step, guide, regression, drawn, torch.ones_like(guide.nis), log_prob)
+    total = found.log_likelihood.masked_fill(found.ess == 0, math.nan)
+    return found.update._replace(log_likelihood=total, ess=found.ess).by("linearised")

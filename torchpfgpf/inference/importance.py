@@ -12,24 +12,23 @@ import torch
 from torch import Tensor
 
 from ..numerics.frame import Centring, Frame
-from ..numerics.linalg import diagonal, outer, psd_factor, select, symmetric, take, whiten
+from ..numerics.linalg import diagonal, eye, outer, psd_factor, select, symmetric, take, whiten
 from ..numerics.moments import effective_size, mixture_moments, normalised, weighted_moments
 from ..numerics.records import traceable
 from ..numerics.small import log_pivots, product, squared_norms, transposed
 from ..problem import domain
 from ..problem.likelihood import Likelihood
 from ..problem.step import Step, Update
-from ..proposals.gaussian import GaussianCloud, blended_moments
+from ..proposals.cloud import Cloud
+from ..proposals.encoder import EncoderProposal
+from ..proposals.gaussian import GaussianCloud
 from ..proposals.learned import Proposal, ProposalContext
 from ..proposals.mixture import Mixture
 from ..proposals.sites import SiteCloud
-from .gradient import Cloud, Gradient, pinned, proposing
+from .gradient import Gradient, pinned, proposing
 
 # The logarithm of a weight that is as good as zero, and yet keeps every softmax finite.
 NEGLIGIBLE = -200.0
-# A flow's variance counts as at most so many times the particles' own. They are half believed
-# once the second number of them count.
-_WIDEST_FLOW, _HALF_SURE = 3.0, 3
 # Below this variance of an angle, half a turn is five standard deviations away.
 _ONE_TURN = (math.pi / 5) ** 2
 
@@ -40,6 +39,7 @@ class WeightedSample(NamedTuple):
     cloud: Cloud  # The particles, and the proposal that they came from.
     log_weights: Tensor  # [B, N]; their mean is the likelihood of the step
     log_prob: Tensor  # [B, N]; of the observation
+    fit: Tensor | None = None  # As in an `Update`.
 
     def negentropy(self, log_weights: Tensor) -> Tensor:
         """The entropy [B] of the Gaussian with the particles' moments, less the posterior's.
@@ -53,45 +53,47 @@ class WeightedSample(NamedTuple):
         negentropy = volume + (weights * log_density).sum(-1) - log_total + offset
         return negentropy.nan_to_num(0.0) / max(1, xi.shape[2] - 1)
 
-    def nis(self, likelihood: Likelihood) -> Tensor:
-        """How far the heaviest particle is from z, plus how far the mean has moved."""
+    def nis(self, likelihood: Likelihood, mean: Tensor) -> Tensor:
+        """How far the ``mean`` [B, d, 1] has moved, plus how far z is from the best particle."""
         with torch.no_grad():
-            points = self.cloud.points
-            moved = (self.log_weights.softmax(-1).unsqueeze(1) @ points).square().sum((1, 2))
-            if likelihood.sensors.is_density:
+            moved = squared_norms(mean)[:, 0]
+            if likelihood.sensors.is_density:  # Its tails may explain a far observation.
                 return moved
-            best = self.log_weights.argmax(-1, keepdim=True)
-            if likelihood.fixed is None:
-                return moved + likelihood.misfit(self.frame.points(take(points, best)))
-            return moved + 2 * (likelihood.fixed.log_peak() - self.log_prob.gather(1, best))[:, 0]
+            if likelihood.fixed is not None:
+                return moved + 2 * (likelihood.fixed.log_peak()[:, 0] - self.log_prob.amax(-1))
+            best = take(self.cloud.points, self.log_weights.argmax(-1, keepdim=True))
+            return moved + likelihood.misfit(self.frame.points(best))
 
-    def update(
-        self, step: Step, log_mask: Tensor | None = None, nis: Tensor | None = None
-    ) -> Update:
-        """The Gaussian with the weighted particles' moments.
-
-        ``log_mask`` [B, N] leaves some of a mixture's particles out of it. ``nis`` [B] saves
-        measuring that.
-        """
-        weights, log_total = normalised(self.log_weights)
+    def update(self, step: Step, log_mask: Tensor | None = None) -> Update:
+        """The Gaussian with the weighted particles' moments. ``log_mask`` [B, N] leaves some of a
+        mixture's particles out of it."""
+        log_weights, failed = self.log_weights, None
+        if log_weights.requires_grad and not step.control.is_finite(top := log_weights.amax(-1)):
+            # Another proposal may take this one's place, and its NaN must not reach that gradient.
+            failed = ~top.isfinite()
+            log_weights = select(failed, torch.zeros_like(log_weights), log_weights)
+        weights, log_total = normalised(log_weights)
         cloud, log_likelihood = self.cloud, log_total - math.log(weights.shape[1])
-        masked = self.log_weights if log_mask is None else self.log_weights + log_mask
+        masked = log_weights if log_mask is None else log_weights + log_mask
         ess = effective_size(weights)
         if isinstance(cloud, (GaussianCloud, SiteCloud)):
             # In the flow's own coordinates the covariance is near I, so none of it is rounded off.
-            shift, inner = blended_moments(cloud.eta, weights, ess)
+            shift, inner = _blended_moments(cloud.eta, weights, ess)
             frame, flow = self.frame, cloud.flow
-            mean = frame.shifted(product(flow.root, shift, flow.mean))
+            mean = frame.shifted(shift := product(flow.root, shift, flow.mean))
             cov = Frame(mean, product(frame.basis, flow.root), frame.rest, frame.order).cov(inner)
         else:
+            shift = (weights.detach().unsqueeze(1) @ cloud.points).mT
             mean, cov = self.moments(masked.unsqueeze(1))
             mean, cov = mean.squeeze(1), cov.squeeze(1)
         if step.dynamics.angles is not None:
             mean, cov = self.on_one_turn(step, masked[:, None], mean[:, None], cov[:, None])
             mean, cov = mean.squeeze(1), cov.squeeze(1)
-        nis = self.nis(step.likelihood) if nis is None else nis
+        if failed is not None:
+            log_likelihood, ess = (v.masked_fill(failed, math.nan) for v in (log_likelihood, ess))
+        nis = self.nis(step.likelihood, shift)
         negentropy = self.negentropy(masked) if isinstance(cloud, (Mixture, SiteCloud)) else None
-        return Update(mean, cov, log_likelihood, nis, ess, negentropy=negentropy)
+        return Update(mean, cov, log_likelihood, nis, ess, negentropy=negentropy, fit=self.fit)
 
     def moments(self, log_weights: Tensor) -> tuple[Tensor, Tensor]:
         """The state's mean [B, G, D] and covariance under G sets of ``log_weights`` [B, G, N].
@@ -103,18 +105,7 @@ class WeightedSample(NamedTuple):
         mean, cov = weighted_moments(self.cloud.points.unsqueeze(1), weights)
         if isinstance(self.cloud, Mixture):
             own_mean, own_cov = self.cloud.weighted_moments(weights)
-            size, ess = self.frame.size(), effective_size(weights)
-            # A flow that could not steer is far wider than the posterior, and even a small share
-            # of it would swamp the variance. Rein it in, as far as the particles can tell.
-            offset = own_mean - mean
-            ratio = _WIDEST_FLOW * diagonal(cov) / (diagonal(own_cov) + offset.square())
-            sure = 1 - 1 / (1 + ((ess.unsqueeze(-1) - 1) / (_HALF_SURE - 1)).square())
-            scale = ratio.clamp(1e-12, 1) ** (sure / 2)
-            own_mean, own_cov = (
-                mean + scale * offset,
-                own_cov * scale[..., None] * scale[..., None, :],
-            )
-            trust = size / (size + ess)
+            trust = self.frame.size() / (self.frame.size() + effective_size(weights))
             means, covs = torch.stack([mean, own_mean], -2), torch.stack([cov, own_cov], -3)
             mean, cov = mixture_moments(means, covs, torch.stack([1 - trust, trust], -1))
         return self.frame.lift(mean, psd_factor(cov))
@@ -143,6 +134,17 @@ class WeightedSample(NamedTuple):
         return select(moved, new_mean, mean), select(moved, new_cov, cov)
 
 
+def _blended_moments(eta: Tensor, weights: Tensor, ess: Tensor) -> tuple[Tensor, Tensor]:
+    """As `WeightedSample.moments`, for the points ``eta`` [B, d, N] in one flow's coordinates,
+    where its own moments are 0 and I. Moments about zero lose nothing there."""
+    size = eta.shape[1]
+    own = torch.add(eye(1, ess), ess.view(-1, 1, 1), alpha=1 / size).reciprocal()
+    weighted = eta * weights.unsqueeze(1)
+    mean, second = weighted.sum(-1, keepdim=True), product(weighted, eta.mT)
+    mean = torch.addcmul(mean, mean, own, value=-1)
+    return mean, torch.addcmul(second.lerp(eye(size, eta), own), mean, mean.mT, value=-1)
+
+
 def weigh(
     step: Step,
     frame: Frame,
@@ -153,7 +155,7 @@ def weigh(
 ) -> WeightedSample:
     """Weigh the ``cloud``, after a learned ``proposal`` has moved it, if there is one.
 
-    A flow that can tell the likelihood's ``centring`` saves a probe of it.
+    A flow that can tell the likelihood's ``centring`` saves measuring that.
     """
     with proposing(gradient):
         log_ratio = cloud.log_ratio()
@@ -171,15 +173,29 @@ def weigh(
     with torch.no_grad() if is_still else nullcontext():
         x = frame.points(points)  # Pinned in every observed direction, h needs no gradient by x.
     log_prob = domain.log_likelihood(step, x, log_ratio)
-    log_weights = log_prob - log_ratio
+    log_weights, fit = log_prob - log_ratio, None
     if pinning and proposal is not None and any(p.requires_grad for p in proposal.parameters()):
         # The likelihood does not depend on the proposal, so it lends its gradient to the
         # weighted log-density of the particles, whose maximum is the posterior itself.
         before, log_det = learned.move(points, inverse=True)
         log_density = cloud.at(before).log_ratio() + _log_normal(before) + log_det
-        fit = (log_weights.detach().softmax(-1) * log_density).sum(-1)
-        log_weights = log_weights + (fit - fit.detach()).unsqueeze(-1)
-    return WeightedSample(frame, cloud, log_weights, log_prob)
+        fit = (log_weights.detach().softmax(-1).nan_to_num(0.0) * log_density).sum(-1)
+        fit = fit - fit.detach()
+    return WeightedSample(frame, cloud, log_weights, log_prob, fit)
+
+
+def by_encoder(
+    step: Step, frame: Frame, proposal: EncoderProposal, particles: int, gradient: Gradient
+) -> Update:
+    factor = proposal._factor(step.likelihood, frame)
+    with proposing(gradient):
+        cloud = GaussianCloud.draw(step, flow := factor.flow(frame), particles)
+        step.faults.suspect("proposal", cloud.xi)
+    sample = weigh(step, frame, cloud, gradient, centring=flow.centring)
+    if gradient != "pathwise" and factor.pull.requires_grad:
+        fit = factor.fit(frame, flow, cloud.xi, sample.log_weights.detach().softmax(-1))
+        sample = sample._replace(fit=fit - fit.detach())
+    return sample.update(step).by("encoder")
 
 
 def _log_normal(points: Tensor) -> Tensor:

@@ -54,7 +54,7 @@ def linearised(step: Step, frame: Frame) -> Update:
 def unscented(step: Step, frame: Frame) -> Update:
     """The unscented Kalman filter's update, with sigma points drawn afresh from the predictive."""
     likelihood = step.likelihood
-    if likelihood.is_linear:
+    if likelihood.sensors.is_linear:
         return linearised(step, frame)
     rule = unscented_rule(frame.size(), frame.mean)
     guide = likelihood.guide(frame.states(rule.points))
@@ -67,7 +67,7 @@ def unscented(step: Step, frame: Frame) -> Update:
     centre = values[:, :1]
     changes = values - centre
     if likelihood.sensors.has_angles:
-        changes = likelihood.sensors.observation.along_rays(
+        changes = likelihood.sensors.observation._along_rays(
             lambda xi: likelihood.guide_mean(frame.states(xi)), rule.points
         )
     shift, centred = rule.centre(transposed(changes))

@@ -3,19 +3,14 @@
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..numerics.linalg import eye, log_volume, psd_factor, select, take, whiten
 from ..numerics.moments import or_least, weighted_moments
+from ..numerics.small import product
 from ..problem.control import Control
 from ..proposals.mixture import Mixture
 from .importance import NEGLIGIBLE, WeightedSample
 
-# A point is within a flow's mode if its squared standardised distance is below the first times d,
-# plus the second. That is generous, since a curved mode reaches far beyond its Gaussian.
-_NEAR_PER_DIMENSION, _NEAR = 10.0, 20.0
-# So many times that takes in the whole of a mode, wherever in it the flow has landed.
-_WHOLE_MODE = 10.0
-# Leaving out less weight than this is not worth a second look.
-_SLIGHT = 0.01
 # However far a flow is from the others, that makes up for at most so many nats of its weight.
 _MOST_NATS = 20.0
 # So many nats from its Gaussian is a posterior of two equal modes, 11 of their widths apart.
@@ -23,7 +18,7 @@ POOR_SUMMARY = 1.0
 
 
 @torch.no_grad()
-def one_labelling(control: Control, sample: WeightedSample, blocks: int | None) -> Tensor | None:
+def one_labelling(control: Control, sample: WeightedSample, blocks: int) -> Tensor | None:
     """A log-mask [B, N] of the particles that order the state's ``blocks`` as its strongest mode.
 
     Where the observation cannot tell the blocks apart, every mode comes again in each of their
@@ -31,7 +26,7 @@ def one_labelling(control: Control, sample: WeightedSample, blocks: int | None) 
     out if it lies outside the strongest mode, and would be nearer to it in another order.
     """
     mixture, frame = sample.cloud, sample.frame
-    if blocks is None or blocks == 1 or not isinstance(mixture, Mixture):
+    if blocks == 1 or not isinstance(mixture, Mixture):
         return None
     weights = sample.log_weights.softmax(-1)
     # Distances count the observed coordinates, each in units that all the blocks share.
@@ -46,7 +41,7 @@ def one_labelling(control: Control, sample: WeightedSample, blocks: int | None) 
         """The particles in another order than a mode at ``centre`` [B, 1, d], and how far each
         is from that; the mode ends at 1."""
         white = (mixture.points - centre) @ inverse
-        reach = white.square().sum(-1) / (_NEAR_PER_DIMENSION * frame.size() + _NEAR)
+        reach = white.square().sum(-1) / (tuning.mixture.mode_size * (frame.size() + 2))
         centre = frame.points(centre).unflatten(-1, (blocks, -1))
         origin = centre.mean(2, keepdim=True)
         reordered = _has_better_order((points - origin) * scale, ((centre - origin) * scale)[:, 0])
@@ -65,12 +60,12 @@ def one_labelling(control: Control, sample: WeightedSample, blocks: int | None) 
         is_heavier = (lost > 0.5) & ((weights * rival[0]).sum(-1) < lost)
         found = tuple(select(is_heavier, *pair) for pair in zip(rival, found, strict=True))
     left_out, reach, root = found
-    if not control.all(lost <= _SLIGHT):
+    if not control.all(is_slight := lost * weights.shape[1] <= 1):
         # Where a flow lands within its mode is chance, so look again from the whole mode.
-        kept = (weights * (~left_out & (reach < _WHOLE_MODE))).clamp(min=1e-30)
+        kept = (weights * (~left_out & (reach < tuning.mixture.mode_size))).clamp(min=1e-30)
         mean, cov = weighted_moments(mixture.points, kept / kept.sum(-1, keepdim=True))
         inverse = whiten(psd_factor(cov + root.mT @ root), eye(frame.size(), cov).expand_as(cov))
-        left_out = select(lost > _SLIGHT, others(mean.unsqueeze(1), inverse)[0], left_out)
+        left_out = select(is_slight, left_out, others(mean.unsqueeze(1), inverse)[0])
     # If most of the weight is on particles that no flow drew, no flow has found the mode.
     unguided = (weights * (mixture.sources == mixture.means.shape[1])).sum(-1, keepdim=True)
     return NEGLIGIBLE * (left_out & (unguided < 0.5)).to(weights.dtype)
@@ -121,17 +116,16 @@ def cluster(sample: WeightedSample, log_weights: Tensor, count: int) -> Tensor:
     return membership.unflatten(-1, (members, particles)).transpose(1, 2)
 
 
-def two_point_gap(points: Tensor, weights: Tensor) -> Tensor:
-    """How far [B] some coordinate of ``points`` [B, N, D] is from Gaussian, by its moments alone.
+def negentropy_by_moments(centred: Tensor, weights: Tensor, mean: Tensor) -> Tensor:
+    """How far [B] some coordinate of the columns ``mean + centred`` [B, D, N] is from Gaussian.
 
     Kurtosis exceeds squared skewness by at least one, and by just that only on two points. For two
     equal modes the result is their distance from a Gaussian in nats.
     """
-    weights = weights.unsqueeze(1)
-    rounding = 1000 * torch.finfo(points.dtype).eps * points[:, :1]
-    points = points - weights @ points
-    second, third, fourth = (weights @ points**power for power in (2, 3, 4))
-    excess = (fourth - third.square() / second) / second.square() - 1
+    squares, weights = centred * centred, weights.unsqueeze(-1)
+    second, weighted = product(squares, weights), squares * weights.mT
+    third, fourth = ((weighted * v).sum(-1, keepdim=True) / second for v in (centred, squares))
+    excess = torch.addcdiv(fourth, third * third, second, value=-1) / second - 1
     # A coordinate that varies only by rounding may well have just two values.
-    excess = excess.masked_fill(second < rounding.square(), 2.0)
-    return -0.5 * excess.nan_to_num(2.0).clamp(min=1e-6).log().amin((1, 2))
+    varies = second > (1000 * torch.finfo(mean.dtype).eps * mean).square()
+    return -0.5 * excess.where(varies, 2.0).amin((1, 2)).clamp(min=1e-6).log()

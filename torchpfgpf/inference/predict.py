@@ -1,27 +1,20 @@
 """Three ways to push a Gaussian belief through the transition. All are exact if it is linear."""
 
+from math import inf
+
 from torch import Tensor
 
 from ..laws import Law, TorchLaw
 from ..numerics import derivatives
-from ..numerics.linalg import diagonal, psd_factor
+from ..numerics.linalg import diagonal, psd_factor, safe_sqrt
 from ..numerics.moments import Rule, unscented_rule
 from ..numerics.noise import Noise
 from ..numerics.small import product, scaled_product, transposed
-from ..problem.batches import amended
 from ..problem.domain import Successors, survivors
 from ..problem.draws import Draws
 from ..problem.faults import Faults
-from ..problem.points import sparse_points
 from ..problem.step import Nonlinearity, Prediction, Regression, Step
 from .gradient import Gradient
-from .nonlinearity import FEW_STATES, is_faint
-
-# A thousandth of a Gaussian spills over an edge that is so many standard deviations away.
-_REACH = 3.0
-# The few points are at least one for so many particles, so that they too converge. A line takes up
-# a pair for each state, and one more for every ten states shows what is odd in f.
-_SPARSE, _SPARE = 16, 10
 
 
 def linearised(step: Step, mean: Tensor, cov: Tensor) -> Prediction:
@@ -34,7 +27,11 @@ def linearised(step: Step, mean: Tensor, cov: Tensor) -> Prediction:
         if noise is None:
             value, spread = known_moments(step.transition(x))
         value, slopes = derivatives.linearise(
-            lambda x: known_moments(step.transition(x))[0], x, x.shape[-1], value=value
+            lambda x: known_moments(step.transition(x))[0],
+            x,
+            x.shape[-1],
+            step.dynamics.derivative,
+            value=value,
         )
         centre, matrix = value.squeeze(1), slopes.squeeze(1)
         noise = noise if spread is None else _matrix(step, spread, None)
@@ -67,32 +64,11 @@ def sampled(
     if step.dynamics.matrix is not None:
         return linearised(step, mean, cov)
     assert draws is not None
-    factor, (size, count) = _factor(step, cov), draws.paired.shape[1:]
-    turn = step.counter_turn(factor) if gradient == "auto" else None
-    pairs = max(size + -(-size // _SPARE), count // (2 * _SPARSE))
-    if size <= FEW_STATES or 4 * pairs > count or step.first or step.dynamics.precision is None:
-        return _from_draws(step, mean, factor, turn)
-    # Where f is nearly a line, a few points tell as much as all of them. A network is then most
-    # of a step's cost.
-    rule = Rule(_turned(sparse_points(size, pairs, mean), turn), None, 1 - size / pairs)
-    found = from_points(step._replace(faults=Faults()), mean, factor, rule)
-    assert found.bend is not None
-    stands = is_faint(step, found.bend)
-    if not step.control.rounds(1, usual=0) and step.control.assume(stands):
-        return found
-    return amended(step, found, stands, _from_draws, mean, factor, turn)
-
-
-def _from_draws(step: Step, mean: Tensor, factor: Tensor, turn: Tensor | None) -> Prediction:
-    assert step.draws is not None
-    return from_points(step, mean, factor, Rule(_turned(step.draws.paired, turn), None))
-
-
-def _turned(points: Tensor, turn: Tensor | None) -> Tensor:
-    """A rotation up to the second order, so that second derivatives stay right."""
-    if turn is None:
-        return points
-    return product(scaled_product(turn, turn, 0.5, turn), points, points)
+    factor, points = _factor(step, cov), draws.paired
+    if gradient == "auto" and (turn := step.counter_turn(factor)) is not None:
+        # A rotation up to the second order, so that second derivatives stay right.
+        points = product(scaled_product(turn, turn, 0.5, turn), points, points)
+    return from_points(step, mean, factor, Rule(points, None))
 
 
 def from_points(step: Step, mean: Tensor, factor: Tensor, rule: Rule) -> Prediction:
@@ -107,7 +83,7 @@ def from_points(step: Step, mean: Tensor, factor: Tensor, rule: Rule) -> Predict
 
 
 def _fitted(
-    step: Step, mean: Tensor, factor: Tensor, rule: Rule, found: Successors, bends: bool = True
+    step: Step, mean: Tensor, factor: Tensor, rule: Rule, found: Successors, regresses: bool = True
 ) -> Prediction:
     law, values, spread, _ = found
     step.faults.suspect("transition", values)
@@ -125,20 +101,21 @@ def _fitted(
     else:
         noise = mean.new_zeros(())
     centre = (shift if origin is None else origin + shift).squeeze(-1)
-    if not (bends or step.smoothing):
+    if not (regresses or step.smoothing):
         return Prediction(centre, rule.expect(centred, centred) + noise, None)
     slope, left = rule.regress(centred)
-    line = Regression(mean, centre, factor, slope, left + noise)
-    cov = product(slope, slope.mT, line.noise)
-    bend = None if spread is None else Nonlinearity(line, left, _spills(law, line.mean, cov))
-    return Prediction(line.mean, cov, line if step.smoothing else None, bend)
+    regression = Regression(mean, centre, factor, slope, left + noise)
+    cov = product(slope, slope.mT, regression.noise)
+    seen = Nonlinearity(regression, None if spread is None else left, _margin(law, centre, cov))
+    return Prediction(centre, cov, regression if step.smoothing else None, seen)
 
 
-def _spills(law: Law, mean: Tensor, cov: Tensor) -> Tensor | None:
+def _margin(law: Law, mean: Tensor, cov: Tensor) -> Tensor | None:
     if not isinstance(law, TorchLaw) or (support := law.bounds()) is None:
         return None
-    reach = _REACH * diagonal(cov).sqrt()
-    return ~(support.check(mean - reach) & support.check(mean + reach)).all(-1)
+    low, high = getattr(support, "lower_bound", -inf), getattr(support, "upper_bound", inf)
+    room = (mean - low).minimum(high - mean)
+    return (room / safe_sqrt(diagonal(cov)).clamp(min=1e-15)).amin(-1)
 
 
 def known_moments(law: Law) -> tuple[Tensor, Noise]:

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..numerics.linalg import eye, log_volume, outer, psd_factor, take, whiten
 from ..numerics.moments import effective_size, mixture_moments, weighted_moments
 from ..numerics.sampling import systematic
 from .importance import NEGLIGIBLE
 
-# The groups are found on so many points, drawn by the roots of the weights so that a light mode
-# gets some, with so many rounds of expectation and maximisation.
-_SAMPLE, _TEMPER, _ROUNDS = 128, 0.5, 4
+# The groups are found on so many points, drawn by tempered weights so that a light mode gets some.
+_SAMPLE = 128
 
 
 def split(points: Tensor, log_weights: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -28,7 +28,7 @@ def split(points: Tensor, log_weights: Tensor, count: int) -> tuple[Tensor, Tens
 @torch.no_grad()
 def _groups(points: Tensor, log_weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Log-memberships [B, G, N], and the covariances [B, G, D, D] that they come from."""
-    size, tempered = points.shape[-1], (_TEMPER * log_weights).softmax(-1)
+    size, tempered = points.shape[-1], (tuning.mixture.temper * log_weights).softmax(-1)
     centre, cov = weighted_moments(points, tempered)
     factor = psd_factor(cov)
     white = whiten(factor, points - centre.unsqueeze(1))
@@ -42,7 +42,7 @@ def _groups(points: Tensor, log_weights: Tensor, count: int) -> tuple[Tensor, Te
         nearest = nearest.minimum(distances[-1])
     membership = (-torch.cat(distances, 1) / (nearest.mean(-1, keepdim=True) + 1e-6)).log_softmax(1)
 
-    for left in reversed(range(_ROUNDS)):
+    for left in reversed(range(tuning.policy.rounds)):
         membership = membership.clamp(min=NEGLIGIBLE)
         sizes = membership.logsumexp(-1).exp().clamp(min=1e-3)
         means, covs = weighted_moments(sample.unsqueeze(1), membership.softmax(-1))

@@ -10,7 +10,7 @@ from ..laws import GaussianLaw, Law
 from ..numerics.host import can_read
 from ..numerics.noise import Noise
 from .covariance import Covariance, CovarianceLike
-from .functions import Map
+from .functions import Map, derivative_of
 from .integration import Rate, diffused, exponential, runge_kutta, step_count
 from .neural import NeuralFunction
 from .transition import Additive, BaseTransition, check_size
@@ -40,7 +40,8 @@ class ContinuousTransition(BaseTransition):
             a callable whose dt comes from the inputs.
     """
 
-    may_draw = False
+    _were_public = (*BaseTransition._were_public, "rate_inputs")
+    _may_draw = False
 
     def __init__(
         self,
@@ -61,7 +62,7 @@ class ContinuousTransition(BaseTransition):
         self.rate = Map(rate, "rate")
         self.cov = Covariance(noise, "cov" if diffusion is None else "diffusion")
         self.dt, self.max_step, self.diffuses = dt, max_step or dt, diffusion is not None
-        self.reads_inputs = dt is None
+        self._reads_inputs = dt is None
         self.is_exact = not callable(rate) and not (self.diffuses and self.cov.function)
         if self.is_exact and max_step is not None:
             raise ValueError("a matrix is solved exactly, so leave `max_step` out")
@@ -73,15 +74,15 @@ class ContinuousTransition(BaseTransition):
         self._traced_steps = 1
 
     @property
-    def full_rank(self) -> bool:
+    def _full_rank(self) -> bool:
         # A dt from the inputs may be zero.
         return self.cov.full_rank and not (self.diffuses and self.dt is None)
 
     @property
-    def is_noiseless(self) -> bool:
+    def _is_noiseless(self) -> bool:
         return self.cov.is_zero
 
-    def additive(self, like: Tensor) -> Additive | None:
+    def _additive(self, like: Tensor) -> Additive | None:
         if self.cov.function is not None or type(self).forward is not ContinuousTransition.forward:
             return None
         if self.is_exact and self.dt is not None:
@@ -115,7 +116,7 @@ class ContinuousTransition(BaseTransition):
             middle = (start + x) / 2
             diffusion = self.cov(middle, inputs, x.shape[-1]).checked().matrix()
             h = h if isinstance(h, Tensor) else x.new_full((1, 1, 1), h)
-            cov = diffused(rate, middle, h, diffusion, cov)
+            cov = diffused(rate, derivative_of(self), middle, h, diffusion, cov)
         assert cov is not None
         return GaussianLaw(x, Noise(cov, trusted=True))
 
@@ -128,7 +129,7 @@ class ContinuousTransition(BaseTransition):
         slope, cov = exponential(matrix, diffusion, dt)
         return slope, Noise(cov.unsqueeze(1), trusted=True) if self.diffuses else noise
 
-    def rate_inputs(self, inputs: Tensor | None) -> Tensor | None:
+    def _rate_inputs(self, inputs: Tensor | None) -> Tensor | None:
         """Those that the rate takes."""
         function = self.rate.function
         if function is None or inputs is None or self.dt is not None:
@@ -140,7 +141,7 @@ class ContinuousTransition(BaseTransition):
         return inputs[:, 1:] if is_without_dt else inputs
 
     def _rate(self, inputs: Tensor | None) -> Rate:
-        inputs = self.rate_inputs(inputs)
+        inputs = self._rate_inputs(inputs)
 
         def rate(x: Tensor) -> Tensor:
             value = self.rate.forward(x, inputs)

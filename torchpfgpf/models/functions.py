@@ -9,16 +9,21 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ..numerics.ambient import as_global, current_generator, default_generator
+from ..numerics.derivatives import Mode, common_mode
 from ..numerics.host import can_read
 from ..numerics.layout import Layout, nested
 from .arrays import Array, Stamp, accepts
-from .distributions import mapped
+from .distributions import mapped, rebatched
 from .tracing import Traits
 from .values import ArrayLike
 
 # How a function gets its states and its other arguments: as [B, K, D] and [B, 1, ...]; as [B, K, D]
 # and [B, K, ...]; or as [B K, D] and [B K, ...].
 Form = Literal["broadcast", "expanded", "flat"]
+
+
+# What a function raises at states that it cannot take: of another shape, or outside its domain.
+REFUSALS = (ArithmeticError, AssertionError, LookupError, RuntimeError, TypeError, ValueError)
 
 
 class OneStateError(ValueError, IndexError):
@@ -41,6 +46,9 @@ class UserFunction(nn.Module):
     # What the latest call of a filter has set:
     layout: Layout | None = None  # Of the inputs.
     autocast: torch.dtype | None = None
+    batch: int | None = (
+        None  # The one size that fits, where it closes over a value for each sequence.
+    )
 
     def __init__(self, fn: Callable[..., Any], name: str, scores: bool = False) -> None:
         super().__init__()
@@ -56,7 +64,13 @@ class UserFunction(nn.Module):
 
         A distribution that a ``"flat"`` function returns still has one batch axis.
         """
-        return self.call(self.arguments(x, inputs, z), x)
+        if self.batch is None or len(x) == self.batch:
+            return self.call(self.arguments(x, inputs, z), x)
+        # A bank of filters has several rows for each sequence. They go as one with more states.
+        group = len(x) // self.batch
+        inputs, z = tree_map_only(Tensor, lambda value: value[::group], (inputs, z))
+        together = x.reshape(self.batch, -1, x.shape[-1])
+        return rebatched(self.forward(together, inputs, z), together.shape[:2], x.shape[:2])
 
     def arguments(self, x: Tensor, inputs: Tensor | None, z: Any = None) -> list[Any]:
         inputs = inputs if self.accepts[1] else None
@@ -104,7 +118,7 @@ class UserFunction(nn.Module):
             return self.fn(*args)
         try:
             return self.fn(*args) if self.is_known and not self.draws else self._watched(args)
-        except (IndexError, RuntimeError, TypeError, ValueError) as error:
+        except REFUSALS as error:
             self._explain(error, args)
             raise
 
@@ -127,7 +141,7 @@ class UserFunction(nn.Module):
             def one(value: Tensor) -> Tensor:
                 return value[(0,) * (args[0].ndim - 1)][(None,) * axes].detach().clone()
 
-            with suppress(Exception), torch.random.fork_rng([]):
+            with suppress(*REFUSALS), torch.random.fork_rng([]):
                 self.fn(*tree_map_only(Tensor, one, args))
                 return True
             return False
@@ -206,3 +220,7 @@ def functions_of(owner: nn.Module) -> Iterator[UserFunction]:
 def traits_of(owner: nn.Module) -> list[Traits]:
     """Those of the functions that say what a transition or an observation is."""
     return [f.traits or Traits() for f in functions_of(owner) if f.name != "jacobian"]
+
+
+def derivative_of(owner: nn.Module) -> Mode:
+    return common_mode([found.derivative for found in traits_of(owner)])

@@ -2,23 +2,27 @@
 with the state, and the mistakes that would give no error."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from inspect import isbuiltin
 from typing import Any, NamedTuple, get_args
 
 import torch
 from torch import Generator, Tensor
+from torch.autograd.graph import saved_tensors_hooks
 from torch.distributions import Distribution
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from .. import tuning
 from ..errors import FilterWarning
 from ..laws import law_of
-from ..numerics import families
+from ..numerics import derivatives, families
 from ..numerics.ambient import Unvalidated, drawing_from
+from ..numerics.derivatives import Mode
+from ..numerics.host import in_transform, reads_are_free
 from .arrays import Array, Stamp
 from .continuous import ContinuousTransition
 from .distributions import tensors
-from .functions import Form, OneStateError, UserFunction, functions_of
+from .functions import REFUSALS, Form, OneStateError, UserFunction, functions_of
 from .hidden import watch_hidden
 from .observation import BaseObservation
 from .sensors import ObservationDict
@@ -33,23 +37,47 @@ class Trial(NamedTuple):
     inputs: Tensor | None
     z: Any
 
-    def value(self, x: Tensor, trace: Trace | None = None) -> Any:
-        """At the states ``x`` [n, K, D]. None if it refuses them, as it may outside its domain."""
+    def call(self, x: Tensor, trace: Trace | None = None) -> Any:
+        """At the states ``x`` [n, K, D]."""
         inputs, z = tree_map_only(Tensor, lambda v: v[: len(x)], (self.inputs, self.z))
-        try:
-            with drawing_from(Generator(x.device).manual_seed(0)), Unvalidated(x):
-                args = self.function.arguments(x, inputs, z)
-                if trace is None:
-                    return self.function.call(args, x)
-                with torch.enable_grad(), trace.following(args[0]):
-                    value, trace.is_scoring = self.function.call(args, x), True
-                    for law in tree_leaves(value) if self.side == "observation" else ():
-                        _score_anything(law, x)
-                return value
-        except OneStateError:
-            raise
-        except Exception:
-            return None
+        with drawing_from(Generator(x.device).manual_seed(0)), Unvalidated(x):
+            args = self.function.arguments(x, inputs, z)
+            if trace is None:
+                return self.function.call(args, x)
+            with torch.enable_grad(), trace.following(args[0]):
+                value, trace.is_scoring = self.function.call(args, x), True
+                self.scores(value, x)
+            return value
+
+    def value(self, x: Tensor, trace: Trace | None = None) -> Any:
+        """The same, or None if it refuses them, as it may outside its domain."""
+        return _unless_refused(self.call, x, trace)
+
+    def scores(self, value: Any, x: Tensor) -> list[Tensor]:
+        """The log-density of any reading, under each distribution in an observation's ``value``."""
+        laws = tree_leaves(value) if self.side == "observation" else []
+        with Unvalidated(x):
+            return [
+                law.log_prob(_any_reading(law, x)) for law in laws if isinstance(law, Distribution)
+            ]
+
+    def derivative(self, x: Tensor, tries_forward: bool) -> Mode:
+        def total(x: Tensor, scored: bool = False) -> Tensor:
+            value = self.call(x)
+            found = tensors(value) + (self.scores(value, x) if scored else [])
+            return sum((v.sum() for v in found if v.is_floating_point()), x.sum())
+
+        def reverse(at: Tensor) -> tuple[Tensor, ...]:
+            # The caller's checkpoint would answer this pass by running all the steps again.
+            with torch.enable_grad(), saved_tensors_hooks(Tensor.detach, Tensor.detach):
+                return torch.autograd.grad(total(at.clone(), scored=True), at)
+
+        if not in_transform() and _unless_refused(reverse, x.detach().requires_grad_()) is None:
+            return "differences"
+        first = torch.arange(1, device=x.device)
+        if tries_forward and _unless_refused(derivatives.forward, total, x, first) is not None:
+            return "forward"
+        return "reverse"
 
     def is_for_each(self, value: Any, x: Tensor) -> bool:
         """Whether a ``value`` holds something for each of the states ``x`` [n, K, D]."""
@@ -72,6 +100,27 @@ class Trial(NamedTuple):
         return [v[row, 1] if v.shape[:2] == x.shape[:2] else v for v in found]
 
 
+def _unless_refused(call: Callable[..., Any], *args: Any) -> Any:
+    """What the ``call`` gives, or None if it refuses its arguments.
+
+    This is the one place where a model's error is taken for an answer. A lack of memory is no
+    refusal, nor is an error that does not come again.
+    """
+    errors: list[Exception] = []
+    for _ in range(2):
+        try:
+            found = call(*args)
+        except (OneStateError, torch.OutOfMemoryError):
+            raise
+        except REFUSALS as error:
+            errors.append(error)
+            continue
+        if errors:
+            raise errors[0]
+        return found
+    return None
+
+
 def _has_variance(law: Distribution) -> bool:
     try:
         return not law.variance.isinf().any() and not law.variance.isnan().all()
@@ -79,10 +128,9 @@ def _has_variance(law: Distribution) -> bool:
         return False
 
 
-def _score_anything(law: Any, x: Tensor) -> None:
-    if isinstance(law, Distribution):
-        value = families.harmless(families.support_of(law), law.event_shape.numel())
-        law.log_prob((x.new_zeros(law.batch_shape + law.event_shape) + value).detach().clone())
+def _any_reading(law: Distribution, x: Tensor) -> Tensor:
+    value = families.harmless(families.support_of(law), law.event_shape.numel())
+    return (x.new_zeros(law.batch_shape + law.event_shape) + value).detach().clone()
 
 
 @torch.no_grad()
@@ -100,12 +148,18 @@ def inspect(model: Any, mean: Tensor, std: Tensor, inputs: Tensor | None, z: Ten
     x = _one_more(mean).unsqueeze(1) + 0.3 * reach * _waves(3, mean)
     moved = x + reach * _waves(3, mean).roll(1, 0).sign()
     moved[row, 1] = x[row, 1]
+    # Only the tables of expectation propagation go so far. On a GPU a bad index cannot be caught.
+    looks_far = model._num_observed > tuning.policy.few and reads_are_free(mean)
+    far = x[:, :2] + tuning.sites.furthest * torch.cat([reach, -reach], 1)
     for trial in _trials(model, inputs, z):
         function, count, found = trial.function, batch + 1, trial.middle(x, row)
         if found is None and (found := trial.middle(x[:batch], row)) is not None:
             is_fixed, count = True, batch
         if found is None or (function.draws and function.name == "fn"):
             continue  # The step itself says what is wrong; and a simulator's draws may shift.
+        if trial.side == "observation" and looks_far and function.traits is not None:
+            takes = trial.value(far[:count]) is not None
+            function.traits = function.traits._replace(takes_far_states=takes)
         other = trial.middle(moved[:count], row)
         if _differ(found, other) and not _differ(found, trial.middle(x[:count], row)):
             warnings.warn(
@@ -126,6 +180,7 @@ def get_to_know(model: Any, mean: Tensor, inputs: Tensor | None, z: Tensor | Non
     # More states in a row than coordinates, so that neither axis passes for the other.
     count = max(mean.shape[1], 2) + 1
     x = mean.unsqueeze(1) + 0.01 * (mean.abs().unsqueeze(1) + 0.1) * _waves(count, mean)
+    new, readings = [], 0
     for trial in _trials(model, inputs, z):
         function = trial.function
         if function.traits is not None:
@@ -141,7 +196,8 @@ def get_to_know(model: Any, mean: Tensor, inputs: Tensor | None, z: Tensor | Non
             traits = Traits(has_weights=traits.has_weights) if is_read else traits
         laws = [law for law in tree_leaves(value) if isinstance(law, Distribution)]
         has_moments = (
-            isinstance(value, Distribution)
+            trial.side == "transition"
+            and isinstance(value, Distribution)
             and trial.is_for_each(value, x)
             and law_of(value, x, function.name, function.form == "flat").moments() is not None
         )
@@ -149,6 +205,14 @@ def get_to_know(model: Any, mean: Tensor, inputs: Tensor | None, z: Tensor | Non
             has_variance=all(map(_has_variance, laws)), has_moments=has_moments
         )
         function.uses = tuple(Stamp(value) for value in trace.parameters.values())
+        new.append((trial, function.traits))
+        if trial.side == "observation":
+            readings += max((v.numel() for v in tensors(value)), default=0) // x[..., 0].numel()
+    # A forward pass costs more than a reverse one, so it must save at least half of them.
+    is_wide = readings > 2 * model._num_observed
+    for trial, traits in new:
+        mode = trial.derivative(x, is_wide and trial.side == "observation")
+        trial.function.traits = traits._replace(derivative=mode)
 
 
 def _first_form(trial: Trial, x: Tensor) -> tuple[Form, Any, Trace]:
@@ -173,7 +237,7 @@ def _trials(model: Any, inputs: Tensor | None, z: Tensor | None) -> Iterator[Tri
     inputs = None if inputs is None else _one_more(inputs)
     for function in functions_of(model.transition):
         is_rate = isinstance(model.transition, ContinuousTransition) and function.name == "rate"
-        own = model.transition.rate_inputs(inputs) if is_rate else inputs
+        own = model.transition._rate_inputs(inputs) if is_rate else inputs
         yield Trial("transition", function, own, None)
     for sensor, rows in _sensors(model.observation, None if z is None else _one_more(z)):
         for function in functions_of(sensor):

@@ -33,13 +33,15 @@ def _moved(x: Tensor, rate: Tensor, h: Tensor | float) -> Tensor:
     return torch.addcmul(x, rate, h) if isinstance(h, Tensor) else torch.add(x, rate, alpha=h)
 
 
-def diffused(rate: Rate, x: Tensor, h: Tensor, diffusion: Tensor, cov: Tensor | None) -> Tensor:
+def diffused(
+    rate: Rate, mode: derivatives.Mode, x: Tensor, h: Tensor, diffusion: Tensor, cov: Tensor | None
+) -> Tensor:
     """The noise's ``cov`` [B, K, D, D] after a step ``h`` [B, 1, 1] whose middle is ``x``.
 
     The rate counts as linear there, and Simpson's rule sums what the ``diffusion`` adds.
     """
     h, identity = h.unsqueeze(-1), eye(x.shape[-1], x)
-    slope = derivatives.linearise(rate, x, x.shape[-1])[1] * (h / 2)
+    slope = derivatives.linearise(rate, x, x.shape[-1], mode)[1] * (h / 2)
     half = identity + slope @ (identity + slope @ (identity + slope / 3) / 2)
     added = diffusion * (h / 6)
     cov = half @ (added if cov is None else cov + added) @ half.mT + 4 * added

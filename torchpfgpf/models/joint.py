@@ -77,7 +77,7 @@ class JointLaw(Density):
         known = [flags for flags in found if flags is not None]
         return torch.stack(known).all(0) if known else None
 
-    def terms(self, value: Tensor, present: Tensor | None, possible: bool = False) -> Tensor:
+    def terms(self, value: Tensor, present: Tensor | None) -> Tensor:
         masks = [None] * len(self.sizes) if present is None else present.split(self.sizes, -1)
         found = []
         for name, z, mask in zip(self.parts, value.split(self.sizes, -1), masks, strict=True):

@@ -11,6 +11,7 @@ from ..laws import Density, GaussianLaw, law_of
 from ..numerics.ambient import Unvalidated
 from ..numerics.layout import Layout
 from ..numerics.linalg import wrap
+from ..renamed import Renamed
 from .covariance import Covariance, CovarianceLike
 from .functions import Map, UserFunction
 from .joint import joint_law, wanted
@@ -20,9 +21,10 @@ from .values import ArrayLike, default_device, indices
 _RAY_STEPS = 6
 
 
-class BaseObservation(nn.Module):
+class BaseObservation(Renamed, nn.Module):
     """Called on states [B, K, D] and inputs [B, U], it returns a `Law`."""
 
+    _were_public = ("along_rays", "difference", "fixed_noise", "mean_and_slope", "place")
     observed: Tensor | None
     angles: Tensor | None
     _layout: Layout | None = None  # That of the latest call's data.
@@ -43,9 +45,9 @@ class BaseObservation(nn.Module):
         self.last_observed = max(observed or [0])
         self.last_angle = max(angles or [0])
         self._positions = {"observed": observed, "angles": angles}
-        self.place(default_device())
+        self._place(default_device())
 
-    def place(self, device: torch.device) -> None:
+    def _place(self, device: torch.device) -> None:
         """Make the tensors of positions, which no ``state_dict`` holds."""
         for name, positions in self._positions.items():
             value = torch.tensor(positions, device=device) if positions else None
@@ -54,7 +56,7 @@ class BaseObservation(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "BaseObservation":
         super()._apply(fn, recurse)
         if moved := [value for value in (self.observed, self.angles) if value is not None]:
-            self.place(moved[0].device)
+            self._place(moved[0].device)
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -72,15 +74,15 @@ class BaseObservation(nn.Module):
         """H, if the mean is ``H x``."""
         return None
 
-    def fixed_noise(self) -> Covariance | None:
+    def _fixed_noise(self) -> Covariance | None:
         """The covariance, if the noise is Gaussian and the same for every state."""
         return None
 
-    def mean_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+    def _mean_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
         """The mean and its Jacobian's observed columns, where they are cheaper found together."""
         return None
 
-    def difference(self, a: Tensor, b: Tensor) -> Tensor:
+    def _difference(self, a: Tensor, b: Tensor) -> Tensor:
         """``a - b`` for observations [..., M], with the angles wrapped."""
         difference = a - b
         if self.angles is None:
@@ -93,14 +95,14 @@ class BaseObservation(nn.Module):
         wraps = difference.new_zeros(difference.shape[-1]).index_fill(0, self.angles, 1.0) > 0
         return torch.where(wraps, wrap(difference), difference)
 
-    def along_rays(self, mean_at: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+    def _along_rays(self, mean_at: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
         """``mean_at(points) - mean_at(0)`` [B, n, M], for the columns ``points`` [B, d, n].
 
         An angle is followed along each ray, so that it may change by more than half a turn.
         """
         rays = [points * (step / _RAY_STEPS) for step in range(_RAY_STEPS + 1)]
         values = mean_at(torch.cat(rays, 2)).unflatten(1, (len(rays), -1))
-        return self.difference(values[:, 1:], values[:, :-1]).sum(1)
+        return self._difference(values[:, 1:], values[:, :-1]).sum(1)
 
 
 class GaussianObservation(BaseObservation):
@@ -138,7 +140,7 @@ class GaussianObservation(BaseObservation):
     def matrix(self, like: Tensor) -> Tensor | None:
         return self.h.matrix(like)
 
-    def fixed_noise(self) -> Covariance | None:
+    def _fixed_noise(self) -> Covariance | None:
         return self.cov if self.cov.function is None else None
 
     def forward(self, x: Tensor, inputs: Tensor | None) -> GaussianLaw:

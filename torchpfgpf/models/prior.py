@@ -12,13 +12,14 @@ from ..laws import GaussianLaw, Law, TorchLaw, law_of
 from ..numerics.ambient import Unvalidated, as_global
 from ..numerics.host import can_read
 from ..numerics.noise import Noise
+from ..renamed import Renamed
 from .arrays import Array, Computed
 from .covariance import Covariance, CovarianceLike
 from .distributions import mapped, tensors
 from .values import ArrayLike
 
 
-class Gaussian(nn.Module):
+class Gaussian(Renamed, nn.Module):
     """A Gaussian prior.
 
     Either argument may be a callable or module of no arguments, which is read afresh at each
@@ -30,7 +31,8 @@ class Gaussian(nn.Module):
             It may be singular; 0 means that the start is known.
     """
 
-    is_heavy = False
+    _were_public = ("is_heavy",)
+    _is_heavy = False
 
     def __init__(
         self,
@@ -56,10 +58,11 @@ class Gaussian(nn.Module):
         return GaussianLaw(mean, self.cov(like, None, self.size).checked())
 
 
-class DistributionPrior(nn.Module):
+class DistributionPrior(Renamed, nn.Module):
     """Any ``torch.distributions.Distribution`` over [D] or [B, D] as the prior."""
 
-    is_heavy = False  # Whether its mean or its variance is infinite.
+    _were_public = ("is_heavy",)
+    _is_heavy = False  # Whether its mean or its variance is infinite.
     _like: Tensor | None = None
 
     def __init__(self, distribution: Distribution) -> None:
@@ -75,7 +78,7 @@ class DistributionPrior(nn.Module):
             if moments is not None and can_read(moments[0]):
                 is_finite = moments[0].isfinite().all() and moments[1].cov.isfinite().all()
                 is_discrete = getattr(distribution.support, "is_discrete", False)
-                self.is_heavy = not is_finite and not is_discrete
+                self._is_heavy = not is_finite and not is_discrete
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "distribution" in state:  # Pickled by the first release.

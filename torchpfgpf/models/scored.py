@@ -56,7 +56,7 @@ class Score(Density):
     def has_marginal(self, present: Tensor) -> Tensor:
         return is_whole(present, self.size)
 
-    def terms(self, value: Tensor, present: Tensor | None, possible: bool = False) -> Tensor:
+    def terms(self, value: Tensor, present: Tensor | None) -> Tensor:
         assert self.layout is not None
         if present is not None:
             # A real observation stands in for a missing one, whose score could be NaN.

@@ -45,10 +45,10 @@ class ObservationDict(BaseObservation):
     def __getitem__(self, name: str) -> BaseObservation:
         return cast(BaseObservation, list(self.parts.values())[self.names.index(name)])
 
-    def place(self, device: torch.device) -> None:
-        super().place(device)
+    def _place(self, device: torch.device) -> None:
+        super()._place(device)
         for name in self.names:
-            self[name].place(device)
+            self[name]._place(device)
 
     def _arrange(self, layout: Layout | None, size: int | None) -> None:
         super()._arrange(layout, size)
@@ -61,10 +61,10 @@ class ObservationDict(BaseObservation):
         if self.angles is None:
             return joint_law(laws)
         self._sizes = {name: law.size for name, law in laws.items()}
-        return joint_law(laws, {k: self[k].difference for k in laws if self[k].angles is not None})
+        return joint_law(laws, {k: self[k]._difference for k in laws if self[k].angles is not None})
 
-    def difference(self, a: Tensor, b: Tensor) -> Tensor:
+    def _difference(self, a: Tensor, b: Tensor) -> Tensor:
         if self.angles is None:
             return a - b
         parts = zip(self._sizes, (a - b).split(list(self._sizes.values()), -1), strict=True)
-        return torch.cat([self[name].difference(v, torch.zeros_like(v)) for name, v in parts], -1)
+        return torch.cat([self[name]._difference(v, torch.zeros_like(v)) for name, v in parts], -1)

@@ -13,6 +13,7 @@ from ..numerics.ambient import drawing_from, full_precision
 from ..numerics.host import can_read
 from ..numerics.layout import Layout, nested
 from ..numerics.memory import require_memory
+from ..renamed import Renamed
 from .arrays import Array, Stamp
 from .distributions import tensors
 from .functions import UserFunction
@@ -25,7 +26,7 @@ from .transition import BaseTransition
 from .values import ArrayLike, as_tensor, indices, narrowed, positive_int
 
 
-class StateSpaceModel(nn.Module):
+class StateSpaceModel(Renamed, nn.Module):
     """The one description of a system that every filter takes.
 
     Args:
@@ -41,6 +42,7 @@ class StateSpaceModel(nn.Module):
             algebra stays in full precision, and by default so do they.
     """
 
+    _were_public = ("check_call",)
     template: Tensor
     angles: tuple[int, ...] = ()
     exchangeable: int | None = None
@@ -128,6 +130,11 @@ class StateSpaceModel(nn.Module):
         """The weights that the default optimiser is to shrink, and how fast."""
         return {}
 
+    @property
+    def _num_observed(self) -> int:
+        observed = self.observation.observed
+        return self.state_size if observed is None else len(observed)
+
     def _functions(self) -> list[UserFunction]:
         return [module for module in self.modules() if isinstance(module, UserFunction)]
 
@@ -138,21 +145,21 @@ class StateSpaceModel(nn.Module):
         return [p for layer in layers for p in layer.parameters(recurse=False)]
 
     def _reads_inputs(self) -> bool:
-        return self.transition.reads_inputs or any(f.accepts[1] for f in self._functions())
+        return self.transition._reads_inputs or any(f.accepts[1] for f in self._functions())
 
     def _arrange(self, z: Layout | None, size: int | None, inputs: Layout | None) -> None:
         """Tell the parts what the rows of a call's data hold, and under which autocast it is."""
         self.observation._arrange(z, size)
-        if inputs is not None and self.transition.reads_inputs:
+        if inputs is not None and self.transition._reads_inputs:
             raise ValueError("this transition takes dt from `inputs`, which must be [B, T, U]")
         kind = self.device.type
         is_cast = self.autocast and kind != "meta" and torch.is_autocast_enabled(kind)
         autocast = torch.get_autocast_dtype(kind) if is_cast else None
         for function in self._functions():
-            if (function.layout, function.autocast) != (inputs, autocast):
-                function.layout, function.autocast = inputs, autocast
+            if (function.layout, function.autocast, function.batch) != (inputs, autocast, None):
+                function.layout, function.autocast, function.batch = inputs, autocast, None
 
-    def check_call(self, batch_size: int, dtype: torch.dtype, has_inputs: bool) -> None:
+    def _check_call(self, batch_size: int, dtype: torch.dtype, has_inputs: bool) -> None:
         """Raise unless the model can run on such a batch."""
         if self.prior.batch_size not in (1, batch_size):
             raise ValueError(
@@ -191,7 +198,7 @@ class StateSpaceModel(nn.Module):
             batch_size = self.prior.batch_size
         batch = 1 if batch_size is None else positive_int(batch_size, "batch_size")
         like = torch.empty(batch, 1, 1, dtype=self.dtype, device=self.device)
-        self.check_call(batch, like.dtype, u is not None)
+        self._check_call(batch, like.dtype, u is not None)
         u = None if u is None else batch_inputs(u, batch, num_steps, like)
         needed = 4 * batch * num_steps * self.state_size * like.element_size()
         require_memory(needed, like.device, "lower `num_steps` or the number of sequences")
@@ -226,7 +233,7 @@ def _follow_assigned(model: StateSpaceModel, _keys: object) -> None:
         return
     if stored := [value for value in model.state_dict().values() if not value.is_meta]:
         model.template = torch.empty_like(model.template, device=stored[0].device)
-        model.observation.place(stored[0].device)
+        model.observation._place(stored[0].device)
 
 
 def _check_draws(draws: Tensor, name: str) -> None:

@@ -8,6 +8,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from ..numerics.derivatives import Mode
+
 # Through these, a value follows the state in a way that its gradient does not show.
 _JUMPS = {"round", "floor", "ceil", "trunc", "fix", "frac", "sign", "sgn", "heaviside", "detach"}
 _JUMPS |= {"remainder", "fmod", "mod", "floordiv", "floor_divide"}
@@ -26,6 +28,8 @@ class Traits(NamedTuple):
     is_smooth: bool = False  # Whether its gradient by the state tells all of how it changes.
     has_variance: bool = True  # False if it gives a distribution that has none.
     has_moments: bool = False  # Whether it gives a distribution with a known mean and covariance.
+    derivative: Mode = "reverse"
+    takes_far_states: bool = True  # False if it raises where the belief has no mass.
 
 
 class Trace(TorchFunctionMode):

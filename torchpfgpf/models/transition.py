@@ -1,7 +1,7 @@
 """How the state moves: the law of x_t given x_{t-1}."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
@@ -10,6 +10,7 @@ from ..laws import GaussianLaw, Law, SampledLaw, law_of
 from ..numerics.ambient import Unvalidated, as_global
 from ..numerics.noise import Noise
 from ..numerics.records import traceable
+from ..renamed import Renamed
 from .covariance import Covariance, CovarianceLike
 from .functions import Map, UserFunction, for_each
 from .values import ArrayLike
@@ -24,29 +25,36 @@ class Additive(NamedTuple):
     noise: Noise
 
 
-class BaseTransition(nn.Module):
+class BaseTransition(Renamed, nn.Module):
     """Called on states [B, K, D], inputs [B, U] and a generator, it returns a `Law`."""
 
-    may_draw = True  # Whether a call may use the generator.
-    reads_inputs = False  # Whether it does so itself, apart from the user's callables.
+    _were_public: ClassVar[tuple[str, ...]] = (
+        "additive",
+        "full_rank",
+        "is_noiseless",
+        "may_draw",
+        "reads_inputs",
+    )
+    _may_draw = True  # Whether a call may use the generator.
+    _reads_inputs = False  # Whether it does so itself, apart from the user's callables.
 
     @property
-    def full_rank(self) -> bool:
+    def _full_rank(self) -> bool:
         """Whether the noise is known to reach every direction."""
         return False
 
     @property
-    def is_noiseless(self) -> bool:
+    def _is_noiseless(self) -> bool:
         """Whether it is known that there is no noise."""
         return False
 
-    def additive(self, like: Tensor) -> Additive | None:
+    def _additive(self, like: Tensor) -> Additive | None:
         """Its parts for states ``like`` [B, 1, D], if it has that form."""
         return None
 
     def matrix(self, like: Tensor) -> Tensor | None:
         """F, if the mean is ``F x`` and the noise does not depend on the state."""
-        parts = self.additive(like)
+        parts = self._additive(like)
         return None if parts is None else parts.matrix
 
 
@@ -64,7 +72,7 @@ class GaussianTransition(BaseTransition):
             that returns one of these, or a `LearnableCovariance`.
     """
 
-    may_draw = False
+    _may_draw = False
 
     def __init__(self, f: ArrayLike | Callable[..., Tensor], cov: CovarianceLike) -> None:
         super().__init__()
@@ -72,14 +80,14 @@ class GaussianTransition(BaseTransition):
         self.cov = Covariance(cov, "cov")
 
     @property
-    def full_rank(self) -> bool:
+    def _full_rank(self) -> bool:
         return self.cov.full_rank
 
     @property
-    def is_noiseless(self) -> bool:
+    def _is_noiseless(self) -> bool:
         return self.cov.is_zero and type(self).forward is GaussianTransition.forward
 
-    def additive(self, like: Tensor) -> Additive | None:
+    def _additive(self, like: Tensor) -> Additive | None:
         if self.cov.function is not None or type(self).forward is not GaussianTransition.forward:
             return None
         if (matrix := self.f.matrix(like)) is not None:
@@ -105,7 +113,7 @@ class Transition(BaseTransition):
         self.fn = UserFunction(fn, "fn")
 
     @property
-    def may_draw(self) -> bool:  # type: ignore[override]
+    def _may_draw(self) -> bool:  # type: ignore[override]
         is_plain = type(self).forward is Transition.forward
         return not (is_plain and self.fn.traits is not None and self.fn.traits.has_moments)
 

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-_TURN = 2 * math.pi
 # Points are gathered onto one turn only if their variance is then below this, in square radians,
 # and falls below this share of what it was. A wider cloud has no turn of its own, and a Gaussian on
 # the whole line describes it better than one of its wrapped values would.
@@ -26,7 +25,7 @@ class Angles:
 
     def turns(self, value: Tensor) -> Tensor:
         """The whole turns nearest to ``value``, in radians; zero in the other coordinates."""
-        return torch.where(self.mask, _TURN * (value.detach() / _TURN).round(), 0.0)
+        return torch.where(self.mask, math.tau * (value.detach() / math.tau).round(), 0.0)
 
     def near(self, value: Tensor, reference: Tensor) -> Tensor:
         """``value``, turned to within half a turn of ``reference``."""

@@ -9,19 +9,20 @@ from torch import Tensor
 
 from .cholesky import Cholesky, shifted
 from .host import reads_are_free
+from .small import SHORT_ROW
 from .systems import System
 
 # From so many systems on, an operator's fixed cost is less than LAPACK's cost for each.
 _CROWD = 1000
-# The work on a column grows as the square of its length; and K must fill a vector.
-_LARGEST, FEWEST_LANES = 10, 8
+# The work on a column grows as the square of its length.
+MOST_ROWS = 10
 
 
 def is_crowd(slope: Tensor) -> bool:
     """Whether a `CrowdSystem` is the fastest for ``H`` [B, K, M, d]."""
     batch, count, measurements, size = slope.shape
-    is_many = count >= FEWEST_LANES and batch * count >= _CROWD
-    is_small = size <= min(measurements, _LARGEST)
+    is_many = count >= SHORT_ROW and batch * count >= _CROWD
+    is_small = size <= min(measurements, MOST_ROWS)
     return is_many and is_small and not torch.is_grad_enabled() and reads_are_free(slope)
 
 

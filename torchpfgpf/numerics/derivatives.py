@@ -1,41 +1,51 @@
 """Jacobians of functions that act on each row of a batch separately."""
 
 import threading
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
-from typing import NoReturn
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
+from typing import Literal, NoReturn, get_args
 
 import torch
 from torch import Tensor
 
 from .host import in_transform
 from .linalg import eye
+from .small import FEW_NUMBERS
 
 Function = Callable[[Tensor], Tensor]
+# The most that a function allows, from the least on. The check before the first step finds it out.
+Mode = Literal["differences", "reverse", "forward"]
 
-
-# Up to this many numbers, a copy of x for each output is cheaper than setting up ``torch.func``.
-# Each copy gives all the outputs, so their cost grows as the square of the second number.
-_FEW_NUMBERS, _FEW_OUTPUTS = 2**15, 64
 # torch has one level of forward-mode derivatives for all threads.
 _forward_mode = threading.RLock()
 
 
+def common_mode(modes: Iterable[Mode]) -> Mode:
+    """The one that all of several functions allow."""
+    return min(modes, key=get_args(Mode).index, default="reverse")
+
+
 def linearise(
-    fn: Function, x: Tensor, size: int, columns: Tensor | None = None, value: Tensor | None = None
+    fn: Function,
+    x: Tensor,
+    size: int,
+    mode: Mode,
+    columns: Tensor | None = None,
+    value: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """``fn(x)`` [B, K, size], and its Jacobian [B, K, size, d] by the ``columns`` of ``x``.
 
     Pass the ``value`` if it is at hand. The Jacobian has a gradient if the value has.
     """
-    if _is_exporting():
-        value, rows = _by_pushes(fn, x)
+    batch, count, width = x.shape
+    is_few = batch * count * size * max(size, width) <= FEW_NUMBERS
+    if mode == "differences" or _is_exporting():
+        value, rows = _without_a_reverse_pass(fn, x)
     elif size == 1:
         value, rows = _pull(fn, x, None, value)
         rows = rows.unsqueeze(2)
-    elif x.numel() * size <= _FEW_NUMBERS and size <= max(_FEW_OUTPUTS, 2 * x.shape[-1]):
+    elif is_few or batch * count < size <= 2 * width:
         # Copy m answers for output m, so one backward pass gives every row.
-        batch, count, _ = x.shape
         if count == 1:  # As in an EKF, whose step is mostly such calls.
             copies, picks = x.expand(-1, size, -1), eye(size, x).expand(batch, -1, -1)
         else:
@@ -44,33 +54,15 @@ def linearise(
         values, rows = _pull(fn, copies.contiguous(), picks, value)
         value = values[:, ::size] if value is None else value
         rows = rows.reshape(batch, count, size, -1)
+    elif mode == "forward":
+        return fn(x) if value is None else value, forward(fn, x, columns)
     else:
-        value = fn(x) if value is None else value
-        if torch.compiler.is_dynamo_compiling():
-            return value, _by_transforms(fn, x, size, columns)
-        with suppress(RuntimeError):
-            return value, _by_transforms(fn, x, size, columns)
-        # Hooks, checkpoints, dropout and older Functions need plain autograd.
-        picks = eye(size, x).unsqueeze(1).unsqueeze(1).expand(-1, *value.shape)
-        pulled = [found[1] for pick in picks if (found := _by_autograd(fn, x, pick, value))]
-        rows = torch.stack(pulled, 2) if len(pulled) == size else _by_differences(fn, x)[1]
+        value, rows = _pull(fn, x, eye(size, x)[:, None, None].expand(-1, batch, count, -1), value)
     return value, rows if columns is None else rows.index_select(-1, columns)
 
 
-def _by_transforms(fn: Function, x: Tensor, size: int, columns: Tensor | None) -> Tensor:
-    width = x.shape[-1] if columns is None else len(columns)
-    # A forward pass costs more than a reverse one, so it must save at least half of them.
-    if size > 2 * width:
-        try:
-            return _forward(fn, x, columns)
-        except NotImplementedError:
-            pass  # Some operations have a reverse rule only.
-    value, pull = torch.func.vjp(fn, x)[:2]
-    rows = torch.func.vmap(lambda e: pull(e.expand_as(value))[0])(eye(size, x)).movedim(0, -2)
-    return rows if columns is None else rows.index_select(-1, columns)
-
-
-def _forward(fn: Function, x: Tensor, columns: Tensor | None) -> Tensor:
+def forward(fn: Function, x: Tensor, columns: Tensor | None) -> Tensor:
+    """The slopes [..., d] of ``fn`` by a forward pass for each of the ``columns``."""
     basis = eye(x.shape[-1], x)
     x = x.contiguous()
 
@@ -82,54 +74,56 @@ def _forward(fn: Function, x: Tensor, columns: Tensor | None) -> Tensor:
 
 
 def slopes(
-    fn: Function, x: Tensor, columns: Tensor | None = None, value: Tensor | None = None
+    fn: Function, x: Tensor, mode: Mode, columns: Tensor | None = None, value: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Like `linearise` for an elementwise ``fn``, but with the Jacobian's diagonal [B, K, d]."""
-    value, gradient = _pull(fn, x, None, value)
-    return value, gradient if columns is None else gradient.index_select(-1, columns)
+    if mode == "differences" or _is_exporting():
+        value, rows = _without_a_reverse_pass(fn, x)
+        rows = rows.sum(2) if rows.ndim == 4 else rows
+    else:
+        value, rows = _pull(fn, x, None, value)
+    return value, rows if columns is None else rows.index_select(-1, columns)
 
 
 def _pull(
     fn: Function, x: Tensor, weights: Tensor | None, value: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """``fn(x)``, and the gradient of ``(weights * fn(x)).sum()``."""
-    if torch.compiler.is_dynamo_compiling():
-        return _by_transform(fn, x, weights)
-    if _is_exporting():
-        value, rows = _by_pushes(fn, x)
-    elif (found := _by_autograd(fn, x, weights, value)) is not None:
-        return found
-    elif in_transform():
-        return _by_transform(fn, x, weights)
-    else:
-        value, rows = _by_differences(fn, x)
-    rows = rows if weights is None else rows * weights.unsqueeze(-1)
-    return value, rows.sum(2) if rows.ndim == 4 else rows
+    """``fn(x)``, and the gradient [B, K, D] of ``(weights * fn(x)).sum()``. Several sets of
+    ``weights`` [n, B, K, M] give a gradient each, as [B, K, n, D]."""
+    are_several = weights is not None and weights.ndim == 4
+    if torch.compiler.is_dynamo_compiling() or in_transform():
+        found, pull = torch.func.vjp(fn, x)[:2]
+        weights = torch.ones_like(found) if weights is None else weights
+        rows = torch.func.vmap(pull)(weights)[0].movedim(0, 2) if are_several else pull(weights)[0]
+        return found, rows
 
-
-def _by_transform(fn: Function, x: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
-    found, pull = torch.func.vjp(fn, x)[:2]
-    return found, pull(torch.ones_like(found) if weights is None else weights)[0]
-
-
-def _by_autograd(
-    fn: Function, x: Tensor, weights: Tensor | None, value: Tensor | None
-) -> tuple[Tensor, Tensor] | None:
-    """It costs a third as much as a transform. But it refuses within one, and where no derivative
-    leads from the value to x."""
-    # Only a value shows whether fn closes over something that needs a gradient.
+    # Plain autograd costs a third as much. Only a value shows whether fn closes over something that
+    # needs a gradient.
     tracked = torch.is_grad_enabled() and (
         x.requires_grad or (fn(x) if value is None else value).requires_grad
     )
-    try:
-        at = x if tracked and x.requires_grad else x.detach().requires_grad_()
-        with torch.enable_grad():
-            found = fn(at)
-        weights = torch.ones_like(found) if weights is None else weights
-        gradient = torch.autograd.grad(found, at, weights, create_graph=tracked)[0]
-    except RuntimeError:
-        return None
-    return found if tracked else found.detach(), gradient
+    at = x if tracked and x.requires_grad else x.detach().requires_grad_()
+    with torch.enable_grad():
+        found = fn(at)
+    weights = torch.ones_like(found) if weights is None else weights
+    pulled: list[Tensor] = []
+    for each in weights.unbind(0) if are_several else [weights]:
+        options = {"create_graph": tracked, "retain_graph": tracked or are_several}
+        row = None
+        if found.requires_grad:
+            row = torch.autograd.grad(found, at, each, allow_unused=True, **options)[0]
+        if row is None:  # No derivative leads from the value to x.
+            found, rows = _by_differences(fn, x)
+            rows = rows if are_several else rows * weights.unsqueeze(-1)
+            return found, rows.sum(2) if rows.ndim == 4 and not are_several else rows
+        pulled.append(row)
+    return found if tracked else found.detach(), torch.stack(pulled, 2) if are_several else pulled[
+        0
+    ]
+
+
+def _without_a_reverse_pass(fn: Function, x: Tensor) -> tuple[Tensor, Tensor]:
+    return _by_pushes(fn, x) if _is_exporting() else _by_differences(fn, x)
 
 
 def _is_exporting() -> bool:

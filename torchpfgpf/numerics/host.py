@@ -32,10 +32,8 @@ def is_lasting(value: Tensor) -> bool:
 
 
 def in_transform() -> bool:
-    """Whether this runs within ``grad``, ``jvp`` or a transform of ``torch.func`` made of them."""
-    if torch.compiler.is_compiling():
-        return False
-    return torch.func.debug_unwrap(probe := torch.empty(0)) is not probe
+    """Whether this runs within a transform of ``torch.func``, which has no public way to ask."""
+    return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
 
 
 def constant(make: Callable[[int, Tensor], Value], size: int, like: Tensor) -> Value:

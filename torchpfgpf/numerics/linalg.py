@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .host import constant, reads_are_free
-from .small import cholesky, is_spelled_out, product
+from .small import cholesky, is_spelled_out, product, solve_lower
 
 # A long sum can round worse than the jitter allows for; a second try has this many times more.
 _LENIENCE = 100
@@ -115,6 +115,13 @@ def whiten(factor: Tensor, rows: Tensor) -> Tensor:
     factor = factor + torch.diag_embed(fixed.to(factor.dtype))
     solved = torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
     return solved.masked_fill(fixed.unsqueeze(-2), 0.0)
+
+
+def inverse_factor(factor: Tensor) -> Tensor:
+    """``L^-1``, with a row of zeros for each coordinate of no variance."""
+    identity = eye(factor.shape[-1], factor)
+    fixed = identity * (factor == 0)
+    return product(free := identity - fixed, solve_lower(factor + fixed, free))
 
 
 def times(rows: Tensor, matrix: Tensor) -> Tensor:

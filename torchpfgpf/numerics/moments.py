@@ -57,7 +57,6 @@ class Rule(NamedTuple):
 
     points: Tensor  # [B, D, n], as columns; B may be 1
     weights: Tensor | None  # [B, n]; None where they are equal
-    odd_share: float = 1.0  # For `mirrored` points: how much of an odd bend a line leaves to see.
 
     def place(self, mean: Tensor, root: Tensor) -> Tensor:
         """The points [B, n, D] for a Gaussian with ``mean`` [B, D] and covariance root root'."""
@@ -82,7 +81,7 @@ class Rule(NamedTuple):
         rule = Rule(self.points, alive.to(self.points.dtype) / alive.sum(-1, keepdim=True))
         centred = rule.centre(self.points)[1]
         points = whiten(psd_factor(rule.expect(centred, centred)), centred.mT).mT
-        return Rule(points, rule.weights, self.odd_share)
+        return Rule(points, rule.weights)
 
     def regress(self, centred: Tensor) -> tuple[Tensor, Tensor]:
         """Fit ``centred`` [B, M, n] by ``slope @ point``.
@@ -91,8 +90,6 @@ class Rule(NamedTuple):
         """
         slope = self.expect(centred, self.points)
         left = scaled_product(slope, self.points, -1, centred)
-        if self.odd_share < 1:  # Restore the rest of it.
-            left = left.lerp(left.roll(left.shape[-1] // 2, -1), (1 - self.odd_share**-0.5) / 2)
         return slope, self.expect(left, left)
 
 

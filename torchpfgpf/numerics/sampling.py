@@ -6,12 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Generator, Tensor
 
+from .. import tuning
 from .host import table
 from .linalg import psd_factor
 from .small import cholesky, product, solve_lower
 
-# Beyond this, a few hundred evenly spread points do no better than independent ones.
-FEW_DIMENSIONS = 4
 # With so many draws beyond two for each dimension, a nearly singular set is too rare to meet.
 _SPARE_DRAWS = 8
 
@@ -36,7 +35,7 @@ def normal_sets(
     The generator is used just as by ``steps`` calls for one step.
     """
     size = shape[1]
-    is_even = size <= FEW_DIMENSIONS
+    is_even = size <= tuning.policy.few
     draw, width = (torch.rand, len(counts)) if is_even else (torch.randn, sum(counts))
     # On a CPU, uniform draws come out the same however they are grouped.
     calls = 1 if is_even and like.is_cpu else steps
@@ -48,13 +47,15 @@ def normal_sets(
     block = parts[0] if calls == 1 else torch.cat(parts)
     if not is_even:
         return list(block.to(like.dtype).split_with_sizes(counts, -1))
-    sets = []
-    for count, shift in zip(counts, block.split(1, -1), strict=True):
-        places = (table(_kronecker, (size, count), block) + shift).frac_()
-        # Half a unit of rounding keeps the ends finite.
-        places = places.mul_(2).sub_(1 - 2**-24)
-        sets.append(places.erfinv_().mul_(math.sqrt(2)).to(like.dtype))
-    return sets
+    shifts = zip(block.split(1, -1), counts, strict=True)
+    return [evenly_spread(shift, count).to(like.dtype) for shift, count in shifts]
+
+
+def evenly_spread(shift: Tensor, count: int) -> Tensor:
+    """Normal columns [B, d, count], from a Kronecker sequence with a ``shift`` [B, d, 1]."""
+    places = (table(_kronecker, (shift.shape[1], count), shift) + shift).frac_()
+    # Half a unit of float32's rounding keeps the ends finite.
+    return places.mul_(2).sub_(1 - 2**-24).clamp_(max=1 - 2**-24).erfinv_().mul_(math.sqrt(2))
 
 
 def golden_strides(size: int) -> list[float]:

@@ -13,7 +13,9 @@ from .host import constant
 _SMALL_PRODUCT = 8
 _SMALL_FACTOR = 4
 # With fewer coordinates than this, a row is too short for a CPU's vector instructions.
-_SHORT_ROW = 16
+SHORT_ROW = 16
+# With fewer numbers than this, calling an operator costs about as much as its work.
+FEW_NUMBERS = 2**16
 
 
 def product(a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
@@ -47,14 +49,14 @@ def _zero(size: int, like: Tensor) -> Tensor:
 def transposed(points: Tensor) -> Tensor:
     """Rows [B, N, D] as columns [B, D, N], in the layout that is the faster to work on."""
     size = points.shape[-1]
-    if size >= _SHORT_ROW or (size == 1 and not torch.compiler.is_compiling()):
+    if size >= SHORT_ROW or (size == 1 and not torch.compiler.is_compiling()):
         return points.mT
     return stored(points.mT)
 
 
 def placed(mean: Tensor, root: Tensor, columns: Tensor) -> Tensor:
     """``mean + root @ column``, as the contiguous rows [B, N, D] that a model takes."""
-    if root.shape[1] >= _SHORT_ROW:
+    if root.shape[1] >= SHORT_ROW:
         return product(columns.mT, root.mT, mean.unsqueeze(1))
     points = product(root, columns, mean.unsqueeze(-1))
     # The compiler reads the rows straight from the stored columns.

@@ -11,10 +11,7 @@ from torch import Tensor
 
 from .cholesky import Cholesky, UnrolledCholesky
 from .linalg import times
-from .small import stored
-
-# Up to this size, products are faster as a batch, which needs no transpose; beyond it, as one.
-_SMALL_BLOCK = 32
+from .small import SHORT_ROW, stored
 
 
 class System(ABC):
@@ -165,7 +162,7 @@ def smallest_system(
             return LaneSystem(transposed, block)
         transposed = (
             times(transposed.mT, block.unsqueeze(1)).mT
-            if states > _SMALL_BLOCK
+            if states > SHORT_ROW
             else block.mT.unsqueeze(1) @ transposed
         )
     return (StateSystem if states <= measurements else MeasurementSystem)(transposed, unrolled)

@@ -1,5 +1,7 @@
 """Densities of one variable, known at sorted nodes [..., G] and exponential between them."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -7,8 +9,8 @@ from torch.nn.functional import pad
 # What stands for the logarithm of zero. It survives a difference and a square in float32.
 VOID = -1e15
 # A peak is unresolved if it may be this much above its nearest node, as a Gaussian one may with
-# nodes 1.2 widths apart. It is worth resolving unless it must stay below the highest by the second.
-_UNRESOLVED, _HOPELESS = 1.5, 6.0
+# nodes 1.2 widths apart. It is worth resolving if it may have as much mass as an edge.
+_UNRESOLVED = 1.5
 # The mass that the cell at a density's edge may have. Twenty such readings then lose a few percent.
 _EDGE = 0.002
 # A cell with this much of a Gaussian is half a width across, and its density is right to 3%.
@@ -59,7 +61,9 @@ class Table:
         up, down = pad(slopes, (1, 0)), pad(-slopes, (0, 1))
         # A concave peak stays below each neighbouring cell's line.
         rise = (up * pad(widths, (0, 1))).maximum(down * pad(widths, (1, 0)))
-        peaks = (up > 0) & (down >= 0) & (rise > _UNRESOLVED) & (self.values + rise > -_HOPELESS)
+        peaks = (
+            (up > 0) & (down >= 0) & (rise > _UNRESOLVED) & (self.values + rise > math.log(_EDGE))
+        )
         edges = (raw == factor).diff() & (self.masses > _EDGE)
         return peaks[..., 1:] | peaks[..., :-1] | edges
 

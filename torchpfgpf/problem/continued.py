@@ -27,13 +27,13 @@ class _ContinuedLaw(TorchLaw):
             draws = self.angles.near(draws, mean)
         return draws + (self.angles.continued(mean, self.like) - mean).detach()
 
-    def log_prob(self, value: Tensor, present: Tensor | None, possible: bool = False) -> Tensor:
+    def log_prob(self, value: Tensor, present: Tensor | None) -> Tensor:
         mean = self._property("mean")
         if mean is None:
-            return super().log_prob(value - self.angles.turns(value), present, possible)
+            return super().log_prob(value - self.angles.turns(value), present)
         mean = self._rows(mean)
         value = value - (self.angles.continued(mean, self.like) - mean).detach()
-        return super().log_prob(value, present, possible)
+        return super().log_prob(value, present)
 
 
 def continued(law: Law, x: Tensor, angles: Angles) -> Law:

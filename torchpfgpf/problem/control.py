@@ -29,13 +29,9 @@ class Control:
     def note_hard(self, flags: Tensor) -> None:
         """Take note that the sequences ``flags`` [B] need more than an ordinary step."""
 
-    def part(self, flags: Tensor) -> tuple[Tensor, Tensor] | None:
-        """Where ``flags`` [B] are true and where false, if the two are to be run apart."""
+    def rows(self, flags: Tensor) -> Tensor | None:
+        """Where ``flags`` [B] are true, if those sequences are to be run apart."""
         return None
-
-    def rounds(self, most: int, usual: int) -> int:
-        """How many rounds to give a search that has a fallback, and seldom needs over ``usual``."""
-        return most
 
     def chunk(self, count: int, numbers_each: int, like: Tensor, looped: bool = False) -> int:
         """How many of ``count`` items to take at once; ``looped`` if they are for `repeat`."""

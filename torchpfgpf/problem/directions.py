@@ -1,4 +1,4 @@
-"""Readings whose log-probability changes along one direction of the state alone."""
+"""Single-index readings: those whose log-density changes along one direction of the state alone."""
 
 from typing import NamedTuple
 
@@ -6,70 +6,52 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from .. import tuning
 from ..laws import Density
 from ..numerics import derivatives
 from ..numerics.frame import Frame
 from ..numerics.linalg import diagonal
 from .control import Control
 from .likelihood import Likelihood
-
-# A reading's gradient is taken at so many points, and must keep its direction to within 6 degrees.
-_PROBES, _PARALLEL = 6, 0.995
-# Without `elementwise`, each reading may need points of its own, where h computes them all.
-_MOST_READINGS = 256
-# With more readings than this for each dimension, no single one shapes the posterior.
-_PER_DIMENSION = 4
-# A direction is exact within so many roundings, and apart from the others by this sine or more.
-_ROUNDING, _APART = 100, 0.03
+from .points import few_points
 
 
 class Directions(NamedTuple):
     likelihood: Likelihood
     frame: Frame
-    directions: Tensor  # [B, M, d]; of length one, or zero where a reading says nothing
+    rows: Tensor  # [B, M, d]; of length one, or zero where a reading says nothing
     hold: Tensor  # [B]; whether each reading keeps to its direction
     declared: bool  # Whether the directions are the observed coordinates'.
-    duals: Tensor | None = None  # [B, M, d]; each moves one reading alone, where they are known
 
     def log_prob(self, control: Control, along: Tensor) -> Tensor:
-        """Each reading's log-probability [B, M, G], so far ``along`` its own direction."""
+        """Each reading's log-density [B, M, G], so far ``along`` its own direction."""
         frame, (batch, count, nodes) = self.frame, along.shape
         if self.declared:
-            block = frame.block()
-            moves = (along * torch.linalg.vector_norm(block, dim=-1, keepdim=True)).mT
+            moves = (along * torch.linalg.vector_norm(frame.block(), dim=-1, keepdim=True)).mT
             x = frame.mean.unsqueeze(1).expand(-1, nodes, -1)
             x = x + moves if frame.order is None else x.index_add(-1, frame.order.observed, moves)
             return self.likelihood.terms(x.contiguous()).mT
-        if self.duals is not None:
-            return self.likelihood.terms(frame.states(self.duals.mT @ along)).mT
         chunk = control.chunk(nodes, batch * count * max(count, frame.mean.shape[-1]), along)
-        parts = []
+        ways, parts = (self.rows @ frame.basis.mT).unsqueeze(1), []
         for part in along.split(chunk, -1):
-            xi = (part.mT.unsqueeze(-1) * self.directions.unsqueeze(1)).flatten(1, 2)
-            parts.append(
-                diagonal(self.likelihood.terms(frame.points(xi)).unflatten(1, (-1, count)))
-            )
+            x = torch.addcmul(frame.mean[:, None, None], part.mT.unsqueeze(-1), ways).flatten(1, 2)
+            parts.append(diagonal(self.likelihood.terms(x).unflatten(1, (-1, count))))
         return torch.cat(parts, 1).mT
 
 
-def find_directions(
-    control: Control, likelihood: Likelihood, frame: Frame, probes: Tensor
-) -> Directions | None:
-    """The readings' directions, as they are at some of the ``probes`` [1, d, n].
-
-    Readings that are not independent count as one. None if they are too many to look into.
-    """
+@torch.no_grad()
+def find_directions(likelihood: Likelihood, frame: Frame) -> Directions | None:
+    """Readings that are not independent count as one. None if they cannot be looked into."""
+    if not likelihood.sensors.takes_far_states:
+        return None
     batch, size = len(frame.mean), frame.size()
-    probes = probes[..., :: probes.shape[-1] // _PROBES].mT.expand(batch, -1, -1).contiguous()
     count = likelihood.terms(frame.mean.unsqueeze(1)).shape[-1]
     present = likelihood.present if count == likelihood.size else None
     seen = 1.0 if present is None else present.mT
-    if likelihood.is_elementwise and count == size:
-        hold = torch.ones_like(frame.mean[:, 0], dtype=torch.bool)
-        return Directions(
-            likelihood, frame, normalize(frame.block(), dim=-1, eps=1e-30) * seen, hold, True
-        )
-    if count > min(_MOST_READINGS, _PER_DIMENSION * size):
+    if likelihood.sensors.observation.elementwise and count == size:
+        rows = normalize(frame.block(), dim=-1, eps=1e-30) * seen
+        return Directions(likelihood, frame, rows, torch.ones_like(rows[:, 0, 0]) > 0, True)
+    if count > min(tuning.sites.most_readings, tuning.policy.readings_per_dimension * size):
         return None
 
     def telling(xi: Tensor) -> Tensor:
@@ -79,28 +61,14 @@ def find_directions(
         guide = law.guide() if isinstance(law, Density) and count == law.size else None
         return terms if guide is None else terms + 1e-3 * guide[0]
 
-    slopes = derivatives.linearise(telling, probes, count)[1].nan_to_num(0.0, 0.0, 0.0)
+    points = few_points(size, frame.mean)[..., :: max(size // 3, 1)].mT.expand(batch, -1, -1)
+    mode = derivatives.common_mode([likelihood.sensors.derivative, "reverse"])
+    slopes = derivatives.linearise(telling, points.contiguous(), count, mode)[1]
+    slopes = slopes.nan_to_num(0.0, 0.0, 0.0)
     lengths = torch.linalg.vector_norm(slopes, dim=-1, keepdim=True)
     steepest = slopes.take_along_dim(lengths.argmax(1, keepdim=True), 1)
-    directions = normalize(steepest[:, 0], dim=-1, eps=1e-30) * seen
-    along = (slopes * directions.unsqueeze(1)).sum(-1)
-    keeps = (along.abs() >= _PARALLEL * lengths[..., 0]).all(1)
-    is_idle = (directions == 0).all(-1)
-    hold = (keeps | is_idle).all(-1) & ~is_idle.all(-1)
-    duals = None
-    if 1 < count <= size:
-        astray = (slopes - along.unsqueeze(-1) * directions.unsqueeze(1)).abs().amax((1, 3))
-        is_exact = astray <= _ROUNDING * torch.finfo(slopes.dtype).eps * lengths.amax((1, 3))
-        duals = _duals(control, directions, is_idle, (is_exact | is_idle).all(-1))
-    return Directions(likelihood, frame, directions, hold, False, duals)
-
-
-def _duals(control: Control, directions: Tensor, is_idle: Tensor, exact: Tensor) -> Tensor | None:
-    """Where readings keep ``exact`` [B] directions that are far apart, one point serves for a node
-    of each. That saves work, and changes only the rounding."""
-    gram = directions @ directions.mT + torch.diag_embed(is_idle.to(directions.dtype))
-    factor, failed = torch.linalg.cholesky_ex(gram)
-    if not control.all(exact & (failed == 0) & (diagonal(factor).amin(-1) > _APART)):
-        return None
-    half = torch.linalg.solve_triangular(factor, directions, upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True)
+    rows = normalize(steepest[:, 0], dim=-1, eps=1e-30) * seen
+    along = (slopes * rows.unsqueeze(1)).sum(-1)
+    keeps = (along.abs() >= tuning.sites.parallel * lengths[..., 0]).all(1)
+    is_idle = (rows == 0).all(-1)
+    return Directions(likelihood, frame, rows, (keeps | is_idle).all(-1) & ~is_idle.all(-1), False)

@@ -20,8 +20,8 @@ from ..numerics.records import traceable
 from .step import Step
 
 # A Gaussian with the moments of an exponential distribution has a sixth of its mass below zero.
-# Twice that is no longer a tail. A posterior may lean on the edge, and its proposal lose more.
-MOST_LOST, _MOST_PARTICLES = 1 / 3, 2 / 3
+# Twice that is no longer a tail. A proposal that leans on the edge may lose twice as much again.
+MOST_LOST = 1 / 3
 # Next to points that overflow, others are merely huge: so many times the median distance away.
 _RUNAWAY = 100.0
 
@@ -44,7 +44,7 @@ def log_likelihood(step: Step, x: Tensor, log_ratio: Tensor | None = None) -> Te
         return log_prob
     share = lost.mean(-1)
     mass = share if log_ratio is None else ((-log_ratio).softmax(-1) * lost).sum(-1)
-    is_faulty = (step.pooled(mass) > MOST_LOST) | (step.pooled(share) > _MOST_PARTICLES)
+    is_faulty = (step.pooled(mass) > MOST_LOST) | (step.pooled(share) > 2 * MOST_LOST)
     is_possible = log_prob.amax(-1) > -math.inf
     step.faults.excuse(since, ("observation", "observation cov"), ~is_faulty)
     step.faults.excuse(since, ("impossible",), ~is_faulty & is_possible)

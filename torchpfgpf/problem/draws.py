@@ -9,18 +9,16 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from .. import tuning
 from ..numerics.host import table
-from ..numerics.sampling import balanced, mirrored, normal_sets, scrambled
+from ..numerics.sampling import balanced, evenly_spread, mirrored, normal_sets, scrambled
 from ..numerics.small import stored
 from .parts import Dynamics, Sensors
-
-# Balancing bends the draws' distribution; with this many for each dimension that is slight.
-_BALANCE_FROM = 10
 
 
 def can_balance(pairs: int, size: int) -> bool:
     """Whether particles from so many balanced draws still have the density that weighs them."""
-    return pairs >= _BALANCE_FROM * size
+    return pairs >= tuning.gaussian.pairs_per_dimension * size
 
 
 class Sets(NamedTuple):
@@ -56,13 +54,16 @@ class Draws(NamedTuple):
         raw, extra = (_shuffled(v.roll(1, 1)) for v in (self.raw, self.extra))
         return Draws(raw, self.paired, extra)
 
-    def doubled(self) -> "Draws":
-        """Twice the rows. The new ones are the old, with their columns shuffled."""
-        raw, extra = (torch.cat([v, _shuffled(v)], 1) for v in (self.raw, self.extra))
-        _, rows, pairs = raw.shape
-        half = self.paired[..., :pairs]
-        half = torch.cat([half, _shuffled(half)], 1)
-        return Draws(raw, mirrored(balanced(half) if pairs >= 2 * rows else half), extra)
+    def finer(self, pairs: int) -> "Draws":
+        """At least so many ``pairs``, evenly spread from the first one on."""
+        raw = evenly_spread(torch.special.ndtr(self.raw[..., :1]), max(pairs, self.raw.shape[-1]))
+        return Draws(raw, mirrored(raw), self.extra)
+
+    def for_two(self) -> Tensor:
+        """`paired` with twice the rows. The new ones are the old, shuffled and balanced again."""
+        _, rows, pairs = self.raw.shape
+        half = torch.cat([self.paired[..., :pairs], _shuffled(self.paired[..., :pairs])], 1)
+        return mirrored(balanced(half) if pairs >= 2 * rows else half)
 
 
 def _shuffled(draws: Tensor) -> Tensor:
@@ -92,7 +93,7 @@ class DrawPlan(NamedTuple):
         adapts: bool = False,
     ) -> "DrawPlan":
         predicted = dynamics.size if dynamics.matrix is None else 0
-        observed = dynamics.size if sensors.observed is None else len(sensors.observed)
+        observed = sensors.num_observed
         pairs = max((particles + 1) // 2, predicted, observed if adapts else 0)
         extra = anchors // 2 + 1 if anchors > 1 else 0
         balances = predicted > 0 or adapts or can_balance(pairs, observed)

@@ -10,9 +10,8 @@ from ..laws import Density, GaussianLaw
 from ..models.joint import JointLaw
 from ..numerics import derivatives
 from ..numerics.noise import Noise, Whitener
-from ..numerics.small import squared_norms, transposed
+from ..numerics.small import transposed
 from .faults import Faults
-from .folding import folded
 from .parts import Sensors, SizeMismatchError
 
 
@@ -56,18 +55,13 @@ class Likelihood:
         return Likelihood(self.sensors, torch.where(keep, self.z, 0.0), present, self.inputs)
 
     @property
-    def is_linear(self) -> bool:
-        """Whether one linearisation is exact everywhere (up to a wrap of the angles)."""
-        return self.sensors.matrix is not None
-
-    @property
-    def is_elementwise(self) -> bool:
-        return self.sensors.observation.elementwise
-
-    @property
     def seen(self) -> Tensor | None:
         """Whether anything is observed [B], or None where that is so of every sequence."""
         return None if self.present is None else self.present.any(-1)[:, 0]
+
+    def where_seen(self, value: Tensor) -> Tensor:
+        """``value`` [B], and zero where nothing is observed."""
+        return value if (seen := self.seen) is None else value * seen
 
     def law(self, x: Tensor) -> GaussianLaw | Density:
         return self.sensors.law(x, self.inputs)
@@ -90,7 +84,7 @@ class Likelihood:
         """``z - mean`` [B, K, M]; zero where z is missing."""
         sensors = self.sensors
         residual = (
-            sensors.observation.difference(self.z, mean) if sensors.has_angles else self.z - mean
+            sensors.observation._difference(self.z, mean) if sensors.has_angles else self.z - mean
         )
         return residual if self.present is None else torch.where(self.present, residual, 0.0)
 
@@ -105,15 +99,10 @@ class Likelihood:
         """The log-density of what is present; [B, K]."""
         if self.blank:
             return x.new_zeros(x.shape[:2])
-        return self.evaluate(x, faults)[0]
-
-    def evaluate(self, x: Tensor, faults: Faults | None = None) -> tuple[Tensor, Tensor | None]:
-        """The log-density, and for Gaussian noise the squared standardised residual; [B, K]."""
-        law, misfits = self.law(x), None
+        law = self.law(x)
         if isinstance(law, GaussianLaw):
             whitener = self.whitener(law.noise)
-            misfits = self._misfits(law, whitener)
-            log_prob = torch.sub(whitener.log_peak(), misfits, alpha=0.5)
+            log_prob = whitener.log_prob(self.residual_columns(law.mean))
             if faults is not None and whitener.factor.shape[1] > 1:
                 # Where it depends on the state, it may be undefined at a few points.
                 log_prob = log_prob.masked_fill(~whitener.valid_points(), math.nan)
@@ -124,22 +113,22 @@ class Likelihood:
             is_whole = None if self.present is None else law.has_marginal(self.present)
             if faults is not None and is_whole is not None:
                 faults.require("partial", is_whole)
-            log_prob = law.log_prob(self._near(law), self.present, self.sensors.are_possible(law))
+            log_prob = law.log_prob(self._near(law), self.present)
         if faults is not None:
             faults.suspect("observation", lambda: _is_defined(law, log_prob))
             faults.suspect("impossible", lambda: log_prob.amax(-1) > -math.inf)
-        return log_prob, misfits
+        return log_prob
 
     def terms(self, x: Tensor) -> Tensor:
         """The log-density [B, K, n] of each independent reading, up to a constant."""
         law = self.law(x)
         if isinstance(law, Density):
-            terms = law.terms(self._near(law), self.present, self.sensors.are_possible(law))
+            terms = law.terms(self._near(law), self.present)
             return terms if terms.ndim == 3 else terms.unsqueeze(-1)
         whitener = self.whitener(law.noise)
         if whitener.is_diagonal:
             return -0.5 * whitener(self.residual(law.mean)).square() - whitener.factor.log()
-        return (whitener.log_peak() - 0.5 * self._misfits(law, whitener)).unsqueeze(-1)
+        return whitener.log_prob(self.residual_columns(law.mean)).unsqueeze(-1)
 
     def _near(self, law: Density) -> Tensor:
         """z, with each angle on the turn of the ``law``'s mean."""
@@ -147,7 +136,7 @@ class Likelihood:
             return self.z
         if (guide := law.guide()) is None:
             return self.z
-        turned = guide[0] + self.sensors.observation.difference(self.z, guide[0])
+        turned = guide[0] + self.sensors.observation._difference(self.z, guide[0])
         return self.z + (turned - self.z).detach()
 
     def misfit(self, x: Tensor) -> Tensor:
@@ -155,10 +144,7 @@ class Likelihood:
         law = None if self.blank or self.sensors.is_density else self.law(x)
         if not isinstance(law, GaussianLaw):
             return x.new_zeros(len(x))
-        return self._misfits(law, self.whitener(law.noise))[:, 0]
-
-    def _misfits(self, law: GaussianLaw, whitener: Whitener) -> Tensor:
-        return squared_norms(whitener.columns(self.residual_columns(law.mean)))
+        return self.whitener(law.noise)(self.residual(law.mean)).square().sum((1, 2))
 
     def linearise(self, x: Tensor) -> tuple[Tensor, Tensor, Whitener] | None:
         """The guide's mean at ``x``, its slope, and its noise's whitener; None without a guide.
@@ -167,7 +153,7 @@ class Likelihood:
         elementwise. For a matrix, B and K are 1.
         """
         sensors, whitener, mean = self.sensors, self.fixed, None
-        both = sensors.observation.mean_and_slope(x)
+        both = sensors.observation._mean_and_slope(x)
         if both is not None and whitener is not None:
             if both[0].shape[-1] != self.size:
                 raise SizeMismatchError(both[0].shape[-1])
@@ -188,13 +174,14 @@ class Likelihood:
             )
         slope = observation.matrix(x)
         if slope is None and observation.jacobian is None:
+            mode = self.sensors.derivative
             if observation.elementwise:
-                return derivatives.slopes(self.guide_mean, x, observed, mean)
-            return derivatives.linearise(self.guide_mean, x, self.size, observed, mean)
+                return derivatives.slopes(self.guide_mean, x, mode, observed, mean)
+            return derivatives.linearise(self.guide_mean, x, self.size, mode, observed, mean)
         mean = self.guide_mean(x) if mean is None else mean
         if slope is None:
             assert observation.jacobian is not None
-            slope = folded(observation.jacobian, x, self.inputs, self.sensors.batch).to(x.dtype)
+            slope = observation.jacobian(x, self.inputs).to(x.dtype)
         rows = () if observation.elementwise else (self.size,)
         columns = (
             [(*rows, width)] if observation.elementwise else [(*rows, width), (*rows, x.shape[-1])]

@@ -17,8 +17,8 @@ class LocalLikelihood:
         self.likelihood = likelihood
         self.frame = frame
         self.block = frame.block()
-        self.cov = outer(self.block) if likelihood.is_elementwise else None
-        self.is_linear = likelihood.is_linear
+        self.cov = outer(self.block) if likelihood.sensors.observation.elementwise else None
+        self.is_linear = likelihood.sensors.is_linear
 
     def can_steer(self) -> bool:
         """Whether the observation has a mean and a covariance to linearise."""

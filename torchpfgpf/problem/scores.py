@@ -52,5 +52,7 @@ def scores_at(likelihood: Likelihood, frame: Frame, xi: Tensor) -> Scores:
     # The caller's checkpoint would answer this backward pass by running all the steps again.
     is_plain = not (torch.is_grad_enabled() or torch.compiler.is_compiling() or in_transform())
     with saved_tensors_hooks(Tensor.detach, Tensor.detach) if is_plain else nullcontext():
-        values, slopes = derivatives.slopes(likelihood.log_prob, frame.states(xi))
+        values, slopes = derivatives.slopes(
+            likelihood.log_prob, frame.states(xi), likelihood.sensors.derivative
+        )
     return Scores(xi, values, product(frame.basis.mT, slopes.mT).nan_to_num(0.0, 0.0, 0.0))

@@ -8,14 +8,27 @@ from torch import Generator, Tensor
 
 from ..laws import Law
 from ..numerics.frame import Frame
-from ..numerics.linalg import select, symmetric
+from ..numerics.linalg import diagonal, eye, inverse_factor, psd_factor, select, symmetric
 from ..numerics.records import traceable
+from ..numerics.small import product, scaled_product
 from ..numerics.turning import counter_turn, is_steady
 from .control import Control
 from .draws import Draws
 from .faults import Faults
 from .likelihood import Likelihood
 from .parts import Dynamics
+
+# What a step may have done. A result gives the position of the name: only ever append.
+METHODS: tuple[str, ...] = (
+    "prediction",
+    "kalman",
+    "unguided",
+    "flow",
+    "linearised",
+    "matched",
+    "variational",
+)
+METHODS += ("sites", "mixture", "adapted", "encoder")
 
 
 @traceable
@@ -61,6 +74,13 @@ class Step(NamedTuple):
         self.faults.suspect("overflow", frame.basis)
         return frame
 
+    def memory(self, frame: Frame) -> Tensor | float:
+        """The last belief's mean share [B] in the observed coordinates' predicted variances."""
+        if (noise := self.dynamics.noise_matrix) is None:
+            return 1.0
+        fresh = frame.seen(diagonal(noise)) / frame.block().square().sum(-1)
+        return 1 - fresh.detach().nan_to_num(0.0).mean(-1)
+
     def map(self, fn: Callable[[Tensor], Tensor]) -> "Step":
         """The step of another batch, which ``fn`` picks from this one, with faults of its own."""
         draws = None if self.draws is None else Draws(*map(fn, self.draws))
@@ -84,25 +104,60 @@ class Regression(NamedTuple):
     slope: Tensor  # [B, D, D]
     noise: Tensor  # [B, D, D]
 
+    def given(self, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """What is known of e once x_t is N(mean, cov): its mean [B, D], its covariance, and its
+        gain by x_t. Also returns the inverse of the predictive's factor."""
+        lower = inverse_factor(psd_factor(product(self.slope, self.slope.mT, self.noise)))
+        gain = product(product(lower, self.slope).mT, lower)
+        # Joseph's form: a sum of covariances, where the textbook has a difference.
+        left = scaled_product(gain, self.slope, -1, eye(mean.shape[-1], mean))
+        both = torch.cat([left, product(gain, psd_factor(self.noise + cov))], -1)
+        shift = product(gain, (mean - self.mean).unsqueeze(-1)).squeeze(-1)
+        return shift, product(both, both.mT), gain, lower
+
 
 @traceable
 class Update(NamedTuple):
     mean: Tensor  # [B, D]
     cov: Tensor  # [B, D, D]
     log_likelihood: Tensor  # [B]
-    nis: Tensor  # [B]; the squared standardised distance between z and its prediction
+    nis: Tensor  # [B]; the normalised innovation squared, or what stands for it
     ess: Tensor | None = None  # [B]; None where no particles were weighted
     carry: dict[str, Tensor] | None = None
     regression: Regression | None = None
     negentropy: Tensor | None = None  # [B]; of the posterior, if it was measured
+    # [B]; a zero that carries the gradient of a learned proposal, for the log-likelihood to take on
+    fit: Tensor | None = None
+    # [B]; the parts of a result's `Info`. None stands for the filter's one method, and for zeros.
+    method: Tensor | None = None
+    joint: Tensor | None = None
+    fell_back: Tensor | None = None
+
+    def by(self, method: str, where: Tensor | None = None, otherwise: str = "") -> "Update":
+        """The same, noted as the work of a ``method``."""
+        code = METHODS.index(method)
+        if where is None:
+            return self._replace(method=torch.full_like(self.nis, code, dtype=torch.long))
+        return self._replace(method=torch.where(where, code, METHODS.index(otherwise)))
+
+    def with_fit(self) -> "Update":
+        fit = self.fit
+        return (
+            self
+            if fit is None
+            else self._replace(log_likelihood=self.log_likelihood + fit, fit=None)
+        )
+
+    def fallen_back(self) -> "Update":
+        return self._replace(fell_back=torch.ones_like(self.nis, dtype=torch.bool))
 
 
 class Nonlinearity(NamedTuple):
-    """A line through f, and the covariance [B, D, D] of what it leaves: a part of its noise."""
+    """What a prediction has seen of an f that is not a matrix."""
 
-    line: Regression
-    left: Tensor
-    spills: Tensor | None  # [B]; whether a Gaussian leaves the bounded support of the transition
+    regression: Regression
+    residual: Tensor | None  # [B, D, D]; the part of its noise that is f's. None for a simulator.
+    margin: Tensor | None  # [B]; standard deviations to the edge of the transition's support
 
 
 @traceable
@@ -110,7 +165,7 @@ class Prediction(NamedTuple):
     mean: Tensor  # [B, D]
     cov: Tensor  # [B, D, D]; symmetric up to rounding
     regression: Regression | None  # Only for smoothing.
-    bend: Nonlinearity | None = None  # Where f is neither a matrix nor a simulator.
+    nonlinearity: Nonlinearity | None = None
 
     def unobserved(self) -> Update:
         """The update where there is nothing to observe."""
@@ -119,10 +174,10 @@ class Prediction(NamedTuple):
 
     def updated(self, step: Step, update: Update, particles: int) -> Update:
         """``update``, except for the sequences that observe nothing: they keep the prediction."""
-        mean, cov, log_likelihood, nis, ess, _, _, negentropy = update
-        # With few particles a flow may have taken more, which the caller does not count.
-        ess = None if ess is None else ess.clamp(max=particles)
-        if (seen := step.likelihood.seen) is not None and ess is not None:
+        mean, cov, ess = update.mean, update.cov, update.ess
+        if ess is None and self.nonlinearity is not None:  # The joint update may weigh some.
+            ess = torch.full_like(update.nis, particles)
+        elif (seen := step.likelihood.seen) is not None and ess is not None:
             mean, cov = select(seen, mean, self.mean), select(seen, cov, symmetric(self.cov))
             ess = ess.masked_fill(~seen, particles)
-        return Update(mean, cov, log_likelihood, nis, ess, None, self.regression, negentropy)
+        return update._replace(mean=mean, cov=cov, ess=ess, regression=self.regression)

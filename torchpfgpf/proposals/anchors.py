@@ -1,8 +1,7 @@
-"""A further mixture, for a posterior that curves away from the first one's Gaussians.
+"""Where a mixture's flows start, and where they take their Gaussians.
 
-The first mixture's priors are round, and in many dimensions so wide that their images are long
-tangents to a thin, curved ridge. But h seldom bends in more than a few directions. These priors are
-narrow in just those, and their centres are drawn where the first particles found the mass.
+A flow along an anchor's path is affine, so it carries the Gaussian around that anchor to another.
+`tiled` covers the predictive with such Gaussians, and `adapted` only the posterior.
 """
 
 import math
@@ -10,94 +9,141 @@ import math
 import torch
 from torch import Tensor
 
-from ..flows.flow import DefaultFlow
+from .. import tuning
+from ..flows.affine import AffineMap, widening
+from ..flows.flow import DefaultFlow, Flow, transport
+from ..flows.variational import steer
 from ..numerics.frame import Frame
-from ..numerics.linalg import (
-    definite_inverse,
-    definite_log_det,
-    diagonal,
-    eye,
-    psd_factor,
-    take,
-    whitening,
-)
+from ..numerics.linalg import definite_inverse, diagonal, eye, psd_factor, select, take, whitening
 from ..numerics.moments import or_least
 from ..numerics.sampling import mirrored, systematic
 from ..numerics.small import log_pivots
 from ..problem.local import LocalLikelihood
+from ..problem.scores import Scores, scores_at
 from ..problem.step import Step
-from .mixture import Gaussians, Mixture, drawn, flowed, shares_by
-
-# The centres follow this power of the last weights, which are too uneven to be trusted.
-_TEMPER = 0.4
-# Each of K priors has at least K to minus this power of the predictive's determinant. That is far
-# less than in the first mixture, since they need only tile the posterior. 2 to 3 do about as well.
-_TILING = 2.5
-# The earlier Gaussians keep this share of the particles, for what their own had not found.
-_KEPT = 0.3
-# Such narrow priors, which start near the posterior, need few pseudo-time steps.
-_STEPS = 5
-# A tangent is a little too thin for a curve.
-_WIDENING = 1.05
-# Keeps the centres' covariance definite in the directions that are not narrowed.
-_LEAST_SPREAD = 1e-4
-# How many halvings of the narrowing are tried at once, to find the most that is allowed.
-_HALVINGS = 16
+from .mixture import Gaussians, Mixture
 
 
-def refined(step: Step, frame: Frame, first: Mixture, log_weights: Tensor, anchors: int) -> Mixture:
-    """Draw anew, given the ``log_weights`` [B, N] of the ``first`` mixture's particles."""
-    draws = step.draws
-    assert draws is not None
-    size, control, particles = frame.size(), step.control, log_weights.shape[1]
-    identity, variances = eye(size, frame.mean), torch.ones_like(first.log_dets[:, :anchors])
+def tiled(step: Step, frame: Frame, flow: Flow, anchors: int, particles: int) -> Mixture:
+    """Draw anchors from N(0, (1 - v) I), and give each the Gaussian N(anchor, v I). Together they
+    make up the predictive. The first stands for all of it instead, which reaches a far reading."""
+    assert step.draws is not None
+    size, mixture = frame.size(), tuning.mixture
+    variance = max(mixture.narrowest, anchors ** (-mixture.tiling / size))
+    spread = math.sqrt(1 - variance) * mirrored(step.draws.extra[:, :size], anchors - 1).mT
+    whole = spread.new_zeros(len(spread), 1, size)
+    centres = torch.cat([whole, spread], 1)
+    variances = torch.cat([whole[..., 0] + 1, torch.full_like(spread[..., 0], variance)], 1)
+    if isinstance(flow, DefaultFlow) and anchors >= mixture.many and not step.first:
+        flow = DefaultFlow(mixture.steps)
+    found = _flowed(step, frame, flow, centres, variances)
+    if anchors == 1:
+        return Mixture.draw(step, found, None, particles)
     with torch.no_grad():
-        weights = or_least(_TEMPER * log_weights).softmax(-1)
-        xi = take(first.points, systematic(weights, anchors, 0.5 * variances[:, :1]))
-        root = _narrowed(LocalLikelihood(step.likelihood, frame).slopes(xi))
-        cov = root @ root.mT
-        # Given a point of the predictive, this is the law of the centre that it came from.
-        spread = psd_factor(cov - cov @ cov + _LEAST_SPREAD * identity)
-        centres = xi - xi @ cov + mirrored(draws.extra[:, :size], anchors).mT @ spread.mT
+        # Laplace's estimate of the probability of z under each anchor's own prior.
+        evidence = step.likelihood.log_prob(frame.points(found.means)) + found.log_dets
+        distance = (found.means - centres).square().sum(-1) / variances
+        evidence = evidence - 0.5 * (size * variances.log() + distance)
+    return Mixture.draw(step, found, _shares(evidence), particles)
+
+
+def adapted(step: Step, frame: Frame, last: Mixture, log_weights: Tensor, anchors: int) -> Mixture:
+    """Adaptive importance sampling, given the ``log_weights`` [B, N] of the ``last`` particles.
+
+    In many dimensions a tiling's images are long tangents to a thin, curved posterior. But h seldom
+    bends in more than a few directions. These priors are narrow in just those, and lie where the
+    last particles found the mass.
+    """
+    assert step.draws is not None
+    size, variances = frame.size(), torch.ones_like(last.log_dets[:, :anchors])
+    with torch.no_grad():
+        weights = or_least(tuning.mixture.temper * log_weights).softmax(-1)
+        xi = take(last.points, systematic(weights, anchors, 0.5 * variances[:, :1]))
+        # The covariance of h's slopes at those points says where it bends.
+        slopes = LocalLikelihood(step.likelihood, frame).slopes(xi).nan_to_num(0.0, 0.0, 0.0)
+        slopes = (slopes - slopes.mean(1, keepdim=True)).transpose(1, 2).flatten(2)
+        bending = slopes @ slopes.mT / anchors
+        scale = (tuning.mixture.narrowing * anchors / diagonal(bending).sum(-1)).clamp(max=1)
+        bending = (bending * scale.view(-1, 1, 1)).nan_to_num(0.0, 0.0, 0.0)
+        cov = definite_inverse(eye(size, xi) + bending)
+        root = psd_factor(cov)
+        # Given a point of the predictive, the centre that it came from has the covariance C - C^2.
+        jumps = mirrored(step.draws.extra[:, :size], anchors).mT @ psd_factor(bending).mT
+        centres = xi - (xi - jumps) @ cov
         centres = torch.linalg.solve_triangular(root.mT, centres, upper=True, left=False)
 
-    target = LocalLikelihood(step.likelihood, frame.moved(torch.zeros_like(root[..., :1]), root))
-    found = flowed(control, DefaultFlow(_STEPS), target, centres, variances)
+    narrow = frame.moved(torch.zeros_like(root[..., :1]), root)
+    found = _flowed(step, narrow, DefaultFlow(tuning.mixture.steps), centres, variances)
+    wider = widening(size)  # A tangent is a little too thin for a curve.
     new = Gaussians(
         found.means @ root.mT,
-        found.roots @ (_WIDENING * root.mT.unsqueeze(1)),
-        found.log_dets + log_pivots(root) + size * math.log(_WIDENING),
+        found.roots @ (wider * root.mT.unsqueeze(1)),
+        found.log_dets + log_pivots(root) + size * math.log(wider),
     )
     with torch.no_grad():
         # Each gets particles as far as the posterior is above all of them together at its mean.
         even = torch.cat([variances / anchors, 0 * variances[:, :1]], 1)
-        inverses = whitening(new.roots)
-        cover = Mixture(
-            new.means, new.roots, inverses, new.log_dets, even, new.means, first.sources, 1, anchors
-        )
-        shares = shares_by(step.likelihood.log_prob(frame.points(new.means)) - cover.log_ratio())
+        at_means = Mixture(*new, whitening(new.roots), even, new.means, last.sources, 1, anchors)
+        shares = _shares(step.likelihood.log_prob(frame.points(new.means)) - at_means.log_ratio())
         # Where h does not bend, the new priors are all alike, and know less than the old.
-        kept = (2 * log_pivots(root)).exp().clamp(min=_KEPT)
-        old, heaviest = first.shares[:, :-1].sort(stable=True, descending=True)
+        kept = (2 * log_pivots(root)).exp().clamp(min=tuning.gaussian.hedge)
+        old, heaviest = last.shares[:, :-1].sort(stable=True, descending=True)
         old, heaviest = old[:, :anchors], heaviest[:, :anchors]
         shares = torch.cat([kept * old / old.sum(-1, keepdim=True), (1 - kept) * shares], 1)
-    earlier = [take(part, heaviest) for part in (first.means, first.roots, first.log_dets)]
-    pairs = zip(earlier, new, strict=True)
-    return drawn(control, Gaussians(*[torch.cat(p, 1) for p in pairs]), shares, draws, particles)
+    both = [torch.cat([take(a, heaviest), b], 1) for a, b in zip(last[:3], new, strict=True)]
+    return Mixture.draw(step, Gaussians(*both), shares, log_weights.shape[1])
 
 
-def _narrowed(slopes: Tensor) -> Tensor:
-    """The factor [B, d, d] of ``(I + c T)^-1``, where T is the covariance of the K ``slopes``
-    [B, K, d, M], and c is as large as K priors allow, up to one."""
-    anchors, identity = slopes.shape[1], eye(slopes.shape[2], slopes)
-    slopes = slopes.nan_to_num(0.0, 0.0, 0.0)
-    slopes = (slopes - slopes.mean(1, keepdim=True)).transpose(1, 2).flatten(2)
-    bending = slopes @ slopes.mT / anchors
-    # All that narrowing in one or two directions would leave gaps along a curve, such as a ring.
-    largest = (anchors / diagonal(bending).sum(-1)).clamp(max=1)
-    bending = (bending * largest[:, None, None]).nan_to_num(0.0, 0.0, 0.0)
-    scales = 0.5 ** torch.arange(_HALVINGS, dtype=slopes.dtype, device=slopes.device)
-    trials = identity + scales[:, None, None] * bending.unsqueeze(1)
-    fits = definite_log_det(trials) <= _TILING * math.log(anchors)
-    scale = (scales * fits).amax(-1)[:, None, None]
-    return psd_factor(definite_inverse(identity + scale * bending))
+def _shares(evidence: Tensor) -> Tensor:
+    """Shares [B, K] of the particles, for a log-``evidence`` that may be NaN."""
+    even = tuning.gaussian.hedge
+    return (1 - even) * or_least(evidence).softmax(-1) + even / evidence.shape[1]
+
+
+def _flowed(step: Step, frame: Frame, flow: Flow, centres: Tensor, variances: Tensor) -> Gaussians:
+    """The images of the priors N(centres, variances I); [B, K, d] and [B, K]."""
+    size, target = centres.shape[-1], LocalLikelihood(step.likelihood, frame)
+    roots = variances.sqrt()[..., None, None] * eye(size, centres)
+    found = Gaussians(centres, roots, 0.5 * size * variances.log())
+    if target.can_steer():
+        starts = torch.zeros_like(centres)
+        moved = transport(flow, step.control, target, starts, roots, centres, variances)
+        # A flow that left the model's domain is dropped; its Gaussian stays where it was.
+        good = (moved.log_det + moved.anchors.sum(-1) + moved.offsets.sum((-1, -2))).isfinite()
+        found = Gaussians(
+            select(good, moved.anchors, centres),
+            select(good, moved.offsets, roots),
+            found.log_dets + torch.where(good, moved.log_det, 0.0),
+        )
+    sensors = step.likelihood.sensors
+    if not isinstance(flow, DefaultFlow) or sensors.is_gaussian or not sensors.is_smooth:
+        return found
+    return _steered(step, frame, found, centres, variances)
+
+
+def _steered(
+    step: Step, frame: Frame, found: Gaussians, centres: Tensor, variances: Tensor
+) -> Gaussians:
+    """A mean and a variance can mislead a flow, or be missing. So each Gaussian goes on by the
+    variational flow, as a sequence of its own whose prior is N(0, I)."""
+    batch, anchors, size = centres.shape
+    centre, width = centres.reshape(-1, size, 1), variances.sqrt().reshape(-1, 1, 1)
+
+    def scores(u: Tensor) -> Scores:
+        xi = torch.addcmul(centre, width, u).unflatten(0, (batch, anchors)).transpose(1, 2)
+        _, values, slopes = scores_at(step.likelihood, frame, xi.flatten(2))
+        slopes = slopes.unflatten(2, (anchors, -1)).transpose(1, 2).flatten(0, 1)
+        return Scores(u, values.reshape(len(u), -1), slopes * width)
+
+    roots, log_volume = found.roots.flatten(0, 1) / width, size * width[:, 0].log()
+    mean = (found.means.reshape(-1, size, 1) - centre) / width
+    start = AffineMap(
+        mean, roots.mT, whitening(roots).mT, log_volume - found.log_dets.reshape(-1, 1)
+    )
+    flow = steer(step, scores, start, 0).flow.widened()
+    parts = (
+        torch.addcmul(centre, width, flow.mean),
+        width * flow.root.mT,
+        log_volume - flow.log_shrink,
+    )
+    return Gaussians(*[new.reshape(old.shape) for new, old in zip(parts, found, strict=True)])

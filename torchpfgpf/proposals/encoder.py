@@ -6,21 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .. import tuning
+from ..flows.affine import AffineMap
 from ..models.values import positive_int
-from ..numerics.conditioning import precision_factor
 from ..numerics.frame import Frame
 from ..numerics.layout import nested
-from ..numerics.linalg import eye
-from ..numerics.small import log_pivots, product, solve_lower
+from ..numerics.small import product
 from ..problem.likelihood import Likelihood
-from .gaussian import AffineMap
 from .learned import Proposal
 
 # One bad update must not make the factor a spike, or overflow: e^16 is nine million.
 _MOST_LOG_PRECISION = 16.0
-# An untrained factor of precision 1 makes the states follow the encoder, which speeds learning. But
-# in more than so many dimensions it would leave few particles that count, so there it is weaker.
-_FEW = 4
 
 
 class Factor(NamedTuple):
@@ -33,12 +29,7 @@ class Factor(NamedTuple):
     def flow(self, frame: Frame) -> AffineMap:
         """The exact flow from the predictive to its product with the factor."""
         block, away = frame.block(), frame.seen(frame.mean).unsqueeze(-1) - self.centre
-        factor = precision_factor(product(block.mT, self.precision * block))
-        lower = solve_lower(factor, eye(frame.size(), factor).expand_as(factor))
-        pull = product(block.mT, self.pull - self.precision * away)
-        return AffineMap(
-            product(lower.mT, product(lower, pull)), lower.mT, factor.mT, log_pivots(factor)
-        )
+        return AffineMap.by_factors(block, self.precision, self.pull - self.precision * away)
 
     def fit(self, frame: Frame, flow: AffineMap, xi: Tensor, weights: Tensor) -> Tensor:
         """Something [B] whose gradient by the factor is that of the proposal's mean log-density at
@@ -131,7 +122,9 @@ class _Network(nn.Module):
         self.gaps = nn.Parameter(torch.zeros(readings, hidden))  # So that a gap is not a zero.
         # Adam moves all weights alike, which would shake a unit that reads a whole image.
         self.gain = min(1, math.sqrt(hidden / readings))
-        strength = min(1, _FEW / size) ** 1.5
+        # An untrained factor of precision 1 makes the states follow the encoder, which speeds
+        # learning. But in many dimensions it would leave few particles that count.
+        strength = min(1, tuning.policy.few / size) ** 1.5
         with torch.no_grad():
             self.last.weight.mul_(strength)
             self.last.bias.zero_()[size:] = math.log(strength)

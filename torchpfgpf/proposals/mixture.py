@@ -1,11 +1,7 @@
-"""The default proposal: a mixture of Gaussians, each the image of one flow.
+"""A mixture of Gaussians as the proposal, each of which is the image of one flow.
 
-In a frame where the predictive is N(0, I), draw anchors from N(0, rho^2 I) and give each the
-Gaussian N(anchor, (1 - rho^2) I); together they make up the predictive. The flow along an
-anchor's path is affine, so it carries that Gaussian to another. The first anchor stands for the
-whole predictive instead, which is exact for a linear observation, however far out it falls.
-Particles go to the Gaussians that explain the observation best, and a few stay at the
-predictive, which bounds the weights. The density of all of them is known exactly.
+Particles go to the Gaussians that explain the observation best, and a few stay at the predictive,
+which bounds the weights. All are weighed against the whole mixture (Owen and Zhou, 2000).
 """
 
 import math
@@ -15,36 +11,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..flows.flow import Flow
-from ..flows.score import corrected
+from .. import tuning
+from ..flows.flow import LEDH, Flow
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
-from ..numerics.frame import Frame
-from ..numerics.linalg import eye, select, take, whitening
-from ..numerics.moments import mixture_moments, or_least
+from ..numerics.linalg import eye, take, whitening
+from ..numerics.moments import mixture_moments
 from ..numerics.records import traceable
 from ..numerics.sampling import balanced, mirrored, systematic
 from ..numerics.small import squared_norms, transposed
-from ..problem.control import Control
-from ..problem.draws import Draws, can_balance
-from ..problem.local import LocalLikelihood
+from ..problem.draws import can_balance
 from ..problem.step import Step
-from .gaussian import guided_count
-
-# So many of the particles go evenly to all the flows, since their evidence is only an estimate.
-_EVEN_SHARE = 0.2
-# The odds, before the observation, of the first anchor against all the others together.
-_WHOLE_PREDICTIVE_ODDS = 0.25
-# To overlap well, each of K Gaussians has K to minus this power of the predictive's determinant.
-# Below the second share of its variance, too few of them would be near the observation.
-_TILING, _NARROWEST = 0.85, 0.3
-# The anchors are spread wider by this over d, but at most a fifth, so that the tails get some.
-_OUTREACH = 0.4
-# A prior is often far wider than any later predictive, and a mode missed then is lost for good, so
-# the first step has the most anchors. Later ones have the fewest, or one for as many particles.
-_MOST_ANCHORS, _FEWEST_ANCHORS = 256, 64
-# In more dimensions than this each anchor costs more and tiles less, so their number falls.
-_TILED_DIMENSIONS = 16
 
 
 class Gaussians(NamedTuple):
@@ -59,20 +36,43 @@ class Mixture(NamedTuple):
 
     means: Tensor  # [B, K, d]
     roots: Tensor  # [B, K, d, d]; a standard normal row e maps to mean + e @ root
-    inverses: Tensor  # [B, K, d, d]; up to a rotation of e
     log_dets: Tensor  # [B, K]
+    inverses: Tensor  # [B, K, d, d]; up to a rotation of e
     shares: Tensor  # [B, K + 1]; of the particles. The last is the predictive's.
     points: Tensor  # [B, N, d]
     sources: Tensor  # [B, N]; which Gaussian drew each point
     run: int  # So many points in a row have one source, and so have those left over.
     chunk: int  # How many points to compare with all the Gaussians at once.
 
+    @staticmethod
+    def draw(step: Step, found: Gaussians, wanted: Tensor | None, particles: int) -> "Mixture":
+        """Draw in about the shares [B, K] that are ``wanted``, if K is not one."""
+        assert step.draws is not None
+        (batch, anchors, size), (means, roots, _) = found.means.shape, found
+        pairs = max(_guided(particles) // (2 * anchors), 1)
+        slots = _guided(particles) // (2 * pairs)
+        if wanted is None:
+            chosen = torch.zeros(batch, 1, dtype=torch.long, device=means.device)
+        else:
+            chosen = systematic(wanted, slots, torch.special.ndtr(step.draws.extra[:, 0, -1:]))
+
+        half, kept = step.draws.raw[:, :size].tensor_split([slots * pairs], -1)
+        half = balanced(half) if can_balance(slots * pairs, size) else half
+        half = half.mT.unflatten(1, (slots, pairs))
+        moved = take(means, chosen).unsqueeze(2) + torch.cat([half, -half], 2) @ take(roots, chosen)
+        spare = particles - 2 * slots * pairs
+        points = torch.cat([moved.flatten(1, 2), mirrored(kept, spare).mT], 1)
+        sources = chosen.unsqueeze(-1).expand(-1, -1, 2 * pairs).flatten(1)
+        sources = pad(sources, (0, spare), value=anchors)
+        even = means.new_full((batch, 1, particles), 1 / particles)
+        shares = _by_source(even, sources, 2 * pairs, anchors + 1)[:, 0]
+        chunk = step.control.chunk(particles, batch * anchors * size, means)
+        return Mixture(*found, whitening(roots), shares, points, sources, 2 * pairs, chunk)
+
     def at(self, points: Tensor) -> "Mixture":
-        """The same proposal, with other ``points`` [B, N, d]."""
         return self._replace(points=points)
 
     def log_ratio(self) -> Tensor:
-        """The mixture's log-density [B, N] at its points, less the predictive's."""
         batch, count, size = self.means.shape
         matrix = self.inverses.mT.flatten(1, 2)
         shift = -(self.means.unsqueeze(2) @ self.inverses).reshape(batch, -1, 1)
@@ -92,7 +92,6 @@ class Mixture(NamedTuple):
         return torch.logaddexp(gain, log_shares[:, -1:])
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        """The mean [B, d] and the covariance of the particles that the flows moved."""
         even = torch.full_like(self.points[:, None, :, 0], 1 / self.points.shape[1])
         mean, cov = self.weighted_moments(even)
         return mean[:, 0], cov[:, 0]
@@ -142,111 +141,24 @@ def anchor_counts(
     model: StateSpaceModel, flow: Flow, wanted: int | None, particles: int
 ) -> AnchorCounts:
     """Check the caller's number of anchors, or choose one."""
-    most = guided_count(positive_int(particles, "num_particles", 3)) // 2
-    if wanted is None and flow.is_local:
-        observed = model.observation.observed
-        size = model.state_size if observed is None else len(observed)
-        later = min(max(_FEWEST_ANCHORS, particles // _FEWEST_ANCHORS), _MOST_ANCHORS)
-        counts = (
-            n * _TILED_DIMENSIONS**2 // max(size, _TILED_DIMENSIONS) ** 2
-            for n in (_MOST_ANCHORS, later)
+    most = _guided(positive_int(particles, "num_particles", 3)) // 2
+    if wanted is None and isinstance(flow, LEDH):
+        first, usual, many = (
+            tuning.mixture.first_anchors,
+            tuning.mixture.anchors,
+            tuning.mixture.many,
         )
+        later = min(max(usual, particles // usual), first)
+        counts = (n * many**2 // max(model._num_observed, many) ** 2 for n in (first, later))
         return AnchorCounts(*(max(1, min(n, most)) for n in counts))
     count = 1 if wanted is None else positive_int(wanted, "num_anchors")
-    if count > 1 and not flow.is_local:
+    if count > 1 and not isinstance(flow, LEDH):
         raise ValueError("`num_anchors` is for the LEDH flow; EDH has one anchor")
     if count > most:
         raise ValueError(f"`num_anchors` can be at most {most} with {particles} particles")
     return AnchorCounts(count, count)
 
 
-def flow_mixture(step: Step, flow: Flow, frame: Frame, anchors: int, particles: int) -> Mixture:
-    """Run ``anchors`` flows from the predictive ``frame``, and draw from the result."""
-    target, draws, size = LocalLikelihood(step.likelihood, frame), step.draws, frame.size()
-    assert draws is not None
-    centres, variances = _anchors(anchors, draws.extra[:, :size])
-    found = flowed(step.control, flow.among(anchors, step.first), target, centres, variances)
-    if anchors == 1:
-        return drawn(step.control, found, None, draws, particles)
-    with torch.no_grad():
-        # Laplace's estimate of the probability of z under each anchor's own prior.
-        evidence = step.likelihood.log_prob(frame.points(found.means)) + found.log_dets
-        distance = (found.means - centres).square().sum(-1) / variances
-        evidence = evidence - 0.5 * (size * variances.log() + distance)
-        evidence[:, 0] += math.log(_WHOLE_PREDICTIVE_ODDS * anchors)
-    return drawn(step.control, found, shares_by(evidence), draws, particles)
-
-
-def shares_by(evidence: Tensor) -> Tensor:
-    """Shares [B, K] of the particles, for a log-``evidence`` that may be NaN."""
-    shares = or_least(evidence).softmax(-1)
-    return (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / shares.shape[1]
-
-
-def flowed(
-    control: Control, flow: Flow, target: LocalLikelihood, centres: Tensor, variances: Tensor
-) -> Gaussians:
-    """The images of the priors N(centres, variances I); [B, K, d] and [B, K]."""
-    size = centres.shape[-1]
-    means, roots = centres, variances.sqrt()[..., None, None] * eye(size, centres)
-    log_dets = 0.5 * size * variances.log()
-    if target.can_steer():
-        moved = flow.transport(control, target, torch.zeros_like(means), roots, means, variances)
-        # A flow that left the model's domain is dropped; its Gaussian stays where it was.
-        good = (moved.log_det + moved.anchors.sum(-1) + moved.offsets.sum((-1, -2))).isfinite()
-        means, roots = select(good, moved.anchors, means), select(good, moved.offsets, roots)
-        log_dets = log_dets + torch.where(good, moved.log_det, 0.0)
-    if flow.settles and not target.likelihood.sensors.is_gaussian:
-        change = corrected(control, target, means, roots, centres, variances)
-        if change is not None:
-            means, roots = means + (change.shift @ roots)[:, :, 0], change.stretch @ roots
-            log_dets = log_dets + change.log_det()
-    return Gaussians(means, roots, log_dets)
-
-
-def drawn(
-    control: Control, found: Gaussians, wanted: Tensor | None, draws: Draws, particles: int
-) -> Mixture:
-    """Draw from the Gaussians, in about the shares [B, K] that are ``wanted`` if K is not one."""
-    (batch, anchors, size), (means, roots, log_dets) = found.means.shape, found
-    like, guided = means, guided_count(particles)
-    pairs = max(guided // (2 * anchors), 1)
-    slots = guided // (2 * pairs)
-    if wanted is None:
-        chosen = torch.zeros(batch, 1, dtype=torch.long, device=like.device)
-    else:
-        chosen = systematic(wanted, slots, torch.special.ndtr(draws.extra[:, 0, -1:]))
-
-    half, kept = draws.raw[:, :size].tensor_split([slots * pairs], -1)
-    half = (balanced(half) if can_balance(slots * pairs, size) else half).mT.unflatten(
-        1, (slots, pairs)
-    )
-    paired = torch.cat([half, -half], 2)
-    points = (take(means, chosen).unsqueeze(2) + paired @ take(roots, chosen)).flatten(1, 2)
-    spare = particles - points.shape[1]
-    sources = torch.cat(
-        [
-            chosen.unsqueeze(-1).expand(-1, -1, 2 * pairs).flatten(1),
-            chosen.new_full((batch, spare), anchors),
-        ],
-        1,
-    )
-    shares = _by_source(like.new_ones(batch, 1, particles), sources, 2 * pairs, anchors + 1)[:, 0]
-    points = torch.cat([points, mirrored(kept, spare).mT], 1)
-    inverses = whitening(roots)
-    chunk = control.chunk(particles, batch * anchors * size, like)
-    return Mixture(
-        means, roots, inverses, log_dets, shares / particles, points, sources, 2 * pairs, chunk
-    )
-
-
-def _anchors(count: int, draws: Tensor) -> tuple[Tensor, Tensor]:
-    """The anchors' priors, from ``draws`` [B, d, n]: centres [B, K, d] and variances [B, K]."""
-    batch, size, _ = draws.shape
-    variance = max(_NARROWEST, count ** (-_TILING / size))
-    rho = math.sqrt(1 - variance) * (1 + _OUTREACH / max(size, 2))
-    spread = rho * mirrored(draws, count - 1).mT
-    return (
-        torch.cat([draws.new_zeros(batch, 1, size), spread], 1),
-        torch.cat([draws.new_ones(batch, 1), draws.new_full((batch, count - 1), variance)], 1),
-    )
+def _guided(particles: int) -> int:
+    """How many particles the flows may move."""
+    return particles - math.ceil(tuning.gaussian.defensive * particles)

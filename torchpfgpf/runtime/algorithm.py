@@ -2,6 +2,7 @@
 
 from torch import Generator, Tensor, nn
 
+from ..flows.flow import LEDH, DefaultFlow
 from ..models.state_space import StateSpaceModel
 from ..problem.draws import DrawPlan
 from ..problem.parts import Dynamics, Sensors
@@ -14,6 +15,7 @@ class Algorithm(nn.Module):
     fused: bool
     _fusion: Fusion
     num_particles = 1
+    _method = "flow"  # What its `Info` says of a step that does not say itself.
     _needs_a_mean = False  # Whether it learns of the state only through the observation's mean.
     _weighs_the_prior = True  # Whether it can start from draws of a prior that has no moments.
     _carries_the_prior = False  # Whether its own first step does that.
@@ -36,8 +38,7 @@ class Algorithm(nn.Module):
 
     def _stops_early(self) -> bool:
         """Whether a step saves so much work by reading its progress that it may wait for a GPU."""
-        flow = getattr(self, "flow", None)
-        return flow is not None and flow.settles
+        return isinstance(getattr(self, "flow", None), DefaultFlow)
 
     def _carry_shapes(self) -> dict[str, tuple[int, ...]]:
         """What a sequence's state holds besides its moments."""
@@ -57,5 +58,4 @@ class Algorithm(nn.Module):
 
     def _num_flows(self) -> tuple[int, bool]:
         """The most flows that a step runs for a sequence, and whether they make a mixture."""
-        flow = getattr(self, "flow", None)
-        return self.num_particles if flow is not None and flow.is_local else 0, False
+        return self.num_particles if isinstance(getattr(self, "flow", None), LEDH) else 0, False

@@ -32,7 +32,7 @@ def _typed(model: StateSpaceModel, z: Tensor, is_own: bool, dtype: torch.dtype) 
 
 def in_dtype(model: StateSpaceModel, z: Tensor, dtype: torch.dtype) -> Tensor:
     """``z`` on the model's device, with a warning if rounding it is not small beside its noise."""
-    like, noise = model.template.to(dtype), model.observation.fixed_noise()
+    like, noise = model.template.to(dtype), model.observation._fixed_noise()
     if (
         z.dtype == torch.float64 != dtype
         and noise is not None
@@ -60,7 +60,7 @@ def sequences(
         raise ValueError(f"`z` must have shape [T], [T, M] or [B, T, M], not {tuple(given.shape)}")
     data, active = given if given.ndim == 3 else given.reshape(1, len(given), -1), None
     batch, steps, size = data.shape
-    model.check_call(batch, data.dtype, inputs is not None)
+    model._check_call(batch, data.dtype, inputs is not None)
     u, input_layout = (None, None) if inputs is None else flat_series(inputs, "inputs")
     u = None if u is None else batch_inputs(u, batch, steps, data)
     model._arrange(layout, size, input_layout)
@@ -86,7 +86,7 @@ def one_row(
     if inputs is not None:
         u, input_layout = flat_step(inputs, "inputs", batch is not None)
         u = one_step(narrowed(u, row, "inputs"), batch, "inputs", shared=True).unsqueeze(1)
-    model.check_call(len(row), row.dtype, inputs is not None)
+    model._check_call(len(row), row.dtype, inputs is not None)
     model._arrange(layout, None if z is None else row.shape[1], input_layout)
     return Sequences(row.unsqueeze(1), u, None, tuple(given.shape), (layout, input_layout))
 

@@ -38,7 +38,7 @@ class Filter(Algorithm):
     def initial_state(self, batch_size: int | None = None) -> FilterState:
         """The belief about x_0. Without ``batch_size`` it has no batch axis."""
         batch = 1 if batch_size is None else positive_int(batch_size, "batch_size")
-        self.model.check_call(batch, self.model.dtype, has_inputs=False)
+        self.model._check_call(batch, self.model.dtype, has_inputs=False)
         like = self.model.template.new_empty(batch, 1, 1, dtype=self.model.dtype)
         state = start.prior_state(self.model, like, self._carry_shapes(), self.num_particles)
         return unbatched(state) if batch_size is None else state
@@ -230,5 +230,5 @@ class Filter(Algorithm):
             )
 
     def extra_repr(self) -> str:
-        names = ("num_particles", "num_components", "flow", "gradient", "fused")
+        names = ("num_particles", "num_components", "flow", "joint_update", "gradient", "fused")
         return ", ".join(f"{name}={vars(self)[name]!r}" for name in names if name in vars(self))

@@ -9,6 +9,8 @@ import torch
 _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**20, 2**24
 # Each piece is a call or a trace of its own, and a compiled kernel stores few intermediates.
 _COMPILED_SLACK = 8
+# A small step's tensors cost more in bookkeeping than they hold, so they are kept in such blocks.
+STEPS_AT_ONCE = 256
 
 
 def largest_array(device: torch.device) -> int:

@@ -1,8 +1,7 @@
-"""The ways to run a step's branches and loops: blind, reading its progress, or hoping for luck."""
+"""The ways to run a step's branches and loops: branch-free, eager or speculative."""
 
 import math
 from collections.abc import Callable
-from itertools import chain
 from typing import Any
 
 import torch
@@ -13,8 +12,6 @@ from .chunks import chunk_size, expect_arrays
 
 # A loop of more passes than this takes too long to compile as part of a whole step.
 _SHORT_LOOP = 2
-# Python adds so many up in less time than torch takes to call its sum.
-_FEW_NUMBERS = 32
 
 
 class BranchFree(Control):
@@ -38,29 +35,22 @@ class Eager(BranchFree):
         self.hard = 0  # The most sequences that needed more than an ordinary step together.
 
     def all(self, flags: Tensor) -> bool:
-        if flags is self.all_true:  # The rungs ask about the same flags in turn.
+        if flags is self.all_true:  # The policy may ask about the same flags in turn.
             return True
         if found := bool(flags if flags.numel() == 1 else flags.all()):
             self.all_true = flags
         return found
 
     def is_finite(self, value: Tensor) -> bool:
-        if value.numel() > _FEW_NUMBERS:
-            return math.isfinite(value.sum().item())
-        numbers: Any = value.tolist()
-        for _ in range(value.ndim - 1):
-            numbers = chain.from_iterable(numbers)
-        return math.isfinite(sum(numbers) if value.ndim else numbers)
+        return math.isfinite((value if value.numel() == 1 else value.sum()).item())
 
     def note_hard(self, flags: Tensor) -> None:
         self.hard = max(self.hard, int(flags.sum()))
 
-    def part(self, flags: Tensor) -> tuple[Tensor, Tensor] | None:
-        if not self.splits:
-            return None
-        simple, hard = flags.nonzero()[:, 0], (~flags).nonzero()[:, 0]
+    def rows(self, flags: Tensor) -> Tensor | None:
+        rows = flags.nonzero()[:, 0] if self.splits else None
         # A compiled loop is for one batch size, and faster even if up to half its work is waste.
-        return None if self.compiled and len(hard) > len(simple) else (simple, hard)
+        return None if rows is None or (self.compiled and 2 * len(rows) > len(flags)) else rows
 
     def chunk(self, count: int, numbers_each: int, like: Tensor, looped: bool = False) -> int:
         expect_arrays(count * numbers_each, like.device)
@@ -94,8 +84,7 @@ def _with_k_last(value: Tensor) -> Tensor:
 class Speculative(BranchFree):
     """For one graph of an ordinary step: it takes the usual way, and notes what that assumed."""
 
-    def __init__(self, thorough: bool) -> None:
-        self.thorough = thorough
+    def __init__(self) -> None:
         self.assumed: list[Tensor] = []
 
     def assume(self, flags: Tensor) -> bool:
@@ -104,6 +93,3 @@ class Speculative(BranchFree):
 
     def is_finite(self, value: Tensor) -> bool:
         return True  # If it is not, neither is the step's result.
-
-    def rounds(self, most: int, usual: int) -> int:
-        return min(usual + 1, most) if self.thorough else usual

@@ -16,33 +16,34 @@ from ..inference.modes import POOR_SUMMARY
 from ..numerics.host import can_read, reads_are_free
 from ..problem.faults import describe
 
-_COLLAPSED, _CONTRADICTED, NOT_EXCHANGEABLE, BLIND, _POOR_SUMMARY = 1, 2, 3, 4, 5
+# The position of a warning, from 1 on, is its code, and saved states hold codes: only ever append.
 _ADVICE = {
-    _COLLAPSED: (
+    "collapsed": (
         "the weights collapsed onto a single particle",
         "Try more particles, more flow steps or the default PFGPF, and check that the noise "
         "levels are not too small.",
     ),
-    _CONTRADICTED: (
+    "contradicted": (
         "the observation is far from anything that the model expects",
         "Check the data for outliers and units, or try a wider prior, more noise or a "
         "heavy-tailed Observation.",
     ),
-    BLIND: (
+    "not exchangeable": (
+        "the model says `exchangeable`, but the observation changes when its blocks change places",
+        "Leave `exchangeable` out, or put the coordinates of each block next to each other.",
+    ),
+    "blind": (
         "the state changes only the observation's spread or shape, and this filter sees only its "
         "mean, so it learns nothing",
         "Use PFGPF or BootstrapFilter.",
     ),
-    _POOR_SUMMARY: (
+    "poor summary": (
         "one Gaussian is a poor summary of the posterior, which is curved or has separate modes",
         "Its moments are right, but there may be little mass near its mean, and later steps lose "
         "the shape. PFGSPF keeps several Gaussians.",
     ),
-    NOT_EXCHANGEABLE: (
-        "the model says `exchangeable`, but the observation changes when its blocks change places",
-        "Leave `exchangeable` out, or put the coordinates of each block next to each other.",
-    ),
 }
+ALARMS = {name: code for code, name in enumerate(_ADVICE, 1)}
 
 
 def alarm(ess: Tensor, particles: int, nis: Tensor, negentropy: Tensor, count: Tensor) -> Tensor:
@@ -51,8 +52,10 @@ def alarm(ess: Tensor, particles: int, nis: Tensor, negentropy: Tensor, count: T
     level = 12 * math.log(10)
     contradicted = nis > count + 2 * (count * level).sqrt() + 2 * level
     collapsed = ess < min(1.5, 0.1 * particles)
-    codes = torch.where(collapsed, _COLLAPSED, (negentropy > POOR_SUMMARY) * _POOR_SUMMARY)
-    return codes.masked_fill(contradicted, _CONTRADICTED) * (count > 0)
+    codes = torch.where(
+        collapsed, ALARMS["collapsed"], (negentropy > POOR_SUMMARY) * ALARMS["poor summary"]
+    )
+    return codes.masked_fill(contradicted, ALARMS["contradicted"]) * (count > 0)
 
 
 def updated(record: Tensor, start: Tensor, faults: Tensor, alarms: Tensor) -> Tensor:
@@ -73,7 +76,11 @@ def updated(record: Tensor, start: Tensor, faults: Tensor, alarms: Tensor) -> Te
 def _rank(codes: Tensor) -> Tensor:
     """How grave ``codes`` [B, 2, T] are, of faults and of warnings."""
     return torch.stack(
-        [codes[:, 0].sign(), 2 * codes[:, 1].sign() - (codes[:, 1] == _POOR_SUMMARY).long()], 1
+        [
+            codes[:, 0].sign(),
+            2 * codes[:, 1].sign() - (codes[:, 1] == ALARMS["poor summary"]).long(),
+        ],
+        1,
     )
 
 
@@ -87,10 +94,10 @@ def report(record: Tensor, since: int = 0) -> None:
         step, sequence, code = min(faults)
         raise FilterError(f"sequence {sequence}, step {step} (counted from 0): {describe(code)}")
     alarms = [(row[3], sequence, row[2]) for sequence, row in enumerate(rows) if row[2]]
-    alarms = [found for found in alarms if found[2] != _POOR_SUMMARY] or alarms
+    alarms = [found for found in alarms if found[2] != ALARMS["poor summary"]] or alarms
     if alarms and min(alarms)[0] >= since:
         step, sequence, code = min(alarms)
-        what, advice = _ADVICE[code]
+        what, advice = list(_ADVICE.values())[code - 1]
         others = f" {len(alarms)} of {len(rows)} sequences had trouble." if len(alarms) > 1 else ""
         message = f"sequence {sequence}, step {step} (counted from 0): {what}.{others} {advice}"
         warnings.warn(message, FilterWarning, stacklevel=4)

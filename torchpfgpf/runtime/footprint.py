@@ -10,22 +10,16 @@ from .chunks import chunk_size, largest_array
 
 # A step holds about so many arrays like its largest one, and a loop so many like its own.
 _ARRAYS, _LOOP_ARRAYS = 10, 4
-# For each of a mixture's flows it holds so many matrices; or, if it places the mixture anew, more.
-_MATRICES, _MATRICES_ANEW = 10, 16
+# For each of a mixture's flows it holds up to so many matrices.
+_MATRICES = 14
 # A step cuts its loops' arrays up, so a chunk of sequences may be this much over budget.
 _SEQUENCE_SLACK = 4
 
 
-def _num_observed(owner: Algorithm) -> int:
-    observed = owner.model.observation.observed
-    return owner.model.state_size if observed is None else len(observed)
-
-
 def _mixture_numbers(owner: Algorithm) -> int:
     flows, is_mixture = owner._num_flows()
-    matrices = _MATRICES_ANEW if owner._adapts() else _MATRICES
     is_mixture = is_mixture and flows > 1 and not _is_linear(owner)
-    return matrices * flows * _num_observed(owner) ** 2 if is_mixture else 0
+    return _MATRICES * flows * owner.model._num_observed**2 if is_mixture else 0
 
 
 def sequences_at_once(owner: Algorithm, z: Tensor) -> int:
@@ -45,7 +39,7 @@ def check_memory(owner: Algorithm, z: Tensor, kept_matrices: int) -> None:
     is_avoidable = owner._adapts() and (owner.model.exchangeable or 1) == 1
     if not is_avoidable and not _is_linear(owner):
         widest = max(sensors, owner.num_particles // 2) if is_mixture else sensors
-        looped = min(chunk * flows * _num_observed(owner) * widest, largest_array(z.device))
+        looped = min(chunk * flows * owner.model._num_observed * widest, largest_array(z.device))
         working += chunk * _mixture_numbers(owner) + _LOOP_ARRAYS * looped
     kept = 2 * batch * steps * (2 * size + 2 + kept_matrices * size**2)
     advice = "pass fewer steps or sequences at once"

@@ -1,7 +1,6 @@
 """Forecasts and innovations: predicted beliefs, pushed through the observation."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -23,7 +22,6 @@ from ..numerics.noise import Noise
 from ..numerics.sampling import balanced, mirrored, normal
 from ..numerics.small import placed, transposed
 from ..problem.domain import Successors, revived, unless_too_few
-from ..problem.folding import folded
 from . import arguments
 from .history import Columns
 from .results import Estimate, Forecast, Innovations, as_given
@@ -92,7 +90,7 @@ def innovations(
     assert run.predicted is not None
     layout, present = data.layouts[0], ~data.z.isnan()
     seen = _observed(model, run.predicted, filled(data.inputs), generator, layout)
-    residuals = model.observation.difference(data.z.nan_to_num(), seen.mean) * present
+    residuals = model.observation._difference(data.z.nan_to_num(), seen.mean) * present
     noise = Noise(seen.std.square() if seen.cov is None else seen.cov, trusted=True)
     errors = [
         nested(value.masked_fill(~present, torch.nan), layout)
@@ -157,13 +155,10 @@ def _observe(
     rule = Rule(mirrored(balanced(normal(shape, centre, generator))), None)
     x = rule.place(centre, factor)
 
-    def observe(x: Tensor) -> Any:
-        return folded(model.observation, x, inputs, len(parts.mean) if model._batch else None)
-
-    law = observe(x)
+    law = model.observation(x, inputs)
     if (moments := law.moments()) is not None:
         alive = unless_too_few(Successors(law, moments[0], moments[1], None).defined())
-        law = observe(revived(x, alive))
+        law = model.observation(revived(x, alive), inputs)
         moments = law.moments()
         rule = Rule(revived(rule.points.mT, alive).mT, alive.to(x.dtype) / alive.sum(-1, True))
     values, noise = moments or (law.sample(generator), None)
@@ -171,16 +166,16 @@ def _observe(
     if moments is not None and model.observation.angles is not None:
 
         def mean_at(points: Tensor) -> Tensor:
-            return observe(placed(centre, factor, points)).moments()[0]
+            return model.observation(placed(centre, factor, points), inputs).moments()[0]
 
         origin = mean_at(torch.zeros_like(rule.points[..., :1]))
-        changes = model.observation.along_rays(mean_at, rule.points)
+        changes = model.observation._along_rays(mean_at, rule.points)
     else:
-        changes = model.observation.difference(values, origin)
+        changes = model.observation._difference(values, origin)
     shift, centred = rule.centre(transposed(changes))
     means = (origin[:, 0] + shift[..., 0]).unflatten(0, parts.weights.shape)
     # Unwrap each Gaussian's angles next to the first one's before averaging.
-    means = means[:, :1] + model.observation.difference(means, means[:, :1])
+    means = means[:, :1] + model.observation._difference(means, means[:, :1])
     noise = None if noise is None else noise.average(rule.weights)
     if layout is None:
         cov = rule.expect(centred, centred) + (0 if noise is None else noise.matrix()[:, 0])

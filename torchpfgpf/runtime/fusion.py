@@ -40,9 +40,6 @@ _SHORT_ROWS = {"force_pointwise_cat": True, "cpp.enable_loop_tail_vec": False}
 _MOST_GRAPHS = 256
 # After so many hard steps in a row, more are likely, and their loop is worth compiling.
 _HARD_SPELL = 4
-# A failed attempt costs about five steps. If that happens more than once in five, a longer graph
-# pays, but compiling one is worth it only after a good many failures.
-_FORGIVEN, _NEAR_MISSES = 0.25, 32
 
 
 @cache
@@ -77,14 +74,10 @@ class Fusion:
     is_ordinary = False  # Whether the next step is likely to be. An eager one has made the tables.
     was_hard = False  # Whether the last step was, for any sequence.
     spell = 0.0  # How far the latest steps go toward a spell of hard ones, from 0 to 1.
-    near_misses = 0.0  # Attempts that failed although nothing was hard, less some successes.
-    is_thorough = False  # Whether the graph has the rounds of a search that are seldom needed.
 
     def note(self, hard: float, adapts: bool) -> None:
         """Take note of an eager step, which was ``hard`` for that share of the sequences."""
         is_hard = hard > 0.5
-        self.near_misses += self.is_ordinary and adapts and not hard
-        self.is_thorough |= self.near_misses >= _NEAR_MISSES
         self.is_ordinary = not is_hard and not (hard and self.was_hard)
         self.was_hard = hard > 0
         self.spell = self.spell + (1 / _HARD_SPELL if adapts else 1) if is_hard else 0.0
@@ -94,11 +87,6 @@ class Fusion:
 
     def for_loops(self) -> Callable[..., Any] | None:
         return partial(self.call, looped=True) if self.works and self.spell >= 1 else None
-
-    def note_mended(self, was_hard: bool) -> None:
-        """Take note of an attempt that held for all but a few sequences."""
-        self.near_misses += not was_hard
-        self.is_thorough |= self.near_misses >= _NEAR_MISSES
 
     def attempt(
         self, generator: Generator | None, fn: Callable[..., Any], *args: Any
@@ -115,7 +103,7 @@ class Fusion:
                 generator.set_state(before)
         if not holds:
             return update, for_each
-        self.was_hard, self.near_misses = False, max(self.near_misses - _FORGIVEN, 0.0)
+        self.was_hard = False
         return update, None
 
     def call(self, fn: Callable[..., Any], *args: Any, looped: bool = False) -> Any:

@@ -19,7 +19,6 @@ from ..numerics.linalg import (
 from ..numerics.memory import require_memory
 from ..numerics.sampling import normal
 from ..problem.step import Regression
-from ..proposals.paths import looked_back
 from . import arguments
 from .arguments import Sequences
 from .base import Filter
@@ -104,12 +103,14 @@ class GaussianFilter(Filter):
         return replace(result, mean=mean, std=safe_sqrt(diagonal(cov)), cov=cov), run.regressions
 
 
-def _backward(line: Regression, next_mean: Tensor, next_cov: Tensor) -> tuple[Tensor, Tensor]:
-    shift, cov, _ = looked_back(line, next_mean, next_cov)
-    return line.origin + matvec(line.factor, shift), outer(line.factor @ psd_factor(cov))
+def _backward(regression: Regression, next_mean: Tensor, next_cov: Tensor) -> tuple[Tensor, Tensor]:
+    shift, cov, _, _ = regression.given(next_mean, next_cov)
+    return regression.origin + matvec(regression.factor, shift), outer(
+        regression.factor @ psd_factor(cov)
+    )
 
 
-def _offsets_before(line: Regression, offsets: Tensor, draws: Tensor) -> Tensor:
+def _offsets_before(regression: Regression, offsets: Tensor, draws: Tensor) -> Tensor:
     """Where paths were [B, S, D], from the smoothed mean, a step before they are at ``offsets``."""
-    _, cov, gain = looked_back(line, line.mean, torch.zeros_like(line.noise))
-    return (offsets @ gain.mT + draws @ psd_factor(cov).mT) @ line.factor.mT
+    _, cov, gain, _ = regression.given(regression.mean, torch.zeros_like(regression.noise))
+    return (offsets @ gain.mT + draws @ psd_factor(cov).mT) @ regression.factor.mT

@@ -1,17 +1,15 @@
 """Collecting a scan's updates into tensors with a time axis."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..numerics.linalg import diagonal, safe_sqrt
 from ..numerics.records import traceable
-from ..problem.step import Regression, Update
+from ..problem.step import METHODS, Regression, Update
+from .chunks import STEPS_AT_ONCE
 from .state import components_of
-
-# Many tiny tensors would cost more in bookkeeping than they hold, so they are joined in blocks.
-_BLOCK = 256
 
 
 @traceable
@@ -25,6 +23,9 @@ class Columns(NamedTuple):
     ess: Tensor
     negentropy: Tensor
     faults: Tensor
+    method: Tensor
+    joint: Tensor
+    fell_back: Tensor
     components: list[Tensor]
 
     def moments(self) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -34,11 +35,12 @@ class Columns(NamedTuple):
 
 
 class History:
-    def __init__(self, like: Tensor, particles: int, keep_cov: bool) -> None:
+    def __init__(self, like: Tensor, particles: int, method: str, keep_cov: bool) -> None:
         self.keep_cov = keep_cov
         self.full = like.new_full((len(like),), particles)
         self.zero = torch.zeros_like(self.full)
         self.no_fault = torch.zeros_like(self.full, dtype=torch.long)
+        self.method, self.no = self.no_fault + METHODS.index(method), self.no_fault > 0
         self.rows: list[list[Tensor]] = []
         self.blocks: list[list[Tensor]] = []
         self.regressions: list[Regression] = []
@@ -52,13 +54,16 @@ class History:
             self.full if update.ess is None else update.ess,
             self.zero if update.negentropy is None else update.negentropy,
             self.no_fault if faults is None else faults,
+            self.method if update.method is None else update.method,
+            self.zero if update.joint is None else update.joint,
+            self.no if update.fell_back is None else update.fell_back,
         ]
         if self.keep_cov and update.carry:
             row += components_of(update.carry) or ()
         self.rows.append(row)
         if update.regression is not None:
             self.regressions.append(update.regression)
-        if len(self.rows) == _BLOCK:
+        if len(self.rows) == STEPS_AT_ONCE:
             self._flush()
 
     def _flush(self) -> None:
@@ -70,7 +75,8 @@ class History:
         self._flush()
         if len(self.blocks) > 1:
             self.blocks = [[torch.cat(column, 1) for column in zip(*self.blocks, strict=True)]]
-        mean, spread, log_likelihood, nis, ess, negentropy, faults, *components = self.blocks[0]
-        return Columns(
-            mean, spread, log_likelihood, nis.detach(), ess.detach(), negentropy, faults, components
-        )
+        parts: list[Any] = [*self.blocks[0][:10], self.blocks[0][10:]]
+        found = Columns(*parts)
+        # With few particles a flow may have taken more, which the caller does not count.
+        ess = found.ess.detach().minimum(self.full.unsqueeze(-1))
+        return found._replace(nis=found.nis.detach(), ess=ess)

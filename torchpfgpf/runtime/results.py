@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal
 from torch.utils._pytree import tree_map
 
+from ..problem.step import METHODS
 from .arguments import Sequences
 from .beliefs import gaussian, gaussian_sum
 from .state import Components, FilterState
@@ -46,6 +47,28 @@ class Estimate(Tree):
 
 
 @dataclass(frozen=True, eq=False)
+class Info(Tree):
+    """What each step did. Each field is shaped as the result's ``ess``.
+
+    Attributes:
+        method: the proposal whose particles were kept, as a position in ``names``.
+        joint: the share of the joint update, from 0 to 1.
+        fell_back: whether a cheaper proposal was tried first, and too few of its particles counted.
+        names: the methods' names, which the method's page explains.
+    """
+
+    method: Tensor
+    joint: Tensor
+    fell_back: Tensor
+    names: ClassVar[tuple[str, ...]] = METHODS
+
+    def counts(self) -> dict[str, int]:
+        """How many steps each method took, of those that took any."""
+        counts = self.method.flatten().bincount().tolist()
+        return {name: count for name, count in zip(self.names, counts, strict=False) if count}
+
+
+@dataclass(frozen=True, eq=False)
 class FilterResult(Estimate):
     """An `Estimate` of the states. Past the end of a short sequence, its last belief repeats.
 
@@ -56,6 +79,7 @@ class FilterResult(Estimate):
         state: the belief after each sequence's last step, to go on from.
         components: the Gaussians of a `PFGSPF`; None for other filters or without ``keep_cov``.
         predicted: each state given the observations before it; None without ``keep_predicted``.
+        info: what each step did; None in a result that an earlier release stored.
     """
 
     log_likelihood: Tensor
@@ -64,6 +88,7 @@ class FilterResult(Estimate):
     state: FilterState
     components: Components | None
     predicted: Estimate | None = None
+    info: Info | None = None
 
     @property
     def distribution(self) -> Distribution:

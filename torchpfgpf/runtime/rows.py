@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from .arguments import Sequences
+from .chunks import STEPS_AT_ONCE
 from .slots import filled
-
-# Views are made for this many steps at a time, since each costs more than a small step's data.
-_BLOCK = 1024
 
 
 class Row(NamedTuple):
@@ -54,5 +52,5 @@ def _by_step(value: Tensor | None, steps: int) -> Iterator[Any]:
         return
     # Time goes first, so that no stride reveals the length to the compiler. Slices of one tensor
     # would each send a gradient of its whole size back; `split` and `unbind` do not.
-    for block in value.transpose(0, 1).split(_BLOCK):
+    for block in value.transpose(0, 1).split(STEPS_AT_ONCE):
         yield from block.clone(memory_format=torch.contiguous_format).unbind(0)

@@ -20,7 +20,7 @@ from .algorithm import Algorithm
 from .arguments import Sequences
 from .fusion import compiling
 from .history import Columns, History
-from .results import Estimate, FilterResult
+from .results import Estimate, FilterResult, Info
 from .rows import rows
 from .slots import are_needed, filled
 from .state import Components, FilterState
@@ -35,10 +35,18 @@ class Run(NamedTuple):
     predicted: Columns | None  # The beliefs before each observation, if they were asked for.
 
     def result(self) -> FilterResult:
-        _, _, terms, _, ess, _, _, parts = self.columns
-        ends = self.state, Components(*parts) if parts else None
-        predicted = None if self.predicted is None else Estimate(*self.predicted.moments())
-        return FilterResult(*self.columns.moments(), terms.sum(-1), terms, ess, *ends, predicted)
+        columns = self.columns
+        terms, parts = columns.log_likelihood, columns.components
+        return FilterResult(
+            *columns.moments(),
+            terms.sum(-1),
+            terms,
+            columns.ess,
+            self.state,
+            Components(*parts) if parts else None,
+            None if self.predicted is None else Estimate(*self.predicted.moments()),
+            Info(columns.method, columns.joint, columns.fell_back),
+        )
 
 
 def scan(
@@ -60,8 +68,8 @@ def scan(
         z = None if half == "predict" else data.z[:, 0].nan_to_num()
         inspect(owner.model, state.mean, state.std, u, z)
     stepper = Stepper(owner, state.mean.unsqueeze(1), data.z, generator, smoothing, half)
-    history = History(data.z, owner.num_particles, keep_cov)
-    ahead = History(data.z, owner.num_particles, keep_cov) if predicting else None
+    history = History(data.z, owner.num_particles, owner._method, keep_cov)
+    ahead = History(data.z, owner.num_particles, owner._method, keep_cov) if predicting else None
     belief, record = state._belief, state._record
     fresh = start.fresh(state) if state._started is False else None
     first = state._started is False or (state._started is None and half == "update")
@@ -151,7 +159,9 @@ def _closed(
         belief.carry,
         None if half == "predict" and not before._started else True,
     )
-    return state, columns._replace(log_likelihood=terms, ess=ess)
+    return state, columns._replace(
+        log_likelihood=terms, ess=ess, method=columns.method * (count > 0)
+    )
 
 
 def _with_progress(rows: Iterable[Any], total: int) -> Iterable[Any]:

@@ -1,8 +1,11 @@
 """The belief before the first observation."""
 
+from statistics import NormalDist
+
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..models.state_space import StateSpaceModel
 from ..numerics.linalg import psd_factor
 from ..numerics.moments import weighted_moments
@@ -15,37 +18,32 @@ from .rows import Row
 from .slots import off_centre
 from .state import FilterState
 
-_PRIOR_DRAWS = 2**14  # For a prior without known moments; they give its mean to 1% of its width.
-_QUARTILES = 1.349  # How far apart those of a standard normal are.
-
 
 def prior_state(
     model: StateSpaceModel, like: Tensor, carry: dict[str, tuple[int, ...]], ess: int
 ) -> FilterState:
     """The prior's moments, for ``like`` [B, 1, 1]. The first step fills the ``carry`` in, since
     only a step has the caller's generator."""
-    batch = len(like)
+    batch, count = len(like), tuning.joint.most_paths
     moments = model.prior(like).moments()
-    if moments is None or model.prior.is_heavy:
+    if moments is None or model.prior._is_heavy:
         generator = None if like.is_meta else torch.Generator(like.device).manual_seed(0)
-        draws = model.prior(like.expand(-1, _PRIOR_DRAWS, -1)).sample(generator)
-        mean, cov = weighted_moments(draws, like.new_full(draws.shape[:2], 1 / _PRIOR_DRAWS))
-        if model.prior.is_heavy:  # The Gaussian with its quartiles stands in until the first step.
-            low, mean, high = (
-                draws.detach().sort(1).values[:, _PRIOR_DRAWS // 4 :: _PRIOR_DRAWS // 4].unbind(1)
-            )
-            cov = torch.diag_embed(((high - low) / _QUARTILES).square())
+        draws = model.prior(like.expand(-1, count, -1)).sample(generator)
+        mean, cov = weighted_moments(draws, like.new_full(draws.shape[:2], 1 / count))
+        if model.prior._is_heavy:  # The Gaussian with its quartiles stands in until the first step.
+            low, mean, high = draws.detach().sort(1).values[:, count // 4 :: count // 4].unbind(1)
+            cov = torch.diag_embed(((high - low) / (2 * NormalDist().inv_cdf(0.75))).square())
     else:
         mean, cov = moments[0][:, 0], moments[1].matrix()[:, 0].expand(batch, -1, -1)
-    count = torch.zeros(batch, dtype=torch.long, device=like.device)
+    steps = torch.zeros(batch, dtype=torch.long, device=like.device)
     return FilterState(
         mean.clone(),
         cov.clone(),
         like.new_zeros(batch),
         like.new_zeros(batch),
         like.new_full((batch,), ess),
-        count,
-        count.new_zeros(batch, 4),
+        steps,
+        steps.new_zeros(batch, 4),
         {key: like.new_zeros(batch, *shape) for key, shape in carry.items()},
         False,
     )
@@ -60,12 +58,17 @@ def fresh(state: FilterState) -> Tensor:
 def checked(owner: Algorithm, state: FilterState, row: Row | None) -> Tensor:
     """The record, with what can be seen to be wrong with the model before the first step."""
     model = owner.model
-    may_be_blind = owner._needs_a_mean and model.observation.fixed_noise() is None
+    may_be_blind = owner._needs_a_mean and model.observation._fixed_noise() is None
     faults, observed, blocks = Faults(), model.observation.observed, model.exchangeable or 1
     faults.suspect("prior", state.mean + psd_factor(state.cov).sum(-1))
     alarm = torch.zeros_like(state.num_steps)
-    if model.prior.is_heavy and not owner._weighs_the_prior:
+    if model.prior._is_heavy and not owner._weighs_the_prior:
         faults.require("heavy prior", alarm > 0)
+    declares = model.observation.jacobian is not None or model.observation.elementwise
+    if row is not None and owner._adapts() and declares:
+        # Only some steps use the slopes, but a mistake in them should not wait for one.
+        sensors = Sensors(model.observation, x := state.mean.unsqueeze(1), row.z)
+        Likelihood(sensors, row.z, row.present, row.inputs).linearise(x)
     if row is not None and (observed is not None or blocks > 1 or may_be_blind):
         # A wrong claim about the observation would give wrong answers quietly, so try it out.
         x = off_centre(state.mean, state.cov)
@@ -84,10 +87,10 @@ def checked(owner: Algorithm, state: FilterState, row: Row | None) -> Tensor:
             here, there = (likelihood.guide(point.unsqueeze(1)) for point in (x, x + nudge))
             if here is not None and there is not None:
                 is_flat = (here[0] == there[0]).flatten(1).all(-1)
-                alarm = (is_flat & differ(x, x + nudge)) * diagnostics.BLIND
+                alarm = (is_flat & differ(x, x + nudge)) * diagnostics.ALARMS["blind"]
         if blocks > 1:
             x = x + nudge
             is_wrong = differ(x, x.roll(x.shape[-1] // blocks, -1))
-            alarm = alarm.masked_fill(is_wrong, diagnostics.NOT_EXCHANGEABLE)
+            alarm = alarm.masked_fill(is_wrong, diagnostics.ALARMS["not exchangeable"])
     code = faults.code(state.mean)
     return diagnostics.updated(state._record, state.num_steps, code[:, None], alarm[:, None])

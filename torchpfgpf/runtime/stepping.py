@@ -1,6 +1,5 @@
 """What surrounds a filter's own arithmetic in a step: draws, chunks, compiling and checks."""
 
-from contextlib import suppress
 from functools import partial, reduce
 from typing import Any, Literal
 
@@ -12,6 +11,7 @@ from ..models.prior import DistributionPrior
 from ..numerics.ambient import default_generator
 from ..numerics.host import can_read
 from ..numerics.linalg import all_finite, select
+from ..numerics.small import FEW_NUMBERS
 from ..problem.batches import each, joined, spliced
 from ..problem.control import Control
 from ..problem.draws import DrawPlan, Draws, Sets
@@ -27,9 +27,6 @@ from .rows import Row
 # An update, and each sequence's fault [B], which is None where it is known that there is none.
 Outcome = tuple[Update, Tensor | None]
 Half = Literal["predict", "update"]  # Of a step.
-
-# Small steps share the work on their draws, in blocks of about so many numbers.
-_DRAWS_AHEAD = 2**15
 
 
 class Stepper:
@@ -49,14 +46,16 @@ class Stepper:
         self.stock: list[Draws | Sets] = []
         self.from_prior = False  # Whether the step weighs draws of a prior that has no moments.
         self.dynamics = Dynamics(model, like, is_still=half == "update")
-        self.sensors = Sensors(model.observation, like, z, self.dynamics.batch)
+        self.sensors = Sensors(model.observation, like, z)
         self.plans = [
             owner._draw_plan(self.dynamics, self.sensors, first) for first in (False, True)
         ]
         self.reads = can_read(like) and (like.is_cpu or owner.fused or owner._stops_early())
         self.fusion = owner._fusion if owner.fused and self.reads and half != "predict" else None
         self.batch, self.chunk = len(like), sequences_at_once(owner, z)
-        self.splits = self.dynamics.batch is None  # Whether sequences can be run apart.
+        self.splits = model._batch != len(like)  # Whether sequences can be run apart.
+        for function in () if self.splits else model._functions():
+            function.batch = len(like)
         self.chunk = self.chunk if self.splits else self.batch
         # Whether all that a step draws is its plan, so that it needs no generator of its own.
         self.is_planned = not self.dynamics.may_draw and (
@@ -66,7 +65,7 @@ class Stepper:
     def __call__(self, belief: Belief, row: Row, first: bool, fresh: Tensor | None) -> Outcome:
         """``fresh`` [B] says which sequences are at their prior, if any may be."""
         owner = self.owner
-        is_heavy = owner.model.prior.is_heavy and owner._weighs_the_prior
+        is_heavy = owner.model.prior._is_heavy and owner._weighs_the_prior
         if fresh is None or not is_heavy or owner._carries_the_prior:
             return self._in_chunks(belief, row, first)
         found = self._in_chunks(belief, row, first, from_prior=True)
@@ -112,7 +111,7 @@ class Stepper:
             generator = (
                 None if self.is_planned else self.generator or default_generator(row.z.device)
             )
-            fixed = (self.owner, self.dynamics, self.sensors, self.smoothing, fusion.is_thorough)
+            fixed = (self.owner, self.dynamics, self.sensors, self.smoothing)
             update, holds = fusion.attempt(
                 generator, _ordinary_step, *fixed, self.plans[0], draws, *row[:3], *belief
             )
@@ -139,18 +138,10 @@ class Stepper:
             or (draws is not None and len(draws.raw) != len(holds))
         ):
             return None
-        parts, control = (
-            each(lambda v: v.index_select(0, rows), (belief, row, draws)),
-            Eager(True),
-        )
-        # Any error comes again, in the step of the whole batch.
-        with suppress(RuntimeError, ValueError, IndexError):
-            again, faults = self._eagerly(*parts, False, control)
-            if faults is None and self.fusion is not None:
-                self.fusion.note_mended(control.hard > 0)
-                again = _standard(again)
-                return spliced(update, rows, again)
-        return None
+        parts = each(lambda v: v.index_select(0, rows), (belief, row, draws))
+        again, faults = self._eagerly(*parts, False, Eager(splits=True))
+        # A fault comes again in the step of the whole batch, which can name its sequence.
+        return spliced(update, rows, _standard(again)) if faults is None else None
 
     def _eagerly(
         self, belief: Belief, row: Row, draws: Draws | Sets | None, first: bool, control: Control
@@ -184,7 +175,7 @@ class Stepper:
         if not self.stock:
             # Nothing else may draw in between, or the order would differ from that of `step`.
             ahead = self.is_planned and not first and self.chunk == self.batch
-            room = _DRAWS_AHEAD // (len(like) * plan.numbers)
+            room = FEW_NUMBERS // (2 * len(like) * plan.numbers)  # They come in pairs.
             steps = max(min(self.steps_left, room), 1) if ahead else 1
             sets = plan.sets(steps, like, self.generator)
             # What no two steps can share is paired in the graph, if there is one, for far less.
@@ -210,7 +201,6 @@ def _ordinary_step(
     dynamics: Dynamics,
     sensors: Sensors,
     smoothing: bool,
-    thorough: bool,
     plan: DrawPlan | None,
     draws: Draws | Sets | None,
     z: Tensor,
@@ -222,7 +212,7 @@ def _ordinary_step(
 
     It does where nothing was hard, as long as nothing went wrong anywhere.
     """
-    control, faults = Speculative(thorough), Faults()
+    control, faults = Speculative(), Faults()
     likelihood = Likelihood(sensors, z, present, inputs)
     step = Step(dynamics, likelihood, None, _paired(plan, draws), faults, control, False, smoothing)
     update = _standard(owner._advance(Belief(*belief), step))
@@ -243,16 +233,7 @@ def _standard(update: Update) -> Update:
     """With one layout of its belief, a filter compiles once."""
     mean, cov, carry = each(standard_copy, (update.mean, update.cov, update.carry))
     ess = None if update.ess is None else update.ess.detach()
-    return Update(
-        mean,
-        cov,
-        update.log_likelihood,
-        update.nis.detach(),
-        ess,
-        carry,
-        update.regression,
-        update.negentropy,
-    )
+    return update._replace(mean=mean, cov=cov, nis=update.nis.detach(), ess=ess, carry=carry)
 
 
 def standard_copy(value: Tensor) -> Tensor:

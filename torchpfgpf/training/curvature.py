@@ -11,7 +11,7 @@ import numpy as np
 
 _FIRST_STEP = 0.01  # As a share of a value, before anything is known.
 _GROWTH = 10.0  # How much longer than the last ones new axes may be.
-_MOST_REFITS = 3
+MOST_REFITS = 4  # Of the axes at one point, and of a point for the same axes.
 # An axis is not firm if its curvature changes by so many times itself within one standard error.
 # A curved valley with a level floor gives 1.4 divided by the step, or more.
 _MOST_BEND = 3.0
@@ -19,10 +19,9 @@ _MOST_BEND = 3.0
 _REACH, _WORTH = (0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 11, 15), 0.1
 # A curvature below the first is none. Along such an axis, the second's share of a slope counts.
 _FLAT, _LOOSE_SHARE = 1e-4, 0.3
-# Axes will do once every curvature along them is within this factor of one.
-_MISFIT = 5.0
-# A probe that climbs by about so many nats is far too long. It is turned and shortened, so often.
-_STEEP, _SHORTENING, _MOST_SHORTENINGS = 4.0, 0.25, 8
+# Axes will do once every curvature along them is within this factor of one. A probe that climbs by
+# so many nats is far too long: it is turned and shortened by that factor, at most so often.
+_MISFIT, _MOST_SHORTENINGS = 5.0, 8
 
 
 class Point(NamedTuple):
@@ -52,7 +51,7 @@ class Curvature(NamedTuple):
         """The curvature ``at`` another point, with this one's axes as a first guess."""
         step = self.step
         axes, ahead = _probes(function, at, step, self.axes)
-        for _ in range(_MOST_REFITS):
+        for _ in range(MOST_REFITS):
             matrix = _differences(axes, ahead, at, step)
             sizes = np.abs(np.linalg.eigvalsh(matrix + matrix.T)) / 2
             if sizes.min() > 1 / _MISFIT and sizes.max() < _MISFIT:
@@ -135,9 +134,9 @@ def _probes(
     for axis in axes.T:
         for _ in range(_MOST_SHORTENINGS):
             point = function(at.x + step * axis)
-            if np.isfinite(point.value) and abs((point.slope - at.slope) @ axis) * step < _STEEP:
+            if np.isfinite(point.value) and abs((point.slope - at.slope) @ axis) * step < _MISFIT:
                 break
-            axis *= -_SHORTENING
+            axis /= -_MISFIT
         else:
             point = at
         points.append(point)

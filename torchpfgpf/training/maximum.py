@@ -23,7 +23,7 @@ from ..models.values import ArrayLike, positive_int
 from ..problem.batches import each
 from ..runtime import arguments
 from ..runtime.base import Filter
-from .curvature import Curvature, Point
+from .curvature import MOST_REFITS, Curvature, Point
 from .objective import first_warning
 from .report import Fit, free_entries, reported
 from .shooting import Shooting
@@ -35,7 +35,7 @@ _CONVERGED = 0.25
 # The step of the differences, in standard errors: without particles, and with their noise. The
 # longer one may bias a standard error by 2%. Newton's method goes on down to the cube of the step.
 _SMOOTH_STEP, _NOISY_STEP = 0.08, 0.3
-_MOST_ROUNDS, _MOST_POLISHES = 12, 4
+_MOST_ROUNDS = 12
 # In nats: a round that gains less than the first is stuck, and steps within the second are noise.
 _STUCK, _JUMPS = 1e-3, 0.05
 _REPEATS = 6  # Runs with other draws, for the Monte Carlo error.
@@ -209,7 +209,7 @@ def _has_stalled(seen: list[Point]) -> bool:
 def _polished(surface: _Surface, best: Point, curvature: Curvature) -> tuple[Point, float]:
     """Newton steps, which go by the gradient alone; and how many standard errors they went."""
     moved = 0.0
-    for _ in range(_MOST_POLISHES):
+    for _ in range(MOST_REFITS):
         distance = curvature.distance(best)
         if not curvature.step**3 < distance < 2 or surface.left <= 0:
             break

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from ..errors import FilterError
 from ..models.structure import with_layouts
 from ..models.values import difference
 from ..numerics.linalg import diagonal
@@ -28,7 +29,7 @@ _SEGMENT = 48
 # Beyond so many numbers in the particles of a step, a wider batch is no faster for each sequence.
 _NUMBERS_AT_ONCE, _MOST_LANES = 2**17, 256
 # A guess holds once it is within so many standard deviations: for a filter that weighs no
-# particles, and for one that does, whose small jumps from rung to rung are as large.
+# particles, and for one that does, whose small jumps between proposals are as large.
 _SMOOTH, _NOISY = 1e-4, 0.03
 # Segments that have not agreed after so many passes are better off in a row.
 _MOST_PASSES = 5
@@ -71,8 +72,8 @@ class Shooting:
     def __call__(self, gradient: bool = True, draws: int = 0) -> tuple[float, Tensor | None]:
         """The log-likelihood, with the ``draws``-th set of random numbers, and its gradient."""
         if self.lanes > _MOST_PASSES:
-            # A function that closes over a value for each sequence fits the whole batch only.
-            with suppress(_UnsettledError, RuntimeError, IndexError, ValueError):
+            # A true failure comes again below, where it can name its sequence and its step.
+            with suppress(_UnsettledError, FilterError):
                 return self._evaluate(self.lanes, gradient, draws)
         found = self._evaluate(1, gradient, draws)
         self.lanes = 1
@@ -113,6 +114,8 @@ class Shooting:
         """The beliefs with which the block's segments start and end."""
         if before is None:
             return None, self._run(block, None, draws)
+        if block.lanes > 1 and self.filter.model._batch is not None:
+            raise _UnsettledError  # A function closes over a value for each sequence.
         batch, start = self.batch, combine(lambda v: torch.cat([v] * block.lanes), before)
         steps = block.first + block.steps * torch.arange(block.lanes, device=start.mean.device)
         zero = torch.zeros_like(start.log_likelihood)

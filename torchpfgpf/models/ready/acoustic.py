@@ -59,7 +59,7 @@ class _Loudness(nn.Module):
 
 
 class _Microphones(GaussianObservation):
-    def mean_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _mean_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
         assert self.h.function is not None and isinstance(self.h.function.fn, _Loudness)
         return self.h.function.fn.with_jacobian(x)
 

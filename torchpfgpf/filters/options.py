@@ -1,0 +1,32 @@
+"""The arguments that `PFGPF` and `PFGSPF` share, which they hand to the policy."""
+
+from ..flows.flow import DefaultFlow, Flow, checked_flow
+from ..inference.gradient import Gradient
+from ..policy import Policy
+from ..proposals.learned import Proposal
+from ..proposals.mixture import anchor_counts
+from ..runtime.algorithm import Algorithm
+
+
+class FlowOptions(Algorithm):
+    gradient: Gradient
+    # A filter that an earlier release pickled does not say.
+    joint_update: bool | None = None
+    _anchors_given = True
+
+    def _take(self, flow: Flow | None, num_anchors: int | None, joint_update: bool | None) -> None:
+        if joint_update is not None and not isinstance(joint_update, bool):
+            raise TypeError(f"`joint_update` must be True, False or None, not {joint_update!r}")
+        self.flow, self.joint_update = checked_flow(flow), joint_update
+        self._anchors = anchor_counts(self.model, self.flow, num_anchors, self.num_particles)
+        self._anchors_given = num_anchors is not None
+
+    def _stops_early(self) -> bool:
+        return super()._stops_early() or bool(self.joint_update)
+
+    def _policy(self, proposal: Proposal | None = None) -> Policy:
+        flow = None if isinstance(self.flow, DefaultFlow) else self.flow
+        anchors, blocks = (self._anchors, self._anchors_given), self.model.exchangeable or 1
+        return Policy(
+            self.num_particles, flow, *anchors, proposal, self.joint_update, self.gradient, blocks
+        )

@@ -1,0 +1,268 @@
+"""Every choice that `PFGPF` makes within a step. `tuning` has the numbers, and their reasons.
+
+**Which proposal?** `Policy.update` tries them from the cheapest on. Each sequence keeps the first
+whose importance weights are even enough, as their effective sample size tells. All converge to the
+same update, so a change from one to another changes only the Monte Carlo noise.
+
+**How much of the joint update?** `Policy.joint_share` says. That is another approximation than the
+ordinary update, and a switch would be a cliff in the likelihood. So the two are blended.
+
+A choice depends on the model and on the sequence's own data, never on its neighbours or the clock.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import tuning
+from .flows.affine import AffineMap, widening
+from .flows.flow import Flow, checked_flow
+from .flows.regression import regressed
+from .flows.variational import steer
+from .inference import joint, kalman, nonlinearity
+from .inference.gradient import Gradient, proposing
+from .inference.importance import WeightedSample, by_encoder, weigh
+from .inference.modes import one_labelling
+from .numerics.frame import Frame
+from .numerics.linalg import diagonal
+from .problem.batches import amended
+from .problem.directions import find_directions
+from .problem.local import LocalLikelihood
+from .problem.parts import Dynamics, Sensors
+from .problem.scores import scores_at
+from .problem.step import Nonlinearity, Regression, Step, Update
+from .proposals import anchors
+from .proposals.encoder import EncoderProposal
+from .proposals.gaussian import GaussianCloud, matched
+from .proposals.learned import Proposal
+from .proposals.mixture import AnchorCounts, Mixture
+from .proposals.sites import SiteCloud, fit_sites
+
+Attempt = tuple[Update, Tensor]  # With whether [B] it stands.
+
+
+class Policy(NamedTuple):
+    """A filter's arguments. None leaves a choice to the policy."""
+
+    particles: int
+    flow: Flow | None
+    anchors: AnchorCounts
+    anchors_given: bool
+    proposal: Proposal | None
+    joint_update: bool | None
+    gradient: Gradient
+    blocks: int  # How many of the state's blocks are exchangeable.
+
+    # Which proposal?
+
+    def update(self, step: Step, frame: Frame) -> Update:
+        """The ordinary update of the predictive ``frame``."""
+        sensors = step.likelihood.sensors
+        if self.is_exact(sensors):
+            return kalman.linearised(step, frame)
+        if isinstance(self.proposal, EncoderProposal):
+            return by_encoder(step, frame, self.proposal, self.particles, self.gradient)
+        if not self.searches():
+            return self._by_mixture(step, frame)
+        if not (_is_deep_sensor(sensors) or _has_many_readings(sensors)):
+            return self._search(step, frame)
+
+        # Hundreds of points or a Jacobian would cost too much here, so follow the gradient.
+        update, has_one_mode = self._steered(step, frame, AffineMap.identity(frame))
+        if _is_deep_sensor(sensors):  # Its cost must stay bounded, whatever it has learned.
+            return update
+        return _or_else(step, update, has_one_mode, self._search, frame)
+
+    def is_exact(self, sensors: Sensors) -> bool:
+        """Whether the flow would land on the posterior itself, with all weights equal."""
+        is_closed_form = self.flow is None or self.flow.integrator == "exact"
+        return sensors.is_linear and is_closed_form and self.proposal is None
+
+    def searches(self) -> bool:
+        """Whether others than the mixture may be tried. Only that can tell relabellings apart."""
+        return self.flow is None and not self.anchors_given and self.blocks == 1
+
+    def _search(self, step: Step, frame: Frame) -> Update:
+        # First the flow of a linear regression of h. An h that is not monotone may hide a second
+        # mode, which that flow would leave behind, so there the particles stay at the predictive.
+        with proposing(self.gradient):
+            start, is_monotone = regressed(step.control, step.likelihood, frame)
+            if frame.size() <= tuning.policy.few and step.likelihood.sensors.is_density:
+                start = start.widened()  # Its mean and its variance say little of its tails.
+        update = self._by_gaussian(step, frame, start).by("linearised", is_monotone, "unguided")
+        if step.control.assume(stands := self._counts(update, _enough(frame))):
+            return update
+
+        # Then better proposals. Another single Gaussian is of no use if a mode may be hidden.
+        may_hide = ~(is_monotone | self._counts(update, tuning.policy.resolved))
+        ways: list[Any] = [(self._by_sites, False), (self._by_gradient, may_hide)]
+        if frame.size() <= tuning.policy.few:
+            ways = [(self._by_moments, may_hide)] * tuning.policy.retries
+        elif _is_thrifty(step):
+            ways = ways[::-1]
+        for way, skips in ways:
+            update, stands = amended(
+                step, (update, stands), stands | skips, way, frame, start, update
+            )
+
+        # Last the mixture, which assumes nothing.
+        return _or_else(step, update, stands, self._by_mixture, frame)
+
+    def _by_moments(self, step: Step, frame: Frame, _: AffineMap, last: Update) -> Attempt:
+        with proposing(self.gradient):
+            flow = matched(step, frame, last)
+        update = self._by_gaussian(step, frame, flow).by("matched").fallen_back()
+        # Particles that fill their proposal out have probably not reached the end of a tail.
+        has_room = diagonal(update.cov) <= widening(frame.size()) * diagonal(last.cov)
+        return update, self._counts(update, _enough(frame)) & has_room.all(-1)
+
+    def _by_gradient(self, step: Step, frame: Frame, start: AffineMap, last: Update) -> Attempt:
+        if not step.likelihood.sensors.is_smooth:
+            return last, torch.zeros_like(last.nis, dtype=torch.bool)
+        update = self._steered(step, frame, start)[0].fallen_back()
+        wanted = _usable(frame, self.particles) if _is_thrifty(step) else _enough(frame)
+        return update, self._counts(update, wanted)
+
+    def _by_sites(self, step: Step, frame: Frame, start: AffineMap, last: Update) -> Attempt:
+        """Expectation propagation, if each reading depends on one direction of the state."""
+        directions = find_directions(step.likelihood, frame)
+        if directions is None or step.control.all(~directions.hold):
+            return last, torch.zeros_like(last.nis, dtype=torch.bool)
+        sites = fit_sites(step.control, directions, start)
+        cloud = SiteCloud.draw(step, sites, self.particles)
+        # This flow has kinks, so a gradient along its paths would be wrong.
+        is_pathwise = self.gradient == "pathwise" and self.proposal is None
+        sample = weigh(step, frame, cloud, "auto" if is_pathwise else self.gradient, self.proposal)
+        update = sample.update(step).by("sites").fallen_back()
+        return update, sites.are_sound & self._counts(update, _usable(frame, self.particles))
+
+    def _steered(self, step: Step, frame: Frame, start: AffineMap) -> Attempt:
+        """The variational flow, which may call the model on twice as many states as the weights."""
+        with proposing(self.gradient):
+            scores = partial(scores_at, step.likelihood, frame)
+            found = steer(step, scores, start, self.particles // frame.size())
+        update = self._by_gaussian(step, frame, found.flow, centring=found.scores.centring)
+        return update.by("variational"), found.has_one_mode
+
+    def _by_gaussian(self, step: Step, frame: Frame, flow: AffineMap, **options: Any) -> Update:
+        cloud = GaussianCloud.draw(step, flow, self.particles)
+        return weigh(step, frame, cloud, self.gradient, self.proposal, **options).update(step)
+
+    def _by_mixture(self, step: Step, frame: Frame) -> Update:
+        """Many flows from all over the predictive. Where too few of their particles count, new ones
+        start from where those found the posterior."""
+        count = 1 if step.likelihood.sensors.is_linear else self.anchors.at(step.first)
+        sample = self.mixture(step, frame, count)
+        adapts = self.flow is None and min(count, self.anchors.later) >= tuning.mixture.many
+        adapts = adapts and LocalLikelihood(step.likelihood, frame).can_steer()
+        return self._adapted(step, frame, sample, tuning.policy.retries if adapts else 0, "mixture")
+
+    def mixture(self, step: Step, frame: Frame, count: int) -> WeightedSample:
+        """The weighted particles of ``count`` flows."""
+        with proposing(self.gradient):
+            cloud = anchors.tiled(step, frame, checked_flow(self.flow), count, self.particles)
+        return weigh(step, frame, cloud, self.gradient, self.proposal)
+
+    def _adapted(
+        self, step: Step, frame: Frame, sample: WeightedSample, rounds: int, method: str
+    ) -> Update:
+        update = sample.update(step, one_labelling(step.control, sample, self.blocks)).by(method)
+        if not rounds:
+            return update
+
+        # The first step's search is over. Its many anchors stay only where they are cheap.
+        count = self.anchors.at(step.first and frame.size() <= tuning.policy.few)
+
+        def again(step: Step, frame: Frame, last: Mixture, log_weights: Tensor) -> Update:
+            assert step.draws is not None
+            step = step._replace(draws=step.draws.turned())
+            with proposing(self.gradient):
+                cloud = anchors.adapted(step, frame, last, log_weights, count)
+            sample = weigh(step, frame, cloud, self.gradient, self.proposal)
+            return self._adapted(step, frame, sample, rounds - 1, "adapted")
+
+        # Process noise washes a belief's errors out, so less is asked where it dominates.
+        stands = self._counts(update, _enough(frame) * step.memory(frame) ** 2)
+        return _or_else(step, update, stands, again, frame, sample.cloud, sample.log_weights)
+
+    def _counts(self, update: Update, share: Tensor | float) -> Tensor:
+        """Whether [B] that ``share`` of the particles count."""
+        assert update.ess is not None
+        return update.ess >= share * self.particles
+
+    # How much of the joint update?
+
+    def joint_share(
+        self, step: Step, found: Nonlinearity, update: Update
+    ) -> tuple[Tensor, Tensor | None] | None:
+        """Its share [B], and the inflation [B, D, D] of the covariance that stands in for the rest.
+        None where the ordinary ``update`` is all there is to do."""
+        if self.joint_update:
+            return torch.ones_like(update.nis), None
+        is_deep = _is_deep(step.dynamics) or _is_deep_sensor(step.likelihood.sensors)
+        # A simulator's residual cannot be told from its noise, nor can paths tell relabellings.
+        if self.flow is not None or is_deep or found.residual is None or self.blocks > 1:
+            return None
+        return nonlinearity.share(step, found, update, self.joint_update is None)
+
+    def joint(
+        self,
+        step: Step,
+        update: Update,
+        regression: Regression,
+        share: Tensor,
+        observe: joint.Observe,
+    ) -> joint.Weighed:
+        """Weigh paths through f, guided by the ordinary ``update``, which ``observe`` gave."""
+        size = update.mean.shape[-1]
+        given, enough = (update, regression, share), joint.enough_paths(size)
+
+        # Where too few count, a few states get many more paths, and many states a better guide.
+        if size <= tuning.policy.few:
+            found, enough = joint.by_paths(step, *given), tuning.policy.resolved * self.particles
+            return amended(step, found, found.ess >= enough, joint.by_more_paths, *given)
+        relinearised = partial(joint.by_relinearising, observe)
+        if enough > self.particles:
+            return relinearised(step, *given)
+        found = joint.by_paths(step, *given)
+        return amended(step, found, found.ess >= enough, relinearised, *given)
+
+
+def _or_else(
+    step: Step, update: Update, stands: Tensor, other: Callable[..., Update], *args: Any
+) -> Update:
+    """The ``update`` where it ``stands`` [B], and ``other(step, *args)`` elsewhere."""
+    return amended(step, update, stands, lambda *given: other(*given).fallen_back(), *args)
+
+
+def _enough(frame: Frame) -> float:
+    is_few = frame.size() <= tuning.policy.few
+    return tuning.policy.enough_in_few if is_few else tuning.policy.enough
+
+
+def _usable(frame: Frame, particles: int) -> float:
+    """The least share that is better than a far dearer proposal's. One particle always counts."""
+    return tuning.policy.efficiency ** frame.size() + 1 / particles
+
+
+def _is_deep(dynamics: Dynamics) -> bool:
+    return dynamics.has_network and dynamics.size > tuning.policy.few
+
+
+def _is_thrifty(step: Step) -> bool:
+    """Training a network makes do with fewer effective particles, to keep its steps cheap. But
+    readings without a variance would throw a single flow far off."""
+    return _is_deep(step.dynamics) and step.likelihood.sensors.has_variance
+
+
+def _is_deep_sensor(sensors: Sensors) -> bool:
+    is_large = max(sensors.num_observed, sensors.size) > tuning.policy.few
+    return sensors.is_smooth and sensors.has_network and is_large
+
+
+def _has_many_readings(sensors: Sensors) -> bool:
+    most = tuning.policy.readings_per_dimension * sensors.num_observed
+    return sensors.is_smooth and sensors.size > max(tuning.policy.many_readings, most)
