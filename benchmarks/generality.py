@@ -1,0 +1,74 @@
+"""The default on random small models:  python benchmarks/generality.py [SECTION ...]
+
+An error is the root mean square distance of the means from a Gaussian belief's limit, in its
+standard deviations. A cost is in plain bootstrap filters. `--model N` picks a model; tune on
+those below 1,000, which the figures leave out.
+"""
+
+from argparse import Namespace
+from functools import partial
+
+import random_models
+import torch
+from brute import Answer, gaussian_limit
+from common import interleaved, main, seed
+from plain import plain_bootstrap
+from release import as_of
+from small_models import Case
+from torch import Tensor
+
+import torchpfgpf as pf
+
+REPORTED = range(1000, 1100)
+
+
+def numbers(args: Namespace) -> list[int]:
+    return [int(number) for number in args.model or REPORTED]
+
+
+def error(filt: pf.Filter, answer: Answer) -> float:
+    found = filt(answer.z, generator=seed(0))
+    return float(((found.mean - answer.mean) / answer.std).square().mean().sqrt())
+
+
+def quantiles(values: Tensor) -> str:
+    return f"median {values.quantile(0.5):.3f}, 90th percentile {values.quantile(0.9):.3f}"
+
+
+def references(args: Namespace) -> None:
+    """the brute-force answers, which are kept for the other sections"""
+    least = [gaussian_limit(number, args.output).ess.min() for number in numbers(args)]
+    print(f"the least effective sample size of any step is {min(least):.0f}")
+
+
+@torch.no_grad()
+def release(args: Namespace) -> None:
+    """today's default beside that of 531a210"""
+    sources, rows = {"today": random_models, "531a210": as_of("531a210", "random_models")}, []
+    for number in numbers(args):
+        answer, case = gaussian_limit(number, args.output), random_models.drawn(number)
+        filters = {name: v.pf.PFGPF(v.drawn(number).model) for name, v in sources.items()}
+        errors = [error(filt, answer) for filt in filters.values()]
+        plain = Case(
+            mean=case.start.tolist(),
+            variance=[case.spread**2],
+            f=case.f,
+            q=case.jolts.square().tolist(),
+            h=case.law,
+            r=None,
+        )
+        calls = {name: partial(filt, answer.z) for name, filt in filters.items()}
+        times = interleaved({**calls, "plain": partial(plain_bootstrap, plain, answer.z, None)}, 3)
+        rows.append([errors, costs := [times[name] / times["plain"] for name in sources]])
+        print(
+            f"{number:5} {case.name:44}errors {errors[0]:.3f} and {errors[1]:.3f}, "
+            f"costs {costs[0]:.1f} and {costs[1]:.1f}",
+            flush=True,
+        )
+    for name, (errors, costs) in zip(sources, torch.tensor(rows).permute(2, 1, 0), strict=True):
+        print(f"{name:8}error: {quantiles(errors)}; cost: {quantiles(costs)}")
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    main(__doc__, references, release)
