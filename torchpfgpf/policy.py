@@ -33,7 +33,7 @@ from .problem.directions import find_directions
 from .problem.local import LocalLikelihood
 from .problem.parts import Dynamics, Sensors
 from .problem.scores import scores_at
-from .problem.step import Nonlinearity, Regression, Step, Update
+from .problem.step import METHODS, Nonlinearity, Regression, Step, Update
 from .proposals import anchors
 from .proposals.encoder import EncoderProposal
 from .proposals.gaussian import GaussianCloud, matched
@@ -42,6 +42,7 @@ from .proposals.mixture import AnchorCounts, Mixture
 from .proposals.sites import SiteCloud, fit_sites
 
 Attempt = tuple[Update, Tensor]  # With whether [B] it stands.
+_FIRST_METHODS = METHODS.index("linearised"), METHODS.index("unguided")
 
 
 class Policy(NamedTuple):
@@ -92,7 +93,9 @@ class Policy(NamedTuple):
             start, is_monotone = regressed(step.control, step.likelihood, frame)
             if frame.size() <= tuning.policy.few and step.likelihood.sensors.is_density:
                 start = start.widened()  # Its mean and its variance say little of its tails.
-        update = self._by_gaussian(step, frame, start).by("linearised", is_monotone, "unguided")
+        update = self._by_gaussian(step, frame, start).by("linearised")
+        if not step.control.all(is_monotone):
+            update = update._replace(method=torch.where(is_monotone, *_FIRST_METHODS))
         if step.control.assume(stands := self._counts(update, _enough(frame))):
             return update
 

@@ -32,13 +32,15 @@ def regressed(control: Control, likelihood: Likelihood, frame: Frame) -> tuple[A
     residuals = whitener.columns(likelihood.residual_columns(guide[0]))
     fitted = product(residuals, points.fit)
     left = scaled_product(fitted, points.design, -1, residuals)
-    fitted = fitted * product(left * left, points.shares, eye(1, left)).rsqrt()
+    fitted = fitted * product(left := left * left, points.shares, eye(1, left)).rsqrt()
     # The residual is slope @ xi - y, and what has been observed is that it is near zero.
     y, slope = fitted.split_with_sizes([1, frame.size()], -1)
     found = condition(slope, y, invert=True)
     assert found.inverse is not None
     flow = AffineMap(found.mean, found.root, found.inverse, found.log_shrink)
-    holds = _is_monotone(residuals) if inside is None else _is_monotone(residuals) & inside
+    holds = left.amax((1, 2)) <= tuning.gaussian.fold**2  # So near a line, h hides nothing.
+    holds = holds if control.all(holds) else holds | _is_monotone(residuals)
+    holds = holds if inside is None else holds & inside
     return flow.where(holds, control, frame), holds
 
 

@@ -18,12 +18,13 @@ def share(
     """The joint update's share [B], and the inflation [B, D, D] that stands in for the rest of it.
     Both are continuous in the model. None where both are known to be zero."""
     assert found.residual is not None
-    joint, residual = tuning.joint, diagonal(found.residual)
-    floor = torch.finfo(residual.dtype).tiny
-    # Each is 1 where the residual begins to matter.
-    in_noise = residual / (joint.of_noise * diagonal(found.regression.noise)).clamp(min=floor)
-    if found.margin is None and step.control.all(in_noise <= 1):
+    joint, noise = tuning.joint, found.regression.noise
+    excess = diagonal(torch.sub(found.residual, noise, alpha=joint.of_noise))
+    if found.margin is None and step.control.all(excess <= 0):
         return None
+    # Each is 1 where the residual begins to matter.
+    residual, floor = diagonal(found.residual), torch.finfo(noise.dtype).tiny
+    in_noise = residual / (joint.of_noise * diagonal(noise)).clamp(min=floor)
     in_posterior = residual / (joint.of_posterior * diagonal(update.cov)).clamp(min=floor)
 
     part = (in_noise.minimum(in_posterior).amax(-1) - 1) / (joint.ramp - 1)

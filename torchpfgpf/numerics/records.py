@@ -12,9 +12,12 @@ Kind = TypeVar("Kind")
 def traceable(kind: type[Kind]) -> type[Kind]:
     fields = kind._fields  # type: ignore[attr-defined]
 
+    places = {name: place for place, name in enumerate(fields)}
+
     def replace(self: Any, **changes: Any) -> Any:
-        values = [changes.pop(name, self[place]) for place, name in enumerate(fields)]
-        assert not changes
+        values = list(self)
+        for name, value in changes.items():
+            values[places[name]] = value
         return kind(*values)
 
     kind._replace = replace  # type: ignore[attr-defined]

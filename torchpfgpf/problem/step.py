@@ -133,12 +133,10 @@ class Update(NamedTuple):
     joint: Tensor | None = None
     fell_back: Tensor | None = None
 
-    def by(self, method: str, where: Tensor | None = None, otherwise: str = "") -> "Update":
+    def by(self, method: str) -> "Update":
         """The same, noted as the work of a ``method``."""
-        code = METHODS.index(method)
-        if where is None:
-            return self._replace(method=torch.full_like(self.nis, code, dtype=torch.long))
-        return self._replace(method=torch.where(where, code, METHODS.index(otherwise)))
+        code = torch.full_like(self.nis, METHODS.index(method), dtype=torch.long)
+        return self._replace(method=code)
 
     def with_fit(self) -> "Update":
         fit = self.fit
