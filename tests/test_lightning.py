@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.tuner import Tuner
 from support import as_callable, gaussian_model
-from test_training import ALL, observations, pytestmark, trainer, unknown_noise
+from test_training import ALL, observations, pytestmark, trainer, unknown_noise  # noqa: F401
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 

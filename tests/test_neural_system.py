@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.signal import lfilter
 from support import seed
-from test_training import ALL, pytestmark, trainer
+from test_training import ALL, pytestmark, trainer  # noqa: F401
 from torch.testing import assert_close
 
 import torchpfgpf as pf

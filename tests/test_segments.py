@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy.stats import norm
 from support import FILTERS, curved_model, every_filter, gaussian_model, kalman, seed
-from test_training import ALL, observations, pytestmark, trainer, unknown_noise
+from test_training import ALL, observations, pytestmark, trainer, unknown_noise  # noqa: F401
 from torch import nn
 from torch.testing import assert_close
 

@@ -57,6 +57,11 @@ class Policy(NamedTuple):
     gradient: Gradient
     blocks: int  # How many of the state's blocks are exchangeable.
 
+    def num_predicted(self, dynamics: Dynamics) -> int | None:
+        """How many draws go through f, if not all. A network's are most of a step's cost."""
+        is_thrifty = self.flow is None and _is_deep(dynamics) and not dynamics.may_draw
+        return self.particles // tuning.policy.thrift if is_thrifty else None
+
     # Which proposal?
 
     def update(self, step: Step, frame: Frame) -> Update:
@@ -68,14 +73,23 @@ class Policy(NamedTuple):
             return by_encoder(step, frame, self.proposal, self.particles, self.gradient)
         if not self.searches():
             return self._by_mixture(step, frame)
-        if not (_is_deep_sensor(sensors) or _has_many_readings(sensors)):
-            return self._search(step, frame)
 
-        # Hundreds of points or a Jacobian would cost too much here, so follow the gradient.
-        update, has_one_mode = self._steered(step, frame, AffineMap.identity(frame))
+        # Large models follow the gradient, since hundreds of points or a Jacobian cost too much.
+        # That may call h on about twice as many states as the weights do.
+        rounds = self.particles // frame.size()
         if _is_deep_sensor(sensors):  # Its cost must stay bounded, whatever it has learned.
-            return update
-        return _or_else(step, update, has_one_mode, self._search, frame)
+            return self._steered(step, frame, AffineMap.identity(frame), max(rounds, 2))[0]
+        if _has_many_readings(sensors):
+            update, stands = self._steered(
+                step, frame, AffineMap.identity(frame), tuning.policy.rounds
+            )
+        elif _is_deep(step.dynamics) and sensors.is_smooth and sensors.has_variance:
+            with proposing(self.gradient):  # A regression does most of the work here.
+                start, stands = regressed(step.control, step.likelihood, frame)
+            update = self._steered(step, frame, start, max(rounds // tuning.policy.thrift, 1))[0]
+        else:
+            return self._search(step, frame)
+        return _or_else(step, update, stands, self._search, frame)
 
     def is_exact(self, sensors: Sensors) -> bool:
         """Whether the flow would land on the posterior itself, with all weights equal."""
@@ -104,8 +118,6 @@ class Policy(NamedTuple):
         ways: list[Any] = [(self._by_sites, False), (self._by_gradient, may_hide)]
         if frame.size() <= tuning.policy.few:
             ways = [(self._by_moments, may_hide)] * tuning.policy.retries
-        elif _is_thrifty(step):
-            ways = ways[::-1]
         for way, skips in ways:
             update, stands = amended(
                 step, (update, stands), stands | skips, way, frame, start, update
@@ -125,9 +137,8 @@ class Policy(NamedTuple):
     def _by_gradient(self, step: Step, frame: Frame, start: AffineMap, last: Update) -> Attempt:
         if not step.likelihood.sensors.is_smooth:
             return last, torch.zeros_like(last.nis, dtype=torch.bool)
-        update = self._steered(step, frame, start)[0].fallen_back()
-        wanted = _usable(frame, self.particles) if _is_thrifty(step) else _enough(frame)
-        return update, self._counts(update, wanted)
+        update = self._steered(step, frame, start, tuning.policy.rounds)[0].fallen_back()
+        return update, self._counts(update, _enough(frame))
 
     def _by_sites(self, step: Step, frame: Frame, start: AffineMap, last: Update) -> Attempt:
         """Expectation propagation, if each reading depends on one direction of the state."""
@@ -140,13 +151,14 @@ class Policy(NamedTuple):
         is_pathwise = self.gradient == "pathwise" and self.proposal is None
         sample = weigh(step, frame, cloud, "auto" if is_pathwise else self.gradient, self.proposal)
         update = sample.update(step).by("sites").fallen_back()
-        return update, sites.are_sound & self._counts(update, _usable(frame, self.particles))
+        # The mixture would do no better in so many dimensions, so less will do; but not just one.
+        usable = tuning.policy.efficiency ** frame.size() + 1 / self.particles
+        return update, sites.are_sound & self._counts(update, usable)
 
-    def _steered(self, step: Step, frame: Frame, start: AffineMap) -> Attempt:
-        """The variational flow, which may call the model on twice as many states as the weights."""
+    def _steered(self, step: Step, frame: Frame, start: AffineMap, rounds: int) -> Attempt:
+        """The variational flow. It stands if it has settled, and saw no sign of another mode."""
         with proposing(self.gradient):
-            scores = partial(scores_at, step.likelihood, frame)
-            found = steer(step, scores, start, self.particles // frame.size())
+            found = steer(step, partial(scores_at, step.likelihood, frame), start, rounds)
         update = self._by_gaussian(step, frame, found.flow, centring=found.scores.centring)
         return update.by("variational"), found.has_one_mode
 
@@ -246,19 +258,8 @@ def _enough(frame: Frame) -> float:
     return tuning.policy.enough_in_few if is_few else tuning.policy.enough
 
 
-def _usable(frame: Frame, particles: int) -> float:
-    """The least share that is better than a far dearer proposal's. One particle always counts."""
-    return tuning.policy.efficiency ** frame.size() + 1 / particles
-
-
 def _is_deep(dynamics: Dynamics) -> bool:
     return dynamics.has_network and dynamics.size > tuning.policy.few
-
-
-def _is_thrifty(step: Step) -> bool:
-    """Training a network makes do with fewer effective particles, to keep its steps cheap. But
-    readings without a variance would throw a single flow far off."""
-    return _is_deep(step.dynamics) and step.likelihood.sensors.has_variance
 
 
 def _is_deep_sensor(sensors: Sensors) -> bool:

@@ -17,12 +17,14 @@ class Policy:
     enough_in_few: float = 0.3
     # If this share counts, the sample has the posterior's moments, and no mode slipped through it.
     resolved: float = 0.125
-    # Where the next proposal costs far more, the share may fall by this factor for each dimension.
+    # After expectation propagation, the share may fall by this factor for each dimension.
     efficiency: float = 0.8
     # With more readings than the first, and than the second for each dimension, no single one
     # shapes the posterior. It is then near a Gaussian, and a Jacobian is large.
     many_readings: int = 64
     readings_per_dimension: int = 4
+    # With a network in f, the prediction and the variational flow get so many times fewer points.
+    thrift: int = 4
     # A proposal that adapts to its own particles is drawn again at most so often.
     retries: int = 3
     # Any other iteration takes at most so many rounds, or until no mean moves by the second share

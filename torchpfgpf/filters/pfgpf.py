@@ -67,7 +67,7 @@ class GPF(GaussianFilter):
 
     def _advance(self, belief: Belief, step: Step) -> Update:
         assert step.draws is not None
-        prediction = predict.sampled(step, belief.mean, belief.cov, step.draws, self.gradient)
+        prediction = predict.sampled(step, belief.mean, belief.cov, self.gradient)
         if step.likelihood.blank:
             return prediction.unobserved()
         frame = step.frame(prediction.mean, prediction.cov)
@@ -130,12 +130,13 @@ class PFGPF(FlowOptions, GPF):
             return algorithm_1(belief, step, self.flow, self._kalman, self.gradient)
 
         # Predict a Gaussian. With nothing observed, that is the whole step.
-        prediction = predict.sampled(step, belief.mean, belief.cov, step.draws, self.gradient)
+        policy = self._policy(self.proposal)
+        count = policy.num_predicted(step.dynamics)
+        prediction = predict.sampled(step, belief.mean, belief.cov, self.gradient, count)
         if step.likelihood.blank:
             return prediction.unobserved()
 
         # Update it: flow particles toward the posterior, weigh them, and fit a Gaussian.
-        policy = self._policy(self.proposal)
         update = self._observe(step, prediction)
 
         # As far as f is nonlinear, blend in the joint update of the last state and this one.

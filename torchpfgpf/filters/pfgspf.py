@@ -96,7 +96,7 @@ class PFGSPF(FlowOptions, Filter):
             likelihood=step.likelihood.map(repeated), faults=Faults(), members=prior.exp()
         )
         means, covs = belief.carry["means"].flatten(0, 1), belief.carry["covs"].flatten(0, 1)
-        prediction = predict.sampled(inner, means, covs, step.draws, self.gradient)
+        prediction = predict.sampled(inner, means, covs, self.gradient)
         bank = self._bank(inner, prediction, prior.flatten())
         step.faults.absorb(inner.faults, prior)
 

@@ -123,6 +123,4 @@ def transport(
     step = control.chunk(count, each, starts, looped=True)
     parts = zip(*(v.split(step, 1) for v in (starts, offsets, centres, variances)), strict=True)
     moved = [integrate(control, target, times, volumes, *part) for part in parts]
-    if len(moved) == 1:
-        return moved[0]
     return Transport(*(torch.cat(values, 1) for values in zip(*moved, strict=True)))

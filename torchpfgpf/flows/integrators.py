@@ -68,9 +68,8 @@ def _solve(
     entered = system.enter(residual.unsqueeze(2))
     mean = system.mean(factor, weight, entered, anchors.unsqueeze(2))
     rows = system.contract(factor, weight, rows)
-    rows = (
-        mean + rows if rows.shape[2] == 1 else torch.cat([mean + rows[:, :, :1], rows[:, :, 1:]], 2)
-    )
+    first = mean + rows[:, :, :1]
+    rows = first if rows.shape[2] == 1 else torch.cat([first, rows[:, :, 1:]], 2)
     return rows, (residual * residual).sum(-1, keepdim=True), system, entered
 
 

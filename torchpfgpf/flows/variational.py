@@ -43,7 +43,7 @@ def steer(step: Step, scores: Callable[[Tensor], Scores], start: AffineMap, roun
     size, control, most = start.mean.shape[1], step.control, tuning.policy.rounds
     points, rounds = (
         few_points(size, start.mean),
-        2 * most if step.first else min(max(rounds, 2), most),
+        2 * most if step.first else min(rounds, most),
     )
 
     def tried(flow: AffineMap) -> tuple[AffineMap, Scores, Tensor]:

@@ -92,11 +92,8 @@ def _condition(step: Step, frame: Frame, mean: Tensor, slope: Tensor, whitener: 
     """
     step.likelihood.check(whitener, step.faults)
     y = step.likelihood.residual(mean).mT
-    if whitener.is_diagonal or whitener.inverse is not None:
-        y, slope = whitener.columns(y), whitener.columns(slope)
-    else:  # One solve serves both.
-        both = whitener.columns(torch.cat([y, slope.expand(len(y), -1, -1)], -1))
-        y, slope = both.split_with_sizes([1, slope.shape[-1]], -1)
+    slope = slope if whitener.inverse is not None else slope.expand(len(y), -1, -1)
+    y, slope = whitener.columns(y), whitener.columns(slope)
     step.faults.suspect("observation", y)
     step.faults.suspect("observation", slope)
     found = condition(slope, y)

@@ -11,7 +11,6 @@ from ..numerics.moments import Rule, unscented_rule
 from ..numerics.noise import Noise
 from ..numerics.small import product, scaled_product, transposed
 from ..problem.domain import Successors, survivors
-from ..problem.draws import Draws
 from ..problem.faults import Faults
 from ..problem.step import Nonlinearity, Prediction, Regression, Step
 from .gradient import Gradient
@@ -56,15 +55,15 @@ def unscented(step: Step, mean: Tensor, cov: Tensor) -> Prediction:
 
 
 def sampled(
-    step: Step, mean: Tensor, cov: Tensor, draws: Draws | None, gradient: Gradient
+    step: Step, mean: Tensor, cov: Tensor, gradient: Gradient, count: int | None = None
 ) -> Prediction:
-    """The moments of f at the balanced ``draws`` and their negatives, plus the noise's known
-    moments. Only a transition whose moments are unknown has its noise sampled too.
-    """
+    """The moments of f at the step's balanced draws, or ``count`` of them, plus the noise's known
+    moments. Only a transition whose moments are unknown has its noise sampled too."""
     if step.dynamics.matrix is not None:
         return linearised(step, mean, cov)
-    assert draws is not None
-    factor, points = _factor(step, cov), draws.paired
+    assert step.draws is not None
+    factor = _factor(step, cov)
+    points = step.draws.paired if count is None else step.draws.even(mean.shape[-1], count)
     if gradient == "auto" and (turn := step.counter_turn(factor)) is not None:
         # A rotation up to the second order, so that second derivatives stay right.
         points = product(scaled_product(turn, turn, 0.5, turn), points, points)

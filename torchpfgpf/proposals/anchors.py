@@ -140,7 +140,7 @@ def _steered(
     start = AffineMap(
         mean, roots.mT, whitening(roots).mT, log_volume - found.log_dets.reshape(-1, 1)
     )
-    flow = steer(step, scores, start, 0).flow.widened()
+    flow = steer(step, scores, start, 2).flow.widened()
     parts = (
         torch.addcmul(centre, width, flow.mean),
         width * flow.root.mT,
