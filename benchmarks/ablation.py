@@ -102,8 +102,8 @@ def _unadapted(own: Any, *args: Any, adapted: Any = policy.Policy._adapted) -> A
 MECHANISMS: dict[str, Change] = {
     "the linearised flow": partial(patch.object, policy, "regressed", _no_flow),
     "its test of monotonicity": partial(_set, "gaussian", fold=torch.inf),
-    "moment matching": _skipped("_by_moments"),
-    "the variational flow": _skipped("_by_gradient"),
+    "moment matching": _skipped("_by_matched"),
+    "the variational flow": _skipped("_by_variational"),
     "expectation propagation": _skipped("_by_sites"),
     "the mixture": partial(patch.object, policy, "_or_else", lambda step, update, *_: update),
     "its variational flows": partial(patch.object, anchors, "_steered", lambda *args: args[2]),

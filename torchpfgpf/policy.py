@@ -1,13 +1,14 @@
-"""Every choice that `PFGPF` makes within a step. `tuning` has the numbers, and their reasons.
+"""What `PFGPF` chooses in a step. docs/method.md explains each part, and `tuning` each number.
 
-**Which proposal?** `Policy.update` tries them from the cheapest on. Each sequence keeps the first
-whose importance weights are even enough, as their effective sample size tells. All converge to the
-same update, so a change from one to another changes only the Monte Carlo noise.
+**Which proposal?** `Policy.update` says which are tried. All converge to the same update, so a
+change from one to another changes only the Monte Carlo noise.
 
 **How much of the joint update?** `Policy.joint_share` says. That is another approximation than the
 ordinary update, and a switch would be a cliff in the likelihood. So the two are blended.
 
-A choice depends on the model and on the sequence's own data, never on its neighbours or the clock.
+Each sequence has its own choices, as flags [B]. ``amended(step, found, stands, way, *args)`` keeps
+what was found where it stands, and runs ``way(step, *args)`` for the rest. ``frame`` is
+the predictive, whose ``size()`` is d, the number of observed coordinates.
 """
 
 from collections.abc import Callable
@@ -42,7 +43,6 @@ from .proposals.mixture import AnchorCounts, Mixture
 from .proposals.sites import SiteCloud, fit_sites
 
 Attempt = tuple[Update, Tensor]  # With whether [B] it stands.
-_FIRST_METHODS = METHODS.index("linearised"), METHODS.index("unguided")
 
 
 class Policy(NamedTuple):
@@ -75,21 +75,23 @@ class Policy(NamedTuple):
             return self._by_mixture(step, frame)
 
         # Large models follow the gradient, since hundreds of points or a Jacobian cost too much.
-        # That may call h on about twice as many states as the weights do.
+        # Only a sign of a second mode sends them on to the search; their weights never do.
         rounds = self.particles // frame.size()
         if _is_deep_sensor(sensors):  # Its cost must stay bounded, whatever it has learned.
-            return self._steered(step, frame, AffineMap.identity(frame), max(rounds, 2))[0]
+            return self._variational(step, frame, AffineMap.identity(frame), max(rounds, 2))[0]
         if _has_many_readings(sensors):
-            update, stands = self._steered(
+            update, one_mode = self._variational(
                 step, frame, AffineMap.identity(frame), tuning.policy.rounds
             )
         elif _is_deep(step.dynamics) and sensors.is_smooth and sensors.has_variance:
             with proposing(self.gradient):  # A regression does most of the work here.
-                start, stands = regressed(step.control, step.likelihood, frame)
-            update = self._steered(step, frame, start, max(rounds // tuning.policy.thrift, 1))[0]
+                start, one_mode = regressed(step.control, step.likelihood, frame)
+            update = self._variational(step, frame, start, max(rounds // tuning.policy.thrift, 1))[
+                0
+            ]
         else:
             return self._search(step, frame)
-        return _or_else(step, update, stands, self._search, frame)
+        return _or_else(step, update, one_mode, self._search, frame)
 
     def is_exact(self, sensors: Sensors) -> bool:
         """Whether the flow would land on the posterior itself, with all weights equal."""
@@ -101,44 +103,48 @@ class Policy(NamedTuple):
         return self.flow is None and not self.anchors_given and self.blocks == 1
 
     def _search(self, step: Step, frame: Frame) -> Update:
-        # First the flow of a linear regression of h. An h that is not monotone may hide a second
-        # mode, which that flow would leave behind, so there the particles stay at the predictive.
+        """Keep the first proposal of which enough particles count."""
+        # First the flow of a regression of h. If h is not monotone it may hide a second mode, which
+        # that flow would leave behind, so there `regressed` gives the identity.
         with proposing(self.gradient):
             start, is_monotone = regressed(step.control, step.likelihood, frame)
             if frame.size() <= tuning.policy.few and step.likelihood.sensors.is_density:
                 start = start.widened()  # Its mean and its variance say little of its tails.
         update = self._by_gaussian(step, frame, start).by("linearised")
         if not step.control.all(is_monotone):
-            update = update._replace(method=torch.where(is_monotone, *_FIRST_METHODS))
-        if step.control.assume(stands := self._counts(update, _enough(frame))):
+            codes = METHODS.index("linearised"), METHODS.index("unguided")
+            update = update._replace(method=torch.where(is_monotone, *codes))
+        if step.control.assume(stands := self._counts(update, _enough_share(frame))):
             return update
+
+        def then(way: Callable[..., Attempt], unless: Tensor | bool = False) -> Attempt:
+            return amended(step, (update, stands), stands | unless, way, frame, start, update)
 
         # Then better proposals. Another single Gaussian is of no use if a mode may be hidden.
         may_hide = ~(is_monotone | self._counts(update, tuning.policy.resolved))
-        ways: list[Any] = [(self._by_sites, False), (self._by_gradient, may_hide)]
         if frame.size() <= tuning.policy.few:
-            ways = [(self._by_moments, may_hide)] * tuning.policy.retries
-        for way, skips in ways:
-            update, stands = amended(
-                step, (update, stands), stands | skips, way, frame, start, update
-            )
+            for _ in range(tuning.policy.retries):
+                update, stands = then(self._by_matched, unless=may_hide)
+        else:
+            update, stands = then(self._by_sites)
+            update, stands = then(self._by_variational, unless=may_hide)
 
         # Last the mixture, which assumes nothing.
         return _or_else(step, update, stands, self._by_mixture, frame)
 
-    def _by_moments(self, step: Step, frame: Frame, _: AffineMap, last: Update) -> Attempt:
+    def _by_matched(self, step: Step, frame: Frame, _: AffineMap, last: Update) -> Attempt:
         with proposing(self.gradient):
             flow = matched(step, frame, last)
         update = self._by_gaussian(step, frame, flow).by("matched").fallen_back()
         # Particles that fill their proposal out have probably not reached the end of a tail.
         has_room = diagonal(update.cov) <= widening(frame.size()) * diagonal(last.cov)
-        return update, self._counts(update, _enough(frame)) & has_room.all(-1)
+        return update, self._counts(update, _enough_share(frame)) & has_room.all(-1)
 
-    def _by_gradient(self, step: Step, frame: Frame, start: AffineMap, last: Update) -> Attempt:
+    def _by_variational(self, step: Step, frame: Frame, start: AffineMap, last: Update) -> Attempt:
         if not step.likelihood.sensors.is_smooth:
             return last, torch.zeros_like(last.nis, dtype=torch.bool)
-        update = self._steered(step, frame, start, tuning.policy.rounds)[0].fallen_back()
-        return update, self._counts(update, _enough(frame))
+        update = self._variational(step, frame, start, tuning.policy.rounds)[0].fallen_back()
+        return update, self._counts(update, _enough_share(frame))
 
     def _by_sites(self, step: Step, frame: Frame, start: AffineMap, last: Update) -> Attempt:
         """Expectation propagation, if each reading depends on one direction of the state."""
@@ -155,8 +161,8 @@ class Policy(NamedTuple):
         usable = tuning.policy.efficiency ** frame.size() + 1 / self.particles
         return update, sites.are_sound & self._counts(update, usable)
 
-    def _steered(self, step: Step, frame: Frame, start: AffineMap, rounds: int) -> Attempt:
-        """The variational flow. It stands if it has settled, and saw no sign of another mode."""
+    def _variational(self, step: Step, frame: Frame, start: AffineMap, rounds: int) -> Attempt:
+        """The variational flow, with whether it settled, and saw no sign of another mode."""
         with proposing(self.gradient):
             found = steer(step, partial(scores_at, step.likelihood, frame), start, rounds)
         update = self._by_gaussian(step, frame, found.flow, centring=found.scores.centring)
@@ -200,7 +206,7 @@ class Policy(NamedTuple):
             return self._adapted(step, frame, sample, rounds - 1, "adapted")
 
         # Process noise washes a belief's errors out, so less is asked where it dominates.
-        stands = self._counts(update, _enough(frame) * step.memory(frame) ** 2)
+        stands = self._counts(update, _enough_share(frame) * step.memory(frame) ** 2)
         return _or_else(step, update, stands, again, frame, sample.cloud, sample.log_weights)
 
     def _counts(self, update: Update, share: Tensor | float) -> Tensor:
@@ -221,7 +227,7 @@ class Policy(NamedTuple):
         # A simulator's residual cannot be told from its noise, nor can paths tell relabellings.
         if self.flow is not None or is_deep or found.residual is None or self.blocks > 1:
             return None
-        return nonlinearity.share(step, found, update, self.joint_update is None)
+        return nonlinearity.share(step, found, update, may_join=self.joint_update is None)
 
     def joint(
         self,
@@ -233,17 +239,17 @@ class Policy(NamedTuple):
     ) -> joint.Weighed:
         """Weigh paths through f, guided by the ordinary ``update``, which ``observe`` gave."""
         size = update.mean.shape[-1]
-        given, enough = (update, regression, share), joint.enough_paths(size)
+        given, needed = (update, regression, share), joint.enough_paths(size)
 
         # Where too few count, a few states get many more paths, and many states a better guide.
-        if size <= tuning.policy.few:
-            found, enough = joint.by_paths(step, *given), tuning.policy.resolved * self.particles
-            return amended(step, found, found.ess >= enough, joint.by_more_paths, *given)
         relinearised = partial(joint.by_relinearising, observe)
-        if enough > self.particles:
+        if size > tuning.policy.few and needed > self.particles:
             return relinearised(step, *given)
         found = joint.by_paths(step, *given)
-        return amended(step, found, found.ess >= enough, relinearised, *given)
+        if size > tuning.policy.few:
+            return amended(step, found, found.ess >= needed, relinearised, *given)
+        stands = found.ess >= tuning.policy.resolved * self.particles
+        return amended(step, found, stands, joint.by_more_paths, *given)
 
 
 def _or_else(
@@ -253,7 +259,7 @@ def _or_else(
     return amended(step, update, stands, lambda *given: other(*given).fallen_back(), *args)
 
 
-def _enough(frame: Frame) -> float:
+def _enough_share(frame: Frame) -> float:
     is_few = frame.size() <= tuning.policy.few
     return tuning.policy.enough_in_few if is_few else tuning.policy.enough
 

@@ -28,7 +28,7 @@ class Policy:
     # A proposal that adapts to its own particles is drawn again at most so often.
     retries: int = 3
     # Any other iteration takes at most so many rounds, or until no mean moves by the second share
-    # of a standard deviation. One that starts from far away may take twice as many.
+    # of a standard deviation. One that starts from far away may take twice so many.
     rounds: int = 6
     settled: float = 0.1
 

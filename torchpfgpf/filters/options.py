@@ -24,9 +24,9 @@ class FlowOptions(Algorithm):
     def _stops_early(self) -> bool:
         return super()._stops_early() or bool(self.joint_update)
 
-    def _policy(self, proposal: Proposal | None = None) -> Policy:
+    def _policy(self, proposal: Proposal | None = None, blocks: int = 1) -> Policy:
         flow = None if isinstance(self.flow, DefaultFlow) else self.flow
-        anchors, blocks = (self._anchors, self._anchors_given), self.model.exchangeable or 1
+        anchors = self._anchors, self._anchors_given
         return Policy(
             self.num_particles, flow, *anchors, proposal, self.joint_update, self.gradient, blocks
         )

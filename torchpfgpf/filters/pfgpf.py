@@ -11,6 +11,7 @@ from ..inference.importance import by_encoder, weigh
 from ..inference.kalman import Kalman, checked_kalman
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
+from ..policy import Policy
 from ..problem.batches import amended
 from ..problem.draws import DrawPlan
 from ..problem.parts import Dynamics, Sensors
@@ -130,7 +131,7 @@ class PFGPF(FlowOptions, GPF):
             return algorithm_1(belief, step, self.flow, self._kalman, self.gradient)
 
         # Predict a Gaussian. With nothing observed, that is the whole step.
-        policy = self._policy(self.proposal)
+        policy = self._own_policy()
         count = policy.num_predicted(step.dynamics)
         prediction = predict.sampled(step, belief.mean, belief.cov, self.gradient, count)
         if step.likelihood.blank:
@@ -143,7 +144,8 @@ class PFGPF(FlowOptions, GPF):
         found = prediction.nonlinearity
         if found is None or (plan := policy.joint_share(step, found, update)) is None:
             return update.with_fit()
-        share, inflation = step.likelihood.where_seen(plan[0]), plan[1]
+        share, inflation = plan
+        share = step.likelihood.where_seen(share)
         update = amended(step, update, share == 0, self._joint, update, found.regression, share)
 
         # The rest of its nonlinearity inflates the covariance.
@@ -152,23 +154,26 @@ class PFGPF(FlowOptions, GPF):
 
     def _observe(self, step: Step, prediction: Prediction) -> Update:
         frame = step.frame(prediction.mean, prediction.cov)
-        update = self._policy(self.proposal).update(step, frame)
+        update = self._own_policy().update(step, frame)
         return prediction.updated(step, update, self.num_particles)
 
     def _joint(self, step: Step, update: Update, regression: Regression, share: Tensor) -> Update:
-        return (
-            self._policy(self.proposal).joint(step, update, regression, share, self._observe).update
-        )
+        return self._own_policy().joint(step, update, regression, share, self._observe).update
+
+    def _own_policy(self) -> Policy:
+        return self._policy(self.proposal, self.model.exchangeable or 1)
 
     def _adapts(self) -> bool:
-        return self._policy(self.proposal).flow is None and self._anchors.later > 1
+        return self._policy().searches() and self._anchors.later > 1
 
     def _draw_plan(self, dynamics: Dynamics, sensors: Sensors, first: bool) -> DrawPlan | None:
-        policy = self._policy(self.proposal)
+        policy = self._own_policy()
         if self._kalman is not None or (policy.is_exact(sensors) and dynamics.matrix is not None):
             return None
-        anchors, adapts = self._anchors.at(first), policy.flow is None
-        return DrawPlan.of(dynamics, sensors, self.num_particles, anchors, adapts=adapts)
+        anchors = 1 if policy.is_exact(sensors) else self._anchors.at(first)
+        return DrawPlan.of(
+            dynamics, sensors, self.num_particles, anchors, adapts=policy.flow is None
+        )
 
     def _num_flows(self) -> tuple[int, bool]:
         return super()._num_flows() if self._kalman else (self._anchors.first, True)

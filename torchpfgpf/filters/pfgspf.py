@@ -121,8 +121,7 @@ class PFGSPF(FlowOptions, Filter):
 
         # Where f bends for a member that matters, weigh all their paths through it, and split.
         own = blank if sample is None else self._own(step, prediction, sample)
-        policy = self._policy()._replace(blocks=1)
-        if (plan := policy.joint_share(step, nonlinearity, own)) is None:
+        if (plan := self._policy().joint_share(step, nonlinearity, own)) is None:
             return bank
         share = plan[0] * (prior.detach().exp() * self.num_particles).clamp(max=1)
         share = share.view(-1, count).amax(-1).repeat_interleave(count)

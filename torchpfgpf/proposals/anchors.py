@@ -90,7 +90,7 @@ def adapted(step: Step, frame: Frame, last: Mixture, log_weights: Tensor, anchor
         old, heaviest = last.shares[:, :-1].sort(stable=True, descending=True)
         old, heaviest = old[:, :anchors], heaviest[:, :anchors]
         shares = torch.cat([kept * old / old.sum(-1, keepdim=True), (1 - kept) * shares], 1)
-    both = [torch.cat([take(a, heaviest), b], 1) for a, b in zip(last[:3], new, strict=True)]
+    both = [torch.cat([take(a, heaviest), b], 1) for a, b in zip(last, new, strict=False)]
     return Mixture.draw(step, Gaussians(*both), shares, log_weights.shape[1])
 
 
