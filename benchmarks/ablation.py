@@ -70,6 +70,35 @@ def _tracking(model: pf.StateSpaceModel, steps: int, runs: int, particles: int =
     return float(pf.metrics.mse(found.mean, x)[:, steps // 3 :].sqrt().mean())
 
 
+def _few_particles() -> float:
+    """Eight states whose readings mix two directions each, with 32 particles."""
+
+    def h(x: torch.Tensor) -> torch.Tensor:
+        return (0.6 * x + 0.3 * x.roll(1, -1).tanh()).exp()
+
+    model = pf.StateSpaceModel(
+        pf.Gaussian([0.0] * 8, 1.0),
+        pf.GaussianTransition(0.8, 0.4),
+        pf.GaussianObservation(h, 0.01),
+    )
+    x, z = model.simulate(10, 8, generator=seed(59))
+    return float((pf.PFGPF(model, 32)(z, generator=seed(60)).mean - x).square().mean().sqrt())
+
+
+def _one_step(f: Any, observation: Any, size: int) -> float:
+    """The Monte Carlo error of the log-likelihood of z = 1, from a prior of variance one."""
+    model = pf.StateSpaceModel(
+        pf.Gaussian([0.3] * size, 1), pf.GaussianTransition(f, 0), observation
+    )
+    found = pf.PFGPF(model)(torch.ones(32, 1, 1), generator=seed(61)).log_likelihood
+    reference = pf.BootstrapFilter(model, 2**20)([1.0], generator=seed(62)).log_likelihood
+    return float((found - reference).square().mean().sqrt())
+
+
+def _ring(x: torch.Tensor, z: torch.Tensor) -> torch.Tensor:
+    return -0.5 * ((x.norm(dim=-1) - z[..., 0]) / 0.02).square()
+
+
 HARD: dict[str, Callable[[], float]] = {
     "acoustic": _acoustic,
     "true Q": _sharp_acoustic,
@@ -77,6 +106,9 @@ HARD: dict[str, Callable[[], float]] = {
     "Lorenz-63": lambda: _tracking(pf.models.Lorenz63(), 60, 6),
     "Lorenz-96": lambda: _tracking(lorenz96(1), 900, 1, 128),
     "sparse Lorenz-96": lambda: _tracking(lorenz96(12), 30, 1, 256),
+    "32 particles": _few_particles,
+    "a fold in f": lambda: _one_step(torch.square, pf.GaussianObservation(1, 1e-4), 1),
+    "a score's ring": lambda: _one_step(1, pf.LogLikelihood(_ring), 2),
 }
 
 
@@ -103,9 +135,10 @@ MECHANISMS: dict[str, Change] = {
     "the linearised flow": partial(patch.object, policy, "regressed", _no_flow),
     "its test of monotonicity": partial(_set, "gaussian", fold=torch.inf),
     "moment matching": _skipped("_by_matched"),
-    "the variational flow": _skipped("_by_variational"),
     "expectation propagation": _skipped("_by_sites"),
-    "the mixture": partial(patch.object, policy, "_or_else", lambda step, update, *_: update),
+    "falling back to the mixture": partial(
+        patch.object, policy, "_or_else", lambda step, update, *_: update
+    ),
     "its variational flows": partial(patch.object, anchors, "_steered", lambda *args: args[2]),
     "its adaptation": partial(patch.object, policy.Policy, "_adapted", _unadapted),
     "the joint update": partial(patch.object, pf.PFGPF, "_joint", lambda *args: args[2]),

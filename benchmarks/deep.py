@@ -197,24 +197,21 @@ def wide(args: Namespace) -> None:
 @torch.no_grad()
 def _known(
     args: Namespace, model: pf.StateSpaceModel, filters: dict[str, pf.Filter], batch: int
-) -> None:
+) -> Tensor:
+    """Print each filter's accuracy, and return the observations."""
     runs = [model.simulate(40, batch, generator=seed(number)) for number in seeds(args)]
     x, z = (torch.cat(parts) for parts in zip(*runs, strict=True))
-    alone, together = (
-        interleaved({name: partial(filt, part) for name, filt in filters.items()}, 5)
-        for part in (z[0], z)
-    )
     for name, filt in filters.items():
         found = filt(z, generator=seed(0))
         print(
             f"{name:16}RMSE {(found.mean - x).square().mean().sqrt():.4f}, "
-            f"{pf.metrics.coverage(found.mean, found.std, x).mean():.1%} covered, "
-            f"{alone[name] / 40 * 1e3:.1f} ms a step of one sequence, "
-            f"{together[name] / 40 * 1e3:.1f} of {len(z)}",
+            f"{pf.metrics.coverage(found.mean, found.std, x).mean():.1%} covered",
             flush=True,
         )
+    return z
 
 
+@torch.no_grad()
 def pixels(args: Namespace) -> None:
     """a known pendulum in 64 x 64 pixels, with 64 particles, beside the last release's default"""
     seeds(args)
@@ -224,7 +221,20 @@ def pixels(args: Namespace) -> None:
         model = filmed_pendulum(64, blur)
         filters = {"default": pf.PFGPF(model, 64), "EKF": pf.EKF(model), "UKF": pf.UKF(model)}
         filters["531a210"] = earlier.pf.PFGPF(earlier.filmed_pendulum(64, blur), 64)
-        _known(args, model, filters, 2)
+        z = _known(args, model, filters, 2)
+        for part in (z[:1], z):
+            # The first step searches a wide prior for modes, so it is timed apart.
+            calls = {}
+            for name in ("default", "531a210"):
+                calls[name, "first"] = first = partial(filters[name], part[:, :1])
+                calls[name, "later"] = partial(filters[name], part[:, 1:], state=first().state)
+            first, later, *old = interleaved(calls, 3).values()
+            print(
+                f"a batch of {len(part)}: the first step takes {first * 1e3:.0f} ms and a later one "
+                f"{later / 39 * 1e3:.1f}, which is {old[0] / first:.1f} and {old[1] / later:.1f} times "
+                f"as fast as 531a210; {sum(old) / (first + later):.1f} over all 40",
+                flush=True,
+            )
 
 
 def counts(args: Namespace) -> None:

@@ -117,34 +117,26 @@ class Policy(NamedTuple):
         if step.control.assume(stands := self._counts(update, _enough_share(frame))):
             return update
 
-        def then(way: Callable[..., Attempt], unless: Tensor | bool = False) -> Attempt:
-            return amended(step, (update, stands), stands | unless, way, frame, start, update)
-
-        # Then better proposals. Another single Gaussian is of no use if a mode may be hidden.
-        may_hide = ~(is_monotone | self._counts(update, tuning.policy.resolved))
+        # Then in few dimensions a better Gaussian, unless a mode may be hidden; in more, sites.
         if frame.size() <= tuning.policy.few:
+            may_hide = ~(is_monotone | self._counts(update, tuning.policy.resolved))
             for _ in range(tuning.policy.retries):
-                update, stands = then(self._by_matched, unless=may_hide)
+                last, skips = (update, stands), stands | may_hide
+                update, stands = amended(step, last, skips, self._by_matched, frame, update)
         else:
-            update, stands = then(self._by_sites)
-            update, stands = then(self._by_variational, unless=may_hide)
+            last = update, stands
+            update, stands = amended(step, last, stands, self._by_sites, frame, start, update)
 
         # Last the mixture, which assumes nothing.
         return _or_else(step, update, stands, self._by_mixture, frame)
 
-    def _by_matched(self, step: Step, frame: Frame, _: AffineMap, last: Update) -> Attempt:
+    def _by_matched(self, step: Step, frame: Frame, last: Update) -> Attempt:
         with proposing(self.gradient):
             flow = matched(step, frame, last)
         update = self._by_gaussian(step, frame, flow).by("matched").fallen_back()
         # Particles that fill their proposal out have probably not reached the end of a tail.
         has_room = diagonal(update.cov) <= widening(frame.size()) * diagonal(last.cov)
         return update, self._counts(update, _enough_share(frame)) & has_room.all(-1)
-
-    def _by_variational(self, step: Step, frame: Frame, start: AffineMap, last: Update) -> Attempt:
-        if not step.likelihood.sensors.is_smooth:
-            return last, torch.zeros_like(last.nis, dtype=torch.bool)
-        update = self._variational(step, frame, start, tuning.policy.rounds)[0].fallen_back()
-        return update, self._counts(update, _enough_share(frame))
 
     def _by_sites(self, step: Step, frame: Frame, start: AffineMap, last: Update) -> Attempt:
         """Expectation propagation, if each reading depends on one direction of the state."""
