@@ -230,9 +230,9 @@ def pixels(args: Namespace) -> None:
                 calls[name, "later"] = partial(filters[name], part[:, 1:], state=first().state)
             first, later, *old = interleaved(calls, 3).values()
             print(
-                f"a batch of {len(part)}: the first step takes {first * 1e3:.0f} ms and a later one "
-                f"{later / 39 * 1e3:.1f}, which is {old[0] / first:.1f} and {old[1] / later:.1f} times "
-                f"as fast as 531a210; {sum(old) / (first + later):.1f} over all 40",
+                f"a batch of {len(part)}: the first step takes {first * 1e3:.0f} ms, and a later "
+                f"one {later / 39 * 1e3:.1f}; {old[0] / first:.1f} and {old[1] / later:.1f} times "
+                f"as fast as 531a210, and {sum(old) / (first + later):.1f} over all 40",
                 flush=True,
             )
 

@@ -15,6 +15,7 @@ from pathlib import Path
 import torch
 from common import Calls, interleaved, main, peak_megabytes, seconds, seed, with_error
 from plain import plain_bootstrap
+from release import as_of
 from small_models import CASES, Case
 from torch import Tensor
 
@@ -49,6 +50,18 @@ def eager(args: Namespace) -> None:
         # A Kalman filter sees nothing of a state that only scales the readings.
         kalman = {} if "volatility" in label else {"EKF": pf.EKF(model), "UKF": pf.UKF(model)}
         compare(label, case, z, u, default=pf.PFGPF(model), **kalman)
+
+
+@torch.no_grad()
+def release(args: Namespace) -> None:
+    """the default's time, over that of 531a210"""
+    earlier = as_of("531a210", "small_models")
+    for label, case, z, u in runs(args):
+        old = earlier.pf.PFGPF(earlier.CASES[label[:11].strip()].model())
+        filters = {"today": pf.PFGPF(case.model()), "old": old}
+        calls = {name: partial(filt.to(z.device), z, u) for name, filt in filters.items()}
+        times = interleaved(calls, 15 if len(z) == 1 else 7)
+        print(f"{label} {times['today'] / times['old']:.2f}", flush=True)
 
 
 @torch.no_grad()
@@ -152,4 +165,4 @@ def uwb(args: Namespace) -> None:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    main(__doc__, eager, fused, first_call, backward, work, error, uwb)
+    main(__doc__, eager, release, fused, first_call, backward, work, error, uwb)

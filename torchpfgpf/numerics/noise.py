@@ -27,6 +27,8 @@ class Noise:
         """Standard deviations or a lower-triangular factor; NaN if ``cov`` is no covariance."""
         if self.known_factor is not None:
             return self.known_factor
+        if self.is_diagonal and not self.cov.requires_grad:
+            return self.cov.sqrt()
         if self.is_diagonal:
             return safe_sqrt(self.cov).masked_fill(self.cov < 0, math.nan)
         if self.trusted:
