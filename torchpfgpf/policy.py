@@ -197,8 +197,10 @@ class Policy(NamedTuple):
             sample = weigh(step, frame, cloud, self.gradient, self.proposal)
             return self._adapted(step, frame, sample, rounds - 1, "adapted")
 
-        # Process noise washes a belief's errors out, so less is asked where it dominates.
-        stands = self._counts(update, _enough_share(frame) * step.memory(frame) ** 2)
+        # Process noise washes a belief's errors out, so less is asked where it dominates; and less
+        # of each further try, which gains less.
+        part = step.memory(frame) ** 2 * (rounds / tuning.policy.retries)
+        stands = self._counts(update, part * _enough_share(frame))
         return _or_else(step, update, stands, again, frame, sample.cloud, sample.log_weights)
 
     def _counts(self, update: Update, share: Tensor | float) -> Tensor:
