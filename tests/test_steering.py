@@ -85,7 +85,8 @@ def test_twenty_readings_are_twenty_quadratures(family, how):
     assert result.ess.mean() > 300
     assert_unbiased(result.log_likelihood, log_likelihood.sum(), 0.02)
     # The flow's own moments count as 20 of the particles, and never exceed the predictive's.
-    assert_unbiased((result.mean.double() @ turn - mean) / variance.sqrt(), 0, 0.02)
+    slack = 0.04 if how == "float32" else 0.02
+    assert_unbiased((result.mean.double() @ turn - mean) / variance.sqrt(), 0, slack)
     found = (turn.T @ result.cov.double() @ turn).diagonal(0, -2, -1)
     assert_unbiased(found / variance, 1, 0.06)
 

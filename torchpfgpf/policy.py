@@ -108,7 +108,7 @@ class Policy(NamedTuple):
         # that flow would leave behind, so there `regressed` gives the identity.
         with proposing(self.gradient):
             start, is_monotone = regressed(step.control, step.likelihood, frame)
-            if frame.size() <= tuning.policy.few and step.likelihood.sensors.is_density:
+            if frame.size() <= tuning.policy.few and not step.likelihood.sensors.is_gaussian:
                 start = start.widened()  # Its mean and its variance say little of its tails.
         update = self._by_gaussian(step, frame, start).by("linearised")
         if not step.control.all(is_monotone):

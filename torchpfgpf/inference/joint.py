@@ -157,7 +157,7 @@ def _as_regression(mean: Tensor, cov: Tensor) -> Regression:
 def _relinearised(
     observe: Observe, rounds: int, step: Step, update: Update, old: Regression, share: Tensor
 ) -> tuple[Update, Regression]:
-    """Iterated posterior linearisation (García-Fernández et al., 2015): fit the line to f again
+    """Iterated posterior linearisation (García-Fernández et al., 2017): fit the line to f again
     where the ``update`` puts the last state. Each round goes that ``share`` [B] of the way."""
     assert step.draws is not None
     shift, cov, _, _ = old.given(update.mean, update.cov)

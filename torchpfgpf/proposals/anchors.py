@@ -90,7 +90,8 @@ def adapted(step: Step, frame: Frame, last: Mixture, log_weights: Tensor, anchor
         old, heaviest = last.shares[:, :-1].sort(stable=True, descending=True)
         old, heaviest = old[:, :anchors], heaviest[:, :anchors]
         shares = torch.cat([kept * old / old.sum(-1, keepdim=True), (1 - kept) * shares], 1)
-    both = [torch.cat([take(a, heaviest), b], 1) for a, b in zip(last, new, strict=False)]
+    earlier = [take(part, heaviest) for part in (last.means, last.roots, last.log_dets)]
+    both = [torch.cat(pair, 1) for pair in zip(earlier, new, strict=True)]
     return Mixture.draw(step, Gaussians(*both), shares, log_weights.shape[1])
 
 
