@@ -113,6 +113,8 @@ def through_numpy(x):
 
 
 class Doubled(torch.autograd.Function):
+    """It has a reverse rule, and no forward one."""
+
     @staticmethod
     def forward(ctx, x):
         return 2 * x

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from support import FILTERS, assert_unbiased, every_filter, gaussian_model, seed
+from test_functions import Doubled
 from torch import distributions as td
 from torch.testing import assert_close
 
@@ -154,18 +155,6 @@ def test_an_error_in_any_call_of_the_model_reaches_the_caller(problem, error):
     for failing in range(run(None)):
         with pytest.raises(error, match="on purpose"):
             run(failing)
-
-
-class Doubled(torch.autograd.Function):
-    """It has a reverse rule, and no forward one."""
-
-    @staticmethod
-    def forward(ctx, x):
-        return 2 * x
-
-    @staticmethod
-    def backward(ctx, gradient):
-        return 2 * gradient
 
 
 @pytest.mark.parametrize(

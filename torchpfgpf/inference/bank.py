@@ -51,7 +51,8 @@ def possible(sample: WeightedSample) -> WeightedSample:
 def regrouped(step: Step, sample: WeightedSample, prior: Tensor, count: int) -> Bank:
     """Group the members' particles around the flows that drew them."""
     shape, particles = (len(prior) // count, count), sample.log_weights.shape[1]
-    pooled = possible(sample).log_weights + prior.unsqueeze(-1) - math.log(particles)
+    log_weights = possible(sample).log_weights
+    pooled = log_weights + prior.unsqueeze(-1) - math.log(particles)
     pooled = pooled.unflatten(0, shape)
     grouped = pooled.unsqueeze(2) + cluster(sample, pooled, count)
     by_member = grouped.flatten(0, 1)
@@ -64,7 +65,7 @@ def regrouped(step: Step, sample: WeightedSample, prior: Tensor, count: int) -> 
         masses.logsumexp(-1).log_softmax(-1),
         *mixture_moments(means, covs, masses.softmax(-1)),
     )
-    shift = (possible(sample).log_weights.softmax(-1).unsqueeze(1) @ sample.cloud.points).mT
+    shift = (log_weights.softmax(-1).unsqueeze(1) @ sample.cloud.points).mT
     whole = (
         pooled.flatten(1).logsumexp(-1),
         sample.nis(step.likelihood, shift).view(shape).amin(-1),

@@ -117,9 +117,8 @@ def _pull(
             rows = rows if are_several else rows * weights.unsqueeze(-1)
             return found, rows.sum(2) if rows.ndim == 4 and not are_several else rows
         pulled.append(row)
-    return found if tracked else found.detach(), torch.stack(pulled, 2) if are_several else pulled[
-        0
-    ]
+    rows = torch.stack(pulled, 2) if are_several else pulled[0]
+    return found if tracked else found.detach(), rows
 
 
 def _without_a_reverse_pass(fn: Function, x: Tensor) -> tuple[Tensor, Tensor]:

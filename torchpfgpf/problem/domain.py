@@ -20,7 +20,7 @@ from ..numerics.records import traceable
 from .step import Step
 
 # A Gaussian with the moments of an exponential distribution has a sixth of its mass below zero.
-# Twice that is no longer a tail. A proposal that leans on the edge may lose twice as much again.
+# Twice that is no longer a tail. A proposal that leans on the edge may lose two thirds.
 MOST_LOST = 1 / 3
 # Next to points that overflow, others are merely huge: so many times the median distance away.
 _RUNAWAY = 100.0
