@@ -122,7 +122,8 @@ def states(
         turns = np.where(np.isin(range(mean.shape[-1]), angles), np.unwrap(mean, axis=0) - mean, 0)
         mean, low, high = mean + turns, low + turns, high + turns
         if true is not None:
-            true = mean + difference(torch.tensor(true), torch.tensor(mean), angles).numpy()
+            apart = difference(torch.from_numpy(true.copy()), torch.from_numpy(mean), angles)
+            true = mean + apart.numpy()
     time = np.arange(len(mean)) if times is None else _one(times, 1, sequence)
     size = (8, 1 + 1.5 * len(coordinates))
     figure, axes = plt.subplots(
@@ -185,7 +186,7 @@ def innovations(
         series.set_ylabel(f"z{index}" if names is None else names[index], parse_math=False)
         _draw_correlations(lags, errors[:, index])
         values = np.sort(errors[~np.isnan(errors[:, index]), index])
-        normal = torch.special.ndtri((torch.arange(len(values)) + 0.5) / len(values))
+        normal = torch.special.ndtri((torch.arange(len(values), device="cpu") + 0.5) / len(values))
         quantiles.axline((0, 0), slope=1, color="0.6", lw=1)
         quantiles.plot(normal, values, ".", ms=3)
     titles = ("standardised innovation", "autocorrelation", "quantiles")

@@ -9,10 +9,11 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
-from ..numerics.ambient import drawing_from, full_precision
+from ..numerics.ambient import drawing_from
 from ..numerics.host import can_read
 from ..numerics.layout import Layout, nested
 from ..numerics.memory import require_memory
+from ..numerics.precision import full_precision
 from ..renamed import Renamed
 from .arrays import Array, Stamp
 from .distributions import tensors

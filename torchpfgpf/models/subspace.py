@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..numerics.linalg import eye
+
 # How long the past and the future may be, in steps. No one length suits every system, so each is
 # tried, and the fit that best simulates the longest of them is kept.
 _SPANS = (1, 2, 3, 6, 12, 24, 48)
@@ -31,7 +33,7 @@ class Linear(NamedTuple):
 
 
 def _regress(targets: Tensor, given: Tensor) -> Tensor:
-    gram = given.mT @ given / len(given) + _RIDGE * torch.eye(given.shape[1]).to(given)
+    gram = given.mT @ given / len(given) + _RIDGE * eye(given.shape[1], given)
     return torch.linalg.solve(gram, given.mT @ targets / len(given))
 
 
@@ -132,7 +134,7 @@ def _standard(model: _Model, pasts: Tensor) -> Linear:
 def _upstream(step: Tensor, read: int) -> Tensor:
     """New coordinates [D, D], of which those that are not read drive the others but hardly feel
     them. A system's parts are often in such a chain, and its limits then lie along the axes."""
-    kept = torch.eye(len(step)).to(step)
+    kept = eye(len(step), step)
     if read >= len(step):
         return kept
     poles, modes = torch.linalg.eig(step.mT)

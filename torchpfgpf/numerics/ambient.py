@@ -42,21 +42,19 @@ def default_generator(device: torch.device) -> Any:
 @contextmanager
 def as_global(generator: Generator | None) -> Iterator[None]:
     """Let ``generator`` feed code that takes none, such as ``torch.distributions``."""
-    if generator is None or generator is _own.lent:
+    if generator is None or generator is _own.lent or generator is torch.default_generator:
         yield
         return
     shared = default_generator(generator.device)
-    if shared == generator:
-        yield
-        return
     with _global_generator:
         saved, lent, _own.lent = shared.get_state(), _own.lent, generator
         shared.set_state(generator.get_state())
         try:
             yield
         finally:
-            generator.set_state(shared.get_state())
+            reached = shared.get_state()
             shared.set_state(saved)
+            generator.set_state(reached)  # Last, since the two may be one.
             _own.lent = lent
 
 
@@ -72,43 +70,6 @@ def drawing_from(generator: Generator | None) -> Iterator[None]:
         yield
     finally:
         _own.generator = saved
-
-
-class _FullPrecision:
-    """TF32 keeps three digits of a factor, which is too few for a position or a covariance."""
-
-    users = 0
-    saved: Any = None
-
-    def __enter__(self) -> None:
-        with _settings:
-            self.users += 1
-            if self.users > 1:
-                return
-            try:
-                if (saved := torch.get_float32_matmul_precision()) != "highest":
-                    self.saved = lambda: torch.set_float32_matmul_precision(saved)
-                    torch.set_float32_matmul_precision("highest")
-            except RuntimeError:  # It was set in the newer way, for each backend.
-                backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-                before = [backend.fp32_precision for backend in backends]
-                self.saved = lambda: _set_each(backends, before)
-                _set_each(backends, ["ieee", "ieee"])
-
-    def __exit__(self, *_: object) -> None:
-        with _settings:
-            self.users -= 1
-            if not self.users and self.saved is not None:
-                self.saved()
-                self.saved = None
-
-
-def _set_each(backends: tuple[Any, ...], values: list[str]) -> None:
-    for backend, value in zip(backends, values, strict=True):
-        backend.fp32_precision = value
-
-
-full_precision = _FullPrecision()
 
 
 class _Validation:

@@ -10,8 +10,9 @@ from torch import Generator, Tensor
 from ..models.state_space import StateSpaceModel, batch_inputs
 from ..models.structure import Layouts, Structured, flat_series, flat_step, is_tensors
 from ..models.values import BLUR, ArrayLike, as_tensor, narrowed, warn_of_rounding
-from ..numerics.ambient import drawing_from, full_precision
+from ..numerics.ambient import drawing_from
 from ..numerics.host import reads_are_free
+from ..numerics.precision import full_precision
 from ..problem.parts import SizeMismatchError
 
 
