@@ -224,3 +224,24 @@ def traits_of(owner: nn.Module) -> list[Traits]:
 
 def derivative_of(owner: nn.Module) -> Mode:
     return common_mode([found.derivative for found in traits_of(owner)])
+
+
+def unless_refused(call: Callable[..., Any], *args: Any) -> Any:
+    """What the ``call`` gives, or None if it refuses its arguments.
+
+    This is the one place where a model's error is taken for an answer. A lack of memory is no
+    refusal, nor is an error that does not come again.
+    """
+    errors: list[Exception] = []
+    for _ in range(2):
+        try:
+            found = call(*args)
+        except (OneStateError, torch.OutOfMemoryError):
+            raise
+        except REFUSALS as error:
+            errors.append(error)
+            continue
+        if errors:
+            raise errors[0]
+        return found
+    return None

@@ -2,7 +2,7 @@
 with the state, and the mistakes that would give no error."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from inspect import isbuiltin
 from typing import Any, NamedTuple, get_args
 
@@ -22,7 +22,7 @@ from ..numerics.host import in_transform, reads_are_free
 from .arrays import Array, Stamp
 from .continuous import ContinuousTransition
 from .distributions import tensors
-from .functions import REFUSALS, Form, OneStateError, UserFunction, functions_of
+from .functions import Form, UserFunction, functions_of, unless_refused
 from .hidden import watch_hidden
 from .observation import BaseObservation
 from .sensors import ObservationDict
@@ -51,7 +51,7 @@ class Trial(NamedTuple):
 
     def value(self, x: Tensor, trace: Trace | None = None) -> Any:
         """The same, or None if it refuses them, as it may outside its domain."""
-        return _unless_refused(self.call, x, trace)
+        return unless_refused(self.call, x, trace)
 
     def scores(self, value: Any, x: Tensor) -> list[Tensor]:
         """The log-density of any reading, under each distribution in an observation's ``value``."""
@@ -72,10 +72,10 @@ class Trial(NamedTuple):
             with torch.enable_grad(), saved_tensors_hooks(Tensor.detach, Tensor.detach):
                 return torch.autograd.grad(total(at.clone(), scored=True), at)
 
-        if not in_transform() and _unless_refused(reverse, x.detach().requires_grad_()) is None:
+        if not in_transform() and unless_refused(reverse, x.detach().requires_grad_()) is None:
             return "differences"
         first = torch.arange(1, device=x.device)
-        if tries_forward and _unless_refused(derivatives.forward, total, x, first) is not None:
+        if tries_forward and unless_refused(derivatives.forward, total, x, first) is not None:
             return "forward"
         return "reverse"
 
@@ -98,27 +98,6 @@ class Trial(NamedTuple):
         if self.function.form == "flat" and not isinstance(value, Tensor):
             found = [v.unflatten(0, (-1, 3)) if v.shape[:1] == (3 * len(x),) else v for v in found]
         return [v[row, 1] if v.shape[:2] == x.shape[:2] else v for v in found]
-
-
-def _unless_refused(call: Callable[..., Any], *args: Any) -> Any:
-    """What the ``call`` gives, or None if it refuses its arguments.
-
-    This is the one place where a model's error is taken for an answer. A lack of memory is no
-    refusal, nor is an error that does not come again.
-    """
-    errors: list[Exception] = []
-    for _ in range(2):
-        try:
-            found = call(*args)
-        except (OneStateError, torch.OutOfMemoryError):
-            raise
-        except REFUSALS as error:
-            errors.append(error)
-            continue
-        if errors:
-            raise errors[0]
-        return found
-    return None
 
 
 def _has_variance(law: Distribution) -> bool:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 _FIRST_STEP = 0.01  # As a share of a value, before anything is known.
+_LONGEST_STEP = 1.5  # In standard errors. Beyond it, few likelihoods are parabolas.
 _GROWTH = 10.0  # How much longer than the last ones new axes may be.
 MOST_REFITS = 4  # Of the axes at one point, and of a point for the same axes.
 # An axis is not firm if its curvature changes by so many times itself within one standard error.
@@ -39,6 +40,7 @@ class Curvature(NamedTuple):
     matrix: np.ndarray  # The second derivatives along the axes.
     firm: np.ndarray  # Whether the function is a parabola that opens upward, along each axis.
     downhill: Point | None = None  # A lower point, if one has been seen.
+    roughness: float = 0.0  # How much the slope along an axis jumps between points that are close.
 
     @staticmethod
     def roughly(function: Function, at: Point, step: float) -> "Curvature":
@@ -46,6 +48,20 @@ class Curvature(NamedTuple):
         axes, ahead = _probes(function, at, step, axes)
         axes = _conjugate(at, axes, _differences(axes, ahead, at, step), _GROWTH**2)
         return Curvature(step, axes, np.eye(len(axes)), np.zeros(len(axes), bool))
+
+    def spaced(self, function: Function, at: Point, least: float) -> "Curvature":
+        """With a step that is long beside the slope's jumps, which resampling makes large."""
+        nudge = _FIRST_STEP * least * self.axes.sum(1) / len(self.axes)
+        ahead, behind = function(at.x + nudge), function(at.x - nudge)
+        jumps = (ahead.slope + behind.slope - 2 * at.slope) @ self.axes / 3**0.5
+        is_inside = np.isfinite(ahead.value + behind.value)
+        roughness = float(np.abs(jumps).max()) * is_inside
+        step = float(np.clip(_MISFIT * roughness, least, _LONGEST_STEP))
+        return self._replace(step=step, roughness=roughness)
+
+    @property
+    def is_too_rough(self) -> bool:
+        return self.roughness > _LONGEST_STEP / 2
 
     def measured(self, function: Function, at: Point) -> "Curvature":
         """The curvature ``at`` another point, with this one's axes as a first guess."""
@@ -72,7 +88,7 @@ class Curvature(NamedTuple):
         while firm.any() and np.linalg.eigvalsh(_block(matrix, firm))[0] <= 0:
             firm[np.flatnonzero(firm)[-1]] = False
         is_saddle = (is_steady & (own < -0.1)).any() and lowest.value < at.value
-        return Curvature(step, axes, matrix, firm, lowest if is_saddle else None)
+        return Curvature(step, axes, matrix, firm, lowest if is_saddle else None, self.roughness)
 
     def _firm_root(self) -> np.ndarray:
         """Columns whose outer products sum to the inverse of the curvature, on the firm axes."""
@@ -134,7 +150,8 @@ def _probes(
     for axis in axes.T:
         for _ in range(_MOST_SHORTENINGS):
             point = function(at.x + step * axis)
-            if np.isfinite(point.value) and abs((point.slope - at.slope) @ axis) * step < _MISFIT:
+            climb = abs((point.slope - at.slope) @ axis) * step
+            if np.isfinite(point.value) and climb < _MISFIT * max(1, step) ** 2:
                 break
             axis /= -_MISFIT
         else:

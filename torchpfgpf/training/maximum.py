@@ -8,6 +8,7 @@ curvature comes from differences of gradients, and gives both those coordinates 
 import math
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -15,7 +16,8 @@ from scipy import optimize
 from torch import Generator, Tensor
 from tqdm.auto import tqdm
 
-from ..errors import FilterError, FilterWarning
+from ..errors import FilterWarning
+from ..models.functions import unless_refused
 from ..models.hidden import warn_of_hidden
 from ..models.inspection import get_to_know
 from ..models.structure import Structured
@@ -25,7 +27,7 @@ from ..runtime import arguments
 from ..runtime.base import Filter
 from .curvature import MOST_REFITS, Curvature, Point
 from .objective import first_warning
-from .report import Fit, free_entries, reported
+from .report import Fit, free_directions, reported
 from .shooting import Shooting
 
 # The curvature costs an evaluation for each number, so a network is better off with FilterModule.
@@ -48,17 +50,15 @@ class _SpentError(Exception):
 class _Surface:
     """Minus the log-likelihood, as a function of one vector of all the weights."""
 
-    def __init__(self, shooting: Shooting, free: Tensor, budget: int, bar: tqdm) -> None:
+    def __init__(self, shooting: Shooting, free: np.ndarray, budget: int, bar: tqdm) -> None:
         self.shooting, self.free, self.left, self.bar = shooting, free, budget, bar
-        self.whole = torch.cat([w.detach().flatten() for w in shooting.weights]).cpu().double()
-        self.first, self.highest = self.whole[free].numpy(), -math.inf
+        whole = torch.cat([w.detach().flatten() for w in shooting.weights]).cpu().double().numpy()
+        self.first, self.highest = whole[free.argmax(0)], -math.inf
+        self.rest = whole - free @ self.first
 
     def place(self, x: np.ndarray) -> None:
-        weights = self.shooting.weights
-        self.whole[self.free] = torch.from_numpy(x)
-        for weight, values in zip(
-            weights, self.whole.split([w.numel() for w in weights]), strict=True
-        ):
+        weights, whole = self.shooting.weights, torch.from_numpy(self.rest + self.free @ x)
+        for weight, values in zip(weights, whole.split([w.numel() for w in weights]), strict=True):
             weight.detach().copy_(values.view_as(weight))
 
     def strictly(self, x: np.ndarray) -> Point:
@@ -68,14 +68,14 @@ class _Surface:
         self.highest = max(self.highest, total)
         self.bar.set_postfix_str(f"log-likelihood {self.highest:.2f}", refresh=False)
         self.bar.update()
-        return Point(x, -total, -slope.cpu().double()[self.free].numpy())
+        return Point(x, -total, -slope.cpu().double().numpy() @ self.free)
 
     def __call__(self, x: np.ndarray) -> Point:
         """Infinite where the model breaks down."""
         self.left -= 1
-        with suppress(FilterError):
-            if np.isfinite((point := self.strictly(x)).slope).all():
-                return point
+        point = unless_refused(self.strictly, x)
+        if point is not None and np.isfinite(point.slope).all():
+            return point
         return Point(x, math.inf, np.zeros_like(x))
 
 
@@ -127,8 +127,12 @@ def maximum_likelihood(
     warn_of_hidden(filter.model)
     budget = positive_int(max_evaluations, "max_evaluations")
     shooting = Shooting(filter, each(Tensor.detach, data), weights, seed)
+    with warnings.catch_warnings(action="ignore", category=FilterWarning):
+        slope = shooting()[1]
+    if slope is None or not slope.isfinite().all():
+        raise ValueError("the likelihood's gradient is not finite at the model's first values")
     bar = tqdm(desc="fitting", unit=" runs", leave=False, disable=None if progress else True)
-    surface = _Surface(shooting, free_entries(filter, weights), budget, bar)
+    surface = _Surface(shooting, free := free_directions(filter, weights, slope), budget, bar)
     try:
         with bar, warnings.catch_warnings():
             warnings.simplefilter("ignore", FilterWarning)  # On the way, the model is often wrong.
@@ -140,28 +144,36 @@ def maximum_likelihood(
     except BaseException:
         surface.place(surface.first)
         raise
-    converged = _is_there(best, curvature)
-    fit = reported(filter, weights, curvature.spreads(), np.array(totals), converged)
-    if not converged or fit.undetermined:
+    converged = _is_there(best, curvature) and not curvature.is_too_rough
+    firm, loose = (free @ axes for axes in curvature.spreads())
+    fit = reported(filter, weights, (firm, loose), np.array(totals), converged)
+    if curvature.step > _NOISY_STEP and (fit.undetermined or not converged):
+        fit = replace(fit, converged=False, undetermined=(), _is_rough=True)
+    if not fit.converged or fit.undetermined:
         warnings.warn(fit._verdict(), RuntimeWarning, stacklevel=2)
     return fit
 
 
 def _is_there(best: Point, curvature: Curvature) -> bool:
-    return curvature.downhill is None and curvature.distance(best) <= _CONVERGED
+    return curvature.downhill is None and curvature.distance(best) <= max(
+        _CONVERGED, curvature.roughness
+    )
 
 
 def _search(surface: _Surface) -> tuple[Point, Curvature]:
     best = surface.strictly(surface.first)
-    if not np.isfinite(best.slope).all():
-        raise ValueError("the likelihood's gradient is not finite at the model's first values")
-    curvature = Curvature.roughly(
-        surface, best, _SMOOTH_STEP if surface.shooting.is_smooth else _NOISY_STEP
-    )
+    least = _SMOOTH_STEP if surface.shooting.is_smooth else _NOISY_STEP
+    curvature = Curvature.roughly(surface, best, least)
     for _ in range(_MOST_ROUNDS):
         before = best
         best = _climbed(surface, curvature.downhill or best, curvature)
         curvature = curvature.measured(surface, best)
+        # Jumps are sought where they are likely, or where they may be why no parabola fits.
+        for _ in range(2 * (not surface.shooting.is_smooth or not curvature.firm.all())):
+            step, curvature = curvature.step, curvature.spaced(surface, best, least)
+            if curvature.step < 1.5 * step:
+                break
+            curvature = curvature.measured(surface, best)
         best, moved = _polished(surface, best, curvature)
         if moved > curvature.step / 2:
             curvature = curvature.measured(surface, best)
@@ -211,7 +223,7 @@ def _polished(surface: _Surface, best: Point, curvature: Curvature) -> tuple[Poi
     moved = 0.0
     for _ in range(MOST_REFITS):
         distance = curvature.distance(best)
-        if not curvature.step**3 < distance < 2 or surface.left <= 0:
+        if not min(curvature.step**3, _CONVERGED) < distance < 2 or surface.left <= 0:
             break
         trial = surface(best.x + curvature.newton(best))
         if trial.value > best.value + 1 or curvature.distance(trial) > distance:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
@@ -29,7 +30,8 @@ class Fit:
     Attributes:
         log_likelihood: of all the sequences; the mean of several runs with other draws.
         monte_carlo_error: the standard error of that mean.
-        converged: whether the maximum is within a quarter of a standard error.
+        converged: whether the maximum is within a quarter of a standard error, or within the
+            jumps of a likelihood that resampling makes rough.
         standard_errors: keyed and shaped as ``filter.named_parameters()``. They come from the
             likelihood's curvature, and are infinite where the data do not determine a value.
         values: each ``(estimate, standard_error)`` in natural units. A `LearnableCovariance` or a
@@ -43,8 +45,15 @@ class Fit:
     standard_errors: dict[str, Tensor]
     values: dict[str, Value]
     undetermined: tuple[str, ...]
+    _is_rough: bool = False
 
     def _verdict(self) -> str:
+        if self._is_rough:
+            return (
+                "The filter's likelihood is too rough to find its maximum and its curvature: it "
+                "jumps with the parameters, as resampling and dropout make it. Use PFGPF or more "
+                "particles, and put networks in eval mode."
+            )
         verdict = "The fit converged."
         if not self.converged:
             verdict = (
@@ -59,12 +68,13 @@ class Fit:
         return verdict
 
     def __str__(self) -> str:
+        unknown = "not measured" if self._is_rough else "undetermined"
         rows = [("", "estimate", "standard error")]
         for name, (value, error) in self.values.items():
             is_symmetric = value.ndim == 2 and torch.equal(value, value.mT)
             for index in product(*map(range, value.shape)):
                 if not (is_symmetric and index[0] < index[1]):
-                    spread = f"{error[index]:.3g}" if error[index].isfinite() else "undetermined"
+                    spread = f"{error[index]:.3g}" if error[index].isfinite() else unknown
                     label = f"{name}{list(index)}" if value.numel() > 1 else name
                     rows.append((label, f"{value[index]:.5g}", spread))
         width = max(len(row[0]) for row in rows)
@@ -77,16 +87,26 @@ class Fit:
     __repr__ = __str__
 
 
-def free_entries(model: nn.Module, weights: list[nn.Parameter]) -> Tensor:
-    """Which numbers of the ``weights`` have any part in the ``model``."""
+def free_directions(model: nn.Module, weights: list[nn.Parameter], slope: Tensor) -> np.ndarray:
+    """A column of ones and zeros for each way in which the ``weights`` can change the ``model``.
+
+    A symmetric matrix by which the likelihood's ``slope`` is symmetric too is a covariance, or
+    the like, so each entry moves along with its mirror image.
+    """
     shears = {id(m.shear) for m in model.modules() if isinstance(m, LearnableCovariance)}
-    masks = [torch.ones(weight.shape, dtype=torch.bool) for weight in weights]
-    return torch.cat(
-        [
-            (m.tril(-1) if id(w) in shears else m).flatten()
-            for m, w in zip(masks, weights, strict=True)
-        ]
-    )
+    blocks, slopes = [], slope.split([weight.numel() for weight in weights])
+    for weight, own in zip(weights, slopes, strict=True):
+        block = np.eye(weight.numel())
+        value, own = (v.detach().cpu().view(weight.shape) for v in (weight, own))
+        if weight.ndim == 2 and len(weight) == weight.shape[1]:
+            mirror = block.reshape(-1, *weight.shape).transpose(0, 2, 1).reshape(block.shape)
+            below = np.tri(len(weight), dtype=bool).ravel()
+            if id(weight) in shears:
+                block = block[:, below & (mirror.diagonal() == 0)]
+            elif own.tril(-1).any() and all(v.allclose(v.mT, 1e-4, 0) for v in (value, own)):
+                block = np.maximum(block, mirror)[:, below]
+        blocks.append(block)
+    return block_diag(*blocks)
 
 
 @torch.enable_grad()
@@ -98,7 +118,6 @@ def reported(
     converged: bool,
 ) -> Fit:
     """``spreads`` are the firm and the loose axes, and ``totals`` are repeated log-likelihoods."""
-    free = free_entries(filter, weights)
 
     def with_error(value: Tensor) -> Value:
         rows = [
@@ -106,7 +125,7 @@ def reported(
             for entry in value.flatten()
         ]
         jacobian = torch.stack([torch.cat([v.flatten() for v in row]) for row in rows])
-        slopes = jacobian.cpu().double()[:, free].numpy()
+        slopes = jacobian.cpu().double().numpy()
         firm, loose = (np.linalg.norm(slopes @ axes, axis=1) for axes in spreads)
         error = np.where(loose > _LOOSE * firm, np.inf, np.hypot(firm, loose))
         return Value(value.detach().clone(), torch.from_numpy(error).to(value).view_as(value))
