@@ -1,13 +1,20 @@
 """Files as people save them."""
 
+import csv
+import re
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.io import savemat
 from torch.testing import assert_close
 
+from torchpfgpf.cli.main import main
 from torchpfgpf.data import Columns, read
 from torchpfgpf.data.output import write_table
+from torchpfgpf.training import SequenceData
 
 CLEAN = "time,höhe,wind speed\n0.5,1.25,-3\n1.5,,4e-2\n4,1200.5,0\n"
 Z = torch.tensor([[[1.25, -3], [np.nan, 0.04], [1200.5, 0]]], dtype=torch.float64)
@@ -151,3 +158,151 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         write_table(path, [("a", [1])])
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def steps(tmp_path, content, **columns):
+    found = read(saved(tmp_path, content), Columns(**columns))
+    return found.labels, found.lengths.tolist()
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("sequence,z\n# 1,1\n# 1,\n# a note\n# 2,3\n", (["# 1", "# 2"], [2, 1])),
+        ('sequence;z\na;1\n"# 1";2\n# a note;and more\n', (["a", "# 1"], [1, 1])),
+        ("time,z\n0,1\n# 1,2\n2,3\n", (None, [2])),
+        ('z\n1\n""\n2\n""\n""\n\n', (None, [5])),
+        ("y,z\n1,2\n,\n,\n\n", (None, [3])),
+        ('y;z\r\n1;2\r\n"";""', (None, [2])),
+        ('sequence,z\n5" disc,1\n"two\nlines",2\n', (['5" disc', "two lines"], [1, 1])),
+        ("sequence,z\nTotal,1\na,2\nTotal,3\n", (["Total", "a"], [2, 1])),
+        ("sequence,z\nNA,1\n007,2\n7,3\n", (["NA", "007", "7"], [1, 1, 1])),
+    ],
+)
+def test_which_rows_are_steps(tmp_path, content, expected):
+    assert steps(tmp_path, content) == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "columns", "message"),
+    [
+        ("sequence,y,z\na,1,2\na,1,1\nTotal,2,3\n", {}, "line 4.*'Total' was left out"),
+        ("who,z\na,1\nb,3\nSum:,4\nAverage,2\n", {"observations": ["z"]}, "left out as a summary"),
+        ("sequence,z\na,1\n# a,9\na,2\n", {}, "line 3.*left out as comments"),
+        ("time,z\n20240131,1\n20240201,2\n", {}, "`date_format` to '%Y%m%d'"),
+        ("time,z\n202412,1\n202501,2\n", {}, "`date_format` to '%Y%m'"),
+        ("time,z\n202401302359,1\n202401310000,2\n", {}, "`date_format` to '%Y%m%d%H%M'"),
+        ("time,z\n45321,1\n45321.5,2\n", {"inputs": ["dt"]}, "serial date.* in days"),
+    ],
+)
+def test_what_is_in_doubt_gets_a_note(tmp_path, content, columns, message):
+    with pytest.warns(UserWarning, match=message):
+        assert steps(tmp_path, content, **columns)[1] == [2]
+
+
+DAY = 86400
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "seconds"),
+    [
+        ("3/14/2024 11:59:00 AM", "3/14/2024 1:00:00 PM", 3660),
+        ("3/14/2024 1:00:00 PM", "3/15/2024 12:30 am", 41400),
+        ("11:59:00 AM", "12:00:01\u202fPM", 61),
+        ("9:05", "10:05:00.5", 3600.5),
+        ("1/30/24", "2/1/24", 2 * DAY),
+        ("30.01.24 23:00", "01.02.24 00:00", 25 * 3600),
+        ("Jan 2024", "Feb 2024", 31 * DAY),
+        ("May 2024", "Jun 2024", 31 * DAY),
+        ("May 2024", "June 2024", 31 * DAY),
+        ("30-Jan-24", "1-Feb-24", 2 * DAY),
+        ('"May 30, 2024"', '"Jun 1, 2024"', 2 * DAY),
+        ("2024-01", "2024-02", 31 * DAY),
+        ("2024-03-31T01:00+01:00", "2024-03-31T03:00+02:00", 3600),
+        ("Tue Jan 30 23:59:59 2024", "Wed Jan 31 00:00:01 2024", 2),
+        ("2024-01-30 00:00:00.000000001", "2024-01-30 00:00:00.000000004", 3e-9),
+        ("1700000000000000001", "1700000000000000004", 3),
+        ("1700000000.000000001", "1700000000.000000004", 3e-9),
+        ("-0.1", "0.2", 0.3),
+        ("1e-05", "0.30001", 0.3),
+        ("1e-21", "3e-21", pytest.approx(2e-21, rel=1e-12, abs=0)),
+    ],
+)
+def test_times_as_people_write_them(tmp_path, first, second, seconds):
+    with warnings.catch_warnings(action="error"):
+        path = saved(tmp_path, f"time,z\n{first},1\n{second},2\n")
+        assert read(path, Columns(inputs=["dt"])).inputs.flatten().tolist() == [0, seconds]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("time,z\n30/01/24,1\n31/01/24,2\n", "line 2.*or the year"),
+        ("time,z\nJan-24,1\nFeb-24,2\n", "line 2.*or the year"),
+        ("time,z\n1/30/24,1\nsoon,2\n", "line 3.*'soon'"),
+        ("z,remarks\n1,\n2,windy\n", "line 3, column 'remarks'.*`columns.observations`"),
+        ("z,ok\n1,True\n2,False\n", "line 2, column 'ok'.*`columns.observations`"),
+        ("y,z\n1,2\n,\n3,4\n", "line 3: an empty row"),
+    ],
+)
+def test_a_refusal_names_its_cause(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(saved(tmp_path, content))
+
+
+@pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
+def test_a_table_of_many_blocks_is_read_exactly(tmp_path, monkeypatch, quoting):
+    monkeypatch.setattr("torchpfgpf.data.body._BLOCK", 97)
+    monkeypatch.setattr("torchpfgpf.data.times._ROWS", 97)
+    z = np.random.default_rng(0).normal(size=600) * 10.0 ** np.arange(-30, 30).repeat(10)
+    rows = [
+        [["a, b", 'c\n"d"'][row % 2], row * 0.01, value] for row, value in enumerate(z.tolist())
+    ]
+    rows[-1][1] = "5." + "9" * 40
+
+    def written():
+        with (tmp_path / "a.csv").open("w", newline="") as file:
+            csv.writer(file, quoting=quoting).writerows([["sequence", "time", "z"], *rows])
+        return tmp_path / "a.csv"
+
+    found = read(written())
+    assert found.labels == ["a, b", 'c "d"'] and found.z.transpose(0, 1).flatten().tolist() == [*z]
+    assert found.elapsed[0].tolist() == pytest.approx(np.arange(300) * 0.02, rel=1e-15)
+    rows[500][2] = "calm"
+    with pytest.raises(ValueError, match="line 752, column 'z'"):
+        read(written())
+
+
+def test_unequal_sequences_take_memory_in_proportion_to_their_rows(tmp_path):
+    lengths = [2] * 2500 + [500_000] + [2] * 2500
+    path = saved(
+        tmp_path, "sequence,z\n" + "".join(f"{i},{i}\n" * n for i, n in enumerate(lengths))
+    )
+    found = read(path)
+    assert [
+        (numbers[0], part.z.shape, part.z[-1, -1].item()) for numbers, part in found.batches()
+    ] == [
+        (2500, (1, 500_000, 1), 2500),
+        (0, (5000, 2, 1), 5000),
+    ]
+    assert [len(item["z"]) for item in SequenceData.from_file(path).items] == lengths
+
+
+@pytest.mark.parametrize("command", [["filter"], ["forecast", "--steps", "2"]])
+def test_a_command_gives_the_same_in_batches(tmp_path, monkeypatch, capsys, command):
+    rows = [f"{i},{t},{t * i},{t}\n" for i, n in enumerate([2, 40, 1, 3, 2, 2]) for t in range(n)]
+    path, found = saved(tmp_path, "sequence,time,z,true_x0\n" + "".join(rows)), []
+    model = ["--model", "torchpfgpf.models.StochasticVolatility", "--filter", "EKF"]
+    for free in (10**6, 0):
+        monkeypatch.setattr("torchpfgpf.data.recording._FREE_STEPS", free)
+        assert main([*command, str(path), *model, "-o", str(tmp_path / "out.csv")]) == 0
+        found.append((pd.read_csv(tmp_path / "out.csv"), capsys.readouterr().out.split("\n")[1:]))
+    assert len([*read(path).batches()]) == 2 and found[0][1] == found[1][1]
+    pd.testing.assert_frame_equal(found[0][0].iloc[:, :6], found[1][0].iloc[:, :6])
+
+
+@pytest.mark.parametrize("name", ["a;=1+1", "a\t@x", 'a;"=1"', "a; -1+1", "-1;+x"])
+def test_text_stays_text_wherever_a_spreadsheet_splits_it(tmp_path, name):
+    write_table(tmp_path / "out.csv", [("sequence", [name]), (name, np.array([1.0]))])
+    cells = re.split("[;,\t\n]", (tmp_path / "out.csv").read_text().replace('"', ""))
+    assert not [cell for cell in cells if cell.strip().startswith(tuple("=+-@")) and cell != "-1"]

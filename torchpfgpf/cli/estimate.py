@@ -1,25 +1,29 @@
 """``torchpfgpf filter``, ``smooth`` and ``forecast``: from a table to a table."""
 
 import json
-import time
-from collections.abc import Sequence
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from jsonargparse import ArgumentParser, Namespace
-from torch import Generator, Tensor
+from torch import Generator
 
 from ..data.columns import Columns
 from ..data.output import check_writable, write_table
 from ..data.recording import Recording, read, read_inputs
-from ..models.values import difference
+from ..errors import FilterError
 from ..runtime.arguments import repeat_last
 from ..runtime.base import Filter
 from ..runtime.gaussian import GaussianFilter
 from ..runtime.results import Estimate, FilterResult
 from . import config
 from .fit import check_fit_sections
-from .tables import Column, estimate_columns, index_columns, unpadded
+from .summary import Summary
+from .tables import Column, estimate_columns, index_columns, merged, unpadded
 
 
 def _parser(command: str, summary: str) -> ArgumentParser:
@@ -80,29 +84,45 @@ def run(command: str, summary: str, argv: list[str]) -> None:
     future = _future(settings, columns, data, dtype) if command == "forecast" else None
     check_fit_sections(unused)
     generator = Generator(device).manual_seed(settings.seed)
-    start = time.perf_counter()
-    result = _estimate(filt.eval(), data, generator, command == "smooth")
-    seconds = time.perf_counter() - start
-    names = columns.states or []
-    if command == "forecast":
-        shown, table = _forecast(filt, result, data, future, columns, settings, generator)
-    else:
-        shown = result
-        table = index_columns(columns, data.labels, data.times, data.lengths)
-        table += estimate_columns(names, result, data.lengths)
-        extras = torch.stack([result.step_log_likelihood, result.ess], -1)
-        table += unpadded(["log_likelihood", "ess"], extras, data.lengths)
-    write_table(settings.output, table)
-    _summarise(result, data, names, filt.model.angles, seconds)
-    print(f"Saved {settings.output}")
-    if settings.plot:
-        _plot(
-            shown,
-            future if command == "forecast" else data,
-            names,
-            filt.model.angles,
-            settings.plot,
-        )
+    names, totals = columns.states or [], Summary(columns.states or [], filt.model.angles)
+    tables, first = [], None
+    for numbers, part in data.batches():
+        with _renumbered(numbers), totals.timed():
+            result = _estimate(filt.eval(), part, generator, command == "smooth")
+        totals.add(result, part)
+        if command == "forecast":
+            ahead = future and future._pick(numbers)
+            shown, table = _forecast(filt, result, part, ahead, columns, settings, generator)
+        else:
+            ahead, shown = part, result
+            table = index_columns(columns, part.labels, part.times, part.lengths)
+            table += estimate_columns(names, result, part.lengths)
+            extras = torch.stack([result.step_log_likelihood, result.ess], -1)
+            table += unpadded(["log_likelihood", "ess"], extras, part.lengths)
+        lengths = [settings.steps] * len(numbers) if ahead is None else ahead.lengths.tolist()
+        tables.append((np.repeat(numbers, lengths), table))
+        first = (shown, ahead) if numbers[0] == 0 else first
+    write_table(settings.output, merged(tables))
+    print(totals, f"Saved {settings.output}", sep="\n")
+    if settings.plot and first is not None:
+        _plot(*first, names, filt.model.angles, settings.plot)
+
+
+@contextmanager
+def _renumbered(numbers: list[int]) -> Iterator[None]:
+    """Let a filter's messages name a batch's sequences by their ``numbers`` in the file."""
+
+    def renumbered(message: object) -> str:
+        return re.sub(r"^sequence (\d+)", lambda m: f"sequence {numbers[int(m[1])]}", str(message))
+
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            yield
+    except FilterError as error:
+        raise FilterError(renumbered(error)).with_traceback(error.__traceback__) from None
+    finally:
+        for warning in caught:
+            warnings.warn(renumbered(warning.message), warning.category, stacklevel=1)
 
 
 def _estimate(filt: Filter, data: Recording, generator: Generator, smooth: bool) -> FilterResult:
@@ -162,35 +182,6 @@ def _forecast(
     sensors = [f"observed_{name}" if name in (columns.states or []) else name for name in sensors]
     return forecast.states, table + estimate_columns(
         sensors, forecast.observations, lengths, settings.level
-    )
-
-
-def _summarise(
-    result: FilterResult, data: Recording, names: list[str], angles: Sequence[int], seconds: float
-) -> None:
-    speed = ""
-    if data.elapsed is not None:
-        span = float(data.elapsed.nan_to_num().amax(-1).sum())
-        speed = f" ({span / seconds:.3g} times real time, if time is in seconds)"
-    print(f"{int(data.lengths.sum())} steps in {seconds:.3g} s{speed}")
-    print(f"Log-likelihood: {float(result.log_likelihood.sum()):.2f}")
-    if data.states is None:
-        return
-    squares = difference(result.mean.cpu(), data.states, angles).square()
-    late = torch.arange(squares.shape[1]) >= data.lengths.unsqueeze(-1) // 2
-    known = [
-        name
-        for name, column in zip(names, squares.unbind(-1), strict=True)
-        if not column.isnan().all()
-    ]
-
-    def rmse(rows: Tensor) -> float:
-        return float(rows.nanmean(0).nansum().sqrt())
-
-    over = ", ".join(known) if len(known) <= 6 else f"{len(known)} states"
-    print(
-        f"RMS distance to the truth, in {over}: {rmse(squares.flatten(0, 1)):.4g}; in the second "
-        f"half {rmse(squares[late]):.4g}"
     )
 
 

@@ -15,7 +15,9 @@ Column = tuple[str, Sequence[Any] | np.ndarray]
 
 def unpadded(names: Sequence[str], values: Tensor, lengths: Tensor) -> list[Column]:
     """The columns of ``values`` [B, T, n], with the sequences one below the other."""
-    rows = values.detach().cpu()[torch.arange(values.shape[1]) < lengths.unsqueeze(-1)]
+    rows = values.detach().cpu()[
+        torch.arange(values.shape[1], device="cpu") < lengths.unsqueeze(-1)
+    ]
     return list(zip(names, rows.numpy().T, strict=True))
 
 
@@ -50,3 +52,16 @@ def estimate_columns(
         parts["_low"], parts["_high"] = estimate.interval(level)
     values = torch.stack(list(parts.values()), -1).flatten(-2)
     return unpadded([f"{name}{suffix}" for name in names for suffix in parts], values, lengths)
+
+
+def merged(tables: list[tuple[np.ndarray, list[Column]]]) -> list[Column]:
+    """Those of several batches, each with the number of each row's sequence, in that order."""
+    if len(tables) == 1:
+        return tables[0][1]
+    order = np.concatenate([numbers for numbers, _ in tables]).argsort(kind="stable")
+    found: list[Column] = []
+    for parts in zip(*(table for _, table in tables), strict=True):
+        is_text = isinstance(parts[0][1], list)
+        cells = np.concatenate([np.asarray(v, object if is_text else None) for _, v in parts])
+        found.append((parts[0][0], cells[order].tolist() if is_text else cells[order]))
+    return found

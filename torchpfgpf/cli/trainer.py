@@ -127,7 +127,7 @@ def _data(parts: Any, dtype: torch.dtype, found: Recording | None) -> SequenceDa
     }
     if data.file is not None:
         found = found or read(data.file, config.named(parts.columns, parts.model), torch.float64)
-        return SequenceData(found.z, found.inputs, found.lengths, found.states, **options)
+        return SequenceData(*found._apart(), **options)
     if simulation.num_steps is None or parts.columns.inputs:
         raise ValueError(
             "there are no data to fit to; pass --data.file, or for a model without inputs set "

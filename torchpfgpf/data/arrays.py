@@ -72,7 +72,7 @@ def read_arrays(path: Path, wanted: list[str]) -> Table:
     lead = widest.shape[:2] if widest.ndim == 3 else widest.shape[:1]
     count = int(np.prod(lead))
     table = Table(
-        str(path), [], [], list(range(1, count + 1)), is_text=False, has_header="" not in arrays
+        path=str(path), names=[], lines=np.arange(1, count + 1), has_header="" not in arrays
     )
     for name, value in arrays.items():
         if len(lead) == 2 and value.shape == lead[1:]:
@@ -90,15 +90,10 @@ def read_arrays(path: Path, wanted: list[str]) -> Table:
             continue
         columns = value.reshape(count, -1).T
         table.groups[key(name)] = list(range(len(table.names), len(table.names) + len(columns)))
-        table.names += (
-            [name]
-            if name and value.ndim == len(lead)
-            else [f"{name}{i}" for i in range(len(columns))]
-        )
-        table.cells += [
-            [str(cell).strip() for cell in c] if c.dtype.kind in "UM" else c for c in columns
-        ]
+        for index, cells in enumerate(columns):
+            table.cells[len(table.names)] = cells.astype(str) if cells.dtype.kind == "M" else cells
+            table.names.append(name if name and value.ndim == len(lead) else f"{name}{index}")
     if len(lead) == 2 and table.find("sequence") is None:
+        table.cells[len(table.names)] = np.arange(lead[0]).repeat(lead[1])
         table.names.append("sequence")
-        table.cells.append(np.arange(lead[0]).repeat(lead[1]))
     return table

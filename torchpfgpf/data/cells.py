@@ -1,14 +1,13 @@
-"""Turning cells into numbers and times. What could be read in two ways is an error."""
+"""Turning cells into numbers. What could be read in two ways is an error."""
 
 import re
-import warnings
-from decimal import Decimal
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from .table import Table
 
-_MISSING = {
+MISSING = {
     "",
     "na",
     "n/a",
@@ -45,11 +44,11 @@ _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}.*|\d{1,2}:\d\d.*")
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in MISSING
 
 
-def _fits(cell: str, mark: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _PATTERNS[mark])
+def fits(cell: str, mark: str) -> bool:
+    return any(pattern.fullmatch(_tidy(cell)) for pattern in _PATTERNS[mark])
 
 
 def _tidy(cell: str) -> str:
@@ -57,43 +56,67 @@ def _tidy(cell: str) -> str:
 
 
 def looks_numeric(cell: str) -> bool:
-    return _fits(_tidy(cell), ".") or _fits(_tidy(cell), ",") or bool(_DATE.fullmatch(cell))
+    return fits(cell, ".") or fits(cell, ",") or bool(_DATE.fullmatch(cell))
+
+
+class CellError(ValueError):
+    """What is wrong with a cell, wherever that may be."""
+
+
+def _shown_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of the first cell that can have only one."""
+    marks = ([mark for mark in ".," if fits(cell, mark)] for cell in cells)
+    return next((found[0] for found in marks if len(found) == 1), None)
+
+
+def _ambiguous(cell: str) -> str:
+    return f"{cell!r} could be a fraction or thousands; set `decimal` to '.' or ','"
 
 
 class CellReader:
-    """Reads the ``used`` columns of ``table``, which share one decimal mark."""
+    """Reads the ``used`` columns of ``table`` and its ``time``, which share one decimal mark."""
 
-    def __init__(self, table: Table, used: list[int], decimal: str | None) -> None:
-        self.table = table
-        self.is_told = decimal is not None
-        self.mark = decimal or self._find_mark(used)
+    def __init__(
+        self,
+        table: Table,
+        used: Sequence[int],
+        time: int | None,
+        label: int | None,
+        decimal: str | None,
+    ) -> None:
+        self.table, self.is_told = table, decimal is not None
+        columns = sorted({column for column in (*used, time) if column is not None} - {label})
+        head = table.head(columns)
+        shown = decimal or _shown_mark(cell for row in head for cell in row)
+        self.mark = shown or ("," if table.delimiter == ";" else ".")
+        table.load(used, self.mark, time, label)
+        has_marks = time is not None and any(
+            _EITHER.fullmatch(row[0]) for row in table.head([time])
+        )
+        if shown is None and (has_marks or any(table.numbers(c) is None for c in used)):
+            self._search_mark(columns)
+            table.load(used, self.mark, time, label)
 
-    def _find_mark(self, used: list[int]) -> str:
-        table, doubt = self.table, None
-        columns = [
-            (index, cells) for index in used if isinstance(cells := table.cells[index], list)
-        ]
-        for row in range(len(table.lines) if columns else 0):
-            for column, cells in columns:
-                cell = _tidy(cells[row])
-                marks = [mark for mark in ".," if _fits(cell, mark)]
-                if len(marks) == 1:
-                    return marks[0]
-                if _EITHER.fullmatch(cell) and (cell[-4] == ",") != (table.delimiter == ";"):
-                    doubt = doubt or self._ambiguous(row, column)
+    def _search_mark(self, columns: list[int]) -> None:
+        """The first rows have left it open, and the usual one does not make all cells plain."""
+        doubt = None
+        for column in columns:
+            codes, cells = self.table.distinct(column)
+            if (shown := _shown_mark(cells)) is not None:
+                self.mark = shown
+                return
+            for code, cell in enumerate(() if doubt else cells):
+                if _EITHER.fullmatch(_tidy(cell)) and cell[-4] != self.mark:
+                    doubt = self.table.error(
+                        int(np.argmax(codes == code)), column, _ambiguous(cell)
+                    )
+                    break
         if doubt:
             raise doubt
-        return "," if table.delimiter == ";" else "."
 
-    def _ambiguous(self, row: int, column: int) -> ValueError:
-        cell = self.table.cells[column][row]
-        return self.table.error(
-            row, column, f"{cell!r} could be a fraction or thousands; set `decimal` to '.' or ','"
-        )
-
-    def _plain(self, row: int, column: int) -> str:
+    def plain(self, cell: str) -> str:
         """The cell as Python writes a number."""
-        cell = _tidy(self.table.cells[column][row])
+        cell = _tidy(cell)
         plain, grouped = _PATTERNS[self.mark]
         if plain.fullmatch(cell):
             return cell.replace(",", ".")
@@ -101,87 +124,27 @@ class CellReader:
             return "nan"
         if grouped.fullmatch(cell):
             if _EITHER.fullmatch(cell) and not self.is_told:
-                raise self._ambiguous(row, column)
+                raise CellError(_ambiguous(cell))
             return re.sub(rf"[^\d+\-{self.mark}]", "", cell).replace(",", ".")
         if cell.lower().lstrip("+-") in ("inf", "infinity"):
             return "inf"
         problem = f"{cell!r} is not a number"
-        if _fits(cell, ".") or _fits(cell, ","):
+        if fits(cell, ".") or fits(cell, ","):
             problem += f" with {self.mark!r} as its decimal mark, which the file has elsewhere"
-        raise self.table.error(
-            row, column, f"{problem}; leave the cell empty if the value is missing"
-        )
+        raise CellError(f"{problem}; leave the cell empty if the value is missing")
 
-    def numbers(self, column: int, required: bool = False) -> np.ndarray:
-        cells = self.table.cells[column]
-        if isinstance(cells, list):
-            cells = np.array([float(self._plain(row, column)) for row in range(len(cells))])
-        values = cells.astype(np.float64)
-        for row in np.flatnonzero(np.isinf(values) | (np.isnan(values) & required))[:1]:
-            problem = (
-                "the value is infinite"
-                if np.isinf(values[row])
-                else "a value is needed, but it is missing"
-            )
-            raise self.table.error(row, column, problem)
+    def numbers(self, column: int, advice: str = "") -> np.ndarray:
+        """With the ``advice`` for a column that has a word."""
+        if (values := self.table.numbers(column)) is None:
+            codes, cells = self.table.distinct(column)
+            values = np.empty(len(cells))
+            for code, cell in enumerate(cells):
+                try:
+                    values[code] = float(self.plain(cell))
+                except CellError as error:
+                    problem = f"{error}{'' if looks_numeric(cell) else advice}"
+                    raise self.table.error(int(np.argmax(codes == code)), column, problem) from None
+            values = values[codes]
+        if (is_infinite := np.isinf(values)).any():
+            raise self.table.error(int(is_infinite.argmax()), column, "the value is infinite")
         return values
-
-    def times(self, column: int, date_format: str | None) -> tuple[list[Decimal], list[str]]:
-        """Exact times, in seconds if they are dates, and a standard spelling of each."""
-        cells = self.table.cells[column]
-        if isinstance(cells, list) and (
-            date_format or not (_fits(_tidy(cells[0]), self.mark) or is_missing(cells[0]))
-        ):
-            return self._dates(column, cells, date_format)
-        self.numbers(column, required=True)
-        rows = range(len(cells))
-        exact = [
-            Decimal(self._plain(row, column) if isinstance(cells, list) else str(cells[row]))
-            for row in rows
-        ]
-        return exact, [format(value.normalize(), "f") for value in exact]
-
-    def _dates(
-        self, column: int, cells: list[str], date_format: str | None
-    ) -> tuple[list[Decimal], list[str]]:
-        import pandas as pd
-        from pandas.tseries.api import guess_datetime_format
-
-        texts = pd.Series([re.sub(r"(:\d\d),(\d)", r"\1.\2", cell) for cell in cells])
-        formats: list[str | None] = [date_format]
-        if date_format is None and re.match(r"\d{4}[-/]\d\d?[-/]\d", cells[0]):
-            formats = ["ISO8601"]
-        elif date_format is None and re.fullmatch(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?", cells[0]):
-            texts, formats = "1970-01-01 " + texts, ["ISO8601"]
-        if date_format is None:
-            with warnings.catch_warnings(action="ignore"):
-                guesses = [
-                    guess_datetime_format(texts[0], dayfirst=first) for first in (False, True)
-                ]
-            formats += [
-                guess
-                for guess in guesses
-                if guess and not guess.startswith("%Y-%d") and not guess.startswith("%Y/%d")
-            ]
-        readings = [
-            pd.to_datetime(texts, format=f, errors="coerce", utc=True) for f in formats if f
-        ]
-        whole = [reading for reading in readings if reading.notna().all()]
-        if not whole:
-            row = max((int(reading.isna().argmax()) for reading in readings), default=0)
-            raise self.table.error(
-                row,
-                column,
-                f"{cells[row]!r} is not a number, nor a date like the others; see `date_format`",
-            )
-        if not (same := whole[0] == whole[-1]).all():
-            row = int(same.argmin())
-            raise self.table.error(
-                row,
-                column,
-                f"{cells[row]!r} could have the day or the month first; set `date_format`, as "
-                "in '%d/%m/%Y'",
-            )
-        zoned = bool(re.search(r":\d\d(\.\d+)? ?(Z|UTC|[+-]\d\d:?(\d\d)?)$", texts[0]))
-        spelled = [(time if zoned else time.tz_localize(None)).isoformat() for time in whole[0]]
-        return [Decimal(time.value).scaleb(-9) for time in whole[0]], spelled

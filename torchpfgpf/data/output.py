@@ -1,5 +1,6 @@
 """Writing tables."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,17 +9,17 @@ import numpy as np
 
 from ..files import PathLike, atomic
 from .arrays import SUFFIXES
-from .cells import looks_numeric
+from .cells import fits
+
+# Where a cell starts, for a spreadsheet that may split the line at other places than we do.
+_FORMULA = re.compile(r"""(^|[;,\t\r\n])(?=[\s"]*[=+@-])(?![\s"]*[+-][\d.]+($|[;,\t\r\n]))""")
 
 
 def _as_text(cell: Any) -> Any:
     """Keep a spreadsheet from running text as a formula."""
-    risky = (
-        isinstance(cell, str)
-        and cell.lstrip().startswith(("=", "+", "-", "@"))
-        and not looks_numeric(cell)
-    )
-    return f"'{cell}" if risky else cell
+    if not isinstance(cell, str) or not _FORMULA.search(cell) or fits(cell, "."):
+        return cell
+    return _FORMULA.sub(r"\1'", cell)
 
 
 def check_writable(path: PathLike, *sources: PathLike | None) -> None:

@@ -1,30 +1,34 @@
-"""From a table to padded tensors that a filter takes."""
+"""From a table to the tensors that a filter takes."""
 
-import re
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
-from unicodedata import normalize
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from ..files import PathLike
 from .arrays import SUFFIXES, read_arrays
 from .cells import CellReader
 from .columns import Columns, key
+from .ragged import Padded, Ragged
+from .sequences import Grouping, grouped
 from .table import Table
 from .text import read_text
+from .times import Times, doubt, read_times
 
 _DERIVED = ("dt", "elapsed")
+# A batch may have so many times as many steps as rows, and so many steps besides.
+_MOST_PADDING, _FREE_STEPS = 4, 2**18
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """Sequences from a file, padded with NaN to one length.
+    """Sequences from a file, padded with NaN to one length when they are first asked for.
 
     Attributes:
         z: [B, T, M].
@@ -46,6 +50,47 @@ class Recording:
     times: list[list[str]] | None
     elapsed: Tensor | None
     _spans: list[tuple[Decimal, Decimal]] | None  # Each sequence's first and last time.
+
+    def batches(self) -> Iterator[tuple[list[int], "Recording"]]:
+        """The sequences in batches that need little padding, each with its positions in this one.
+
+        There is only one, unless a few sequences are far longer than the rest.
+        """
+        lengths = self.lengths.numpy()
+        left = np.argsort(-lengths, kind="stable")
+        while len(left):
+            padded = lengths[left[0]] * np.arange(1, len(left) + 1)
+            if padded[-1] <= _MOST_PADDING * lengths[left].sum() + _FREE_STEPS:
+                count = len(left)
+            else:
+                count = int((_MOST_PADDING * lengths[left] >= lengths[left[0]]).sum())
+            chosen, left = sorted(left[:count].tolist()), left[count:]
+            yield chosen, self._pick(chosen)
+
+    def _apart(self) -> list[Any]:
+        """Arguments for a `SequenceData`, which takes sequences as lists, without padding."""
+        z, inputs, states = (vars(self)[name] for name in ("z", "inputs", "states"))
+        return [z.apart(), inputs and inputs.apart(), None, states and states.apart()]
+
+    def _pick(self, sequences: list[int]) -> "Recording":
+        if len(sequences) == len(self.lengths):
+            return self
+        steps = int(self.lengths[sequences].max())
+
+        def pick(value: Any) -> Any:
+            if isinstance(value, Ragged):
+                return value.pick(np.array(sequences))
+            if isinstance(value, Tensor):
+                return value[sequences] if value.ndim == 1 else value[sequences, :steps]
+            return value and [value[index] for index in sequences]
+
+        own = {name: v for name, v in vars(self).items() if name != "observation_names"}
+        picked = {name: pick(value) for name, value in own.items()}
+        return Recording(observation_names=self.observation_names, **picked)
+
+
+for _name in ("z", "inputs", "states", "times", "elapsed"):
+    setattr(Recording, _name, Padded(_name))
 
 
 def read(
@@ -69,70 +114,62 @@ def _read(
     if path.suffix.lower() in SUFFIXES:
         table = read_arrays(path, wanted if columns.observations else [])
     else:
-        table = read_text(
-            path,
-            [*wanted, columns.time or "time", columns.sequence or "sequence"],
-            columns.encoding,
-        )
+        names = columns.time or "time", columns.sequence or "sequence"
+        table = read_text(path, wanted, *names, columns.encoding)
     time = table.require(columns.time)[0] if columns.time else table.find("time")
     sequence = table.require(columns.sequence)[0] if columns.sequence else table.find("sequence")
-    if table.blank_lines and time is None and sequence is None:
-        raise ValueError(
-            f"{path}, line {table.blank_lines[0]}: an empty row could be a step with "
-            "nothing observed, "
-            "or no step; write NaN in it, delete it, or add a time column"
-        )
     inputs: list[int | str] = []
     for name in columns.inputs or []:
-        derived = key(name) in _DERIVED and time is not None and table.find(name) is None
-        inputs += [key(name)] if derived else table.require(name)
+        is_derived = key(name) in _DERIVED and time is not None and table.find(name) is None
+        inputs += [key(name)] if is_derived else table.require(name)
     truth = _truth(table, columns)
     others = {index for index in (time, sequence, *inputs, *truth) if isinstance(index, int)}
     z = _observations(table, columns, others) if observed else []
 
-    cells = CellReader(table, sorted({*z, *others} - {sequence}), columns.decimal)
-    labels, groups = _sequences(table, sequence)
+    used = sorted({index for index in (*z, *inputs, *truth) if isinstance(index, int)})
+    cells = CellReader(table, used, time, sequence, columns.decimal)
+    grouping = labels, rows, lengths = grouped(table, sequence)
     if after is not None and labels != after.labels:
         raise ValueError(f"{path} must have the same sequences, in the same order: {after.labels}")
-    derived_values: dict[str, np.ndarray] = {}
-    spelled, spans = None, None
+    derived: dict[str, np.ndarray] = {}
+    spelled = spans = None
     if time is not None:
-        exact, spelled = cells.times(time, columns.date_format)
-        derived_values = _intervals(table, time, exact, spelled, groups, after)
-        spans = [(exact[rows[0]], exact[rows[-1]]) for rows in groups]
+        times = read_times(cells, time, columns.date_format)
+        if message := doubt(table, time, times, bool({time, *_DERIVED} & {*inputs})):
+            warnings.warn(str(message), stacklevel=3)
+        derived, spans = _intervals(table, time, times, grouping, after)
+        spelled = Ragged(rows, lengths, spelled=times.spelled)
         if time in inputs and dtype != torch.float64:
-            _check_precision(table, time, exact, derived_values["dt"])
+            _check_precision(table, time, times.rounded(), derived["dt"])
 
-    def padded(values: list[np.ndarray], dtype: torch.dtype = dtype) -> Tensor:
-        matrix = torch.tensor(
-            np.array(values).reshape(len(values), len(table.lines)).T, dtype=dtype
-        )
-        return pad_sequence(
-            [matrix[rows] for rows in groups], batch_first=True, padding_value=np.nan
-        )
+    def gathered(sources: list[Any], advice: str = "") -> Ragged:
+        values = np.full((len(rows), len(sources)), np.nan)
+        for place, source in enumerate(sources):
+            if source is not None:
+                is_derived = isinstance(source, str)
+                values[:, place] = (
+                    derived[source] if is_derived else cells.numbers(source, advice)[rows]
+                )
+        return Ragged(values, lengths, dtype)
 
-    unknown = np.full(len(table.lines), np.nan)
-    readings = [cells.numbers(index) for index in z]
-    u = [derived_values[i] if isinstance(i, str) else cells.numbers(i) for i in inputs]
+    advice = ", or name the columns to read in `columns.observations`"
+    readings, u = gathered(z, "" if columns.observations else advice), gathered(inputs)
     # An input may be missing along with a reading. The filter checks that nothing else needs it.
-    is_whole = ~np.isnan([np.zeros(len(table.lines)), *readings]).any(0)
-    for index, values in zip(inputs, u, strict=True):
-        if isinstance(index, int) and (lacking := np.isnan(values) & is_whole).any():
-            raise table.error(int(lacking.argmax()), index, "a value is needed here")
-    known = any(index is not None for index in truth)
-    return Recording(
-        padded(readings),
-        padded(u) if u else None,
-        torch.tensor([len(rows) for rows in groups]),
-        padded([unknown if index is None else cells.numbers(index) for index in truth])
-        if known
-        else None,
+    for source, is_missing in zip(inputs, np.isnan(u.rows).T, strict=True):
+        if len(lacking := rows[is_missing][~np.isnan(readings.rows[is_missing]).any(1)]):
+            raise table.error(int(lacking.min()), int(source), "a value is needed here")
+    parts: list[Any] = [
+        readings,
+        u if inputs else None,
+        torch.from_numpy(lengths),
+        gathered(truth) if any(index is not None for index in truth) else None,
         [table.names[index] for index in z],
         labels,
-        None if spelled is None else [[spelled[row] for row in rows] for rows in groups],
-        None if time is None else padded([derived_values["elapsed"]], torch.float64)[..., 0],
+        spelled,
+        Ragged(derived["elapsed"], lengths, torch.float64) if derived else None,
         spans,
-    )
+    ]
+    return Recording(*parts)
 
 
 def _is_truth(name: str) -> bool:
@@ -159,68 +196,30 @@ def _observations(table: Table, columns: Columns, others: set[int]) -> list[int]
     return [index for name in names for index in table.require(name)]
 
 
-def _as_seen(name: str) -> str:
-    """Without what does not show: the kind and number of spaces, and marks of no width."""
-    visible = re.sub("[\u00ad\u200b\u200e\u200f\u2060\ufeff]", "", normalize("NFC", name))
-    return " ".join(visible.split())
-
-
-def _sequences(table: Table, column: int | None) -> tuple[list[str] | None, list[list[int]]]:
-    """The sequences' names, and the rows of each, in their order of first appearance."""
-    if column is None:
-        return None, [list(range(len(table.lines)))]
-    groups: dict[str, list[int]] = {}
-    for row, cell in enumerate(table.cells[column]):
-        label = _as_seen(cell) if isinstance(cell, str) else str(cell).removesuffix(".0")
-        if label in ("", "nan"):
-            raise table.error(row, column, "the name of the sequence is missing")
-        groups.setdefault(label, []).append(row)
-    spellings: dict[str, str] = {}
-    for label, rows in groups.items():
-        like = spellings.setdefault(normalize("NFKC", label).casefold().strip(". \0"), label)
-        if like != label:
-            doubt = f"{label!r} and {like!r} count as two sequences; if not, spell them alike"
-            warnings.warn(str(table.error(rows[0], column, doubt)), stacklevel=4)
-            break
-    if table.guessed_encoding and not all(label.isascii() for label in groups):
-        warnings.warn(
-            f"{table.path} is not valid UTF-8, so its encoding was guessed; "
-            "set `encoding` if the names of its sequences come out garbled",
-            stacklevel=4,
-        )
-    return list(groups), list(groups.values())
-
-
 def _intervals(
-    table: Table,
-    column: int,
-    exact: list[Decimal],
-    spelled: list[str],
-    groups: list[list[int]],
-    after: Recording | None,
-) -> dict[str, np.ndarray]:
-    """Differences are taken exactly, before any rounding to a float."""
-    dt, elapsed = np.zeros(len(exact)), np.zeros(len(exact))
-    for index, rows in enumerate(groups):
-        first, before = after._spans[index] if after and after._spans else (exact[rows[0]],) * 2
-        for row in rows:
-            if exact[row] < before:
-                raise table.error(
-                    row,
-                    column,
-                    f"time runs backwards, to {spelled[row]}; sort the rows, or name the column "
-                    "that tells the sequences apart as `sequence`",
-                )
-            dt[row], elapsed[row], before = (
-                float(exact[row] - before),
-                float(exact[row] - first),
-                exact[row],
-            )
-    return {"dt": dt, "elapsed": elapsed}
+    table: Table, column: int, times: Times, grouping: Grouping, after: Recording | None
+) -> tuple[dict[str, np.ndarray], list[tuple[Decimal, Decimal]]]:
+    """dt and elapsed, in the order of the sequences; and each one's first and last time."""
+    (_, rows, lengths), firsts = grouping, grouping.firsts()
+    ends = zip(rows[firsts], rows[firsts + lengths - 1], strict=True)
+    spans = [(times.exact(first), times.exact(last)) for first, last in ends]
+    dt = times.between(rows, np.roll(rows, 1))
+    elapsed, dt[firsts] = times.between(rows, rows[firsts].repeat(lengths)), 0
+    if after is not None and after._spans:
+        pairs = zip(spans, after._spans, strict=True)
+        since = np.array([[float(own[0] - time) for time in earlier] for own, earlier in pairs])
+        elapsed, dt[firsts] = elapsed + since[:, 0].repeat(lengths), since[:, 1]
+    if len(backwards := rows[dt < 0]):
+        raise table.error(
+            int(backwards[0]),
+            column,
+            f"time runs backwards, to {times.spelled(backwards[:1])[0]}; sort the rows, or name "
+            "the column that tells the sequences apart as `sequence`",
+        )
+    return {"dt": dt, "elapsed": elapsed}, spans
 
 
-def _check_precision(table: Table, column: int, exact: list[Decimal], dt: np.ndarray) -> None:
-    times = np.array([float(value) for value in exact])
+def _check_precision(table: Table, column: int, times: np.ndarray, dt: np.ndarray) -> None:
     lost = np.abs(times.astype(np.float32) - times)
     if lost.max() > 0.01 * dt[dt > 0].min(initial=np.inf):
         raise table.error(

@@ -1,5 +1,6 @@
 """Named columns of raw cells, which know where in their file each cell came from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,18 +8,45 @@ import numpy as np
 from .columns import key
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Table:
+    """One whose ``cells`` are at hand, as an array for each column."""
+
     path: str
     names: list[str]
-    cells: list[list[str] | np.ndarray]  # One entry a column: text, or an array of numbers.
-    lines: list[int]  # Each row's line in a text file, or its row in an array, from 1.
-    is_text: bool = True
+    lines: np.ndarray  # Each row's line in a text file, or its row in an array, from 1.
+    cells: dict[int, np.ndarray] = field(default_factory=dict)
     has_header: bool = True
     delimiter: str = ","
-    blank_lines: list[int] = field(default_factory=list)  # Might be rows with nothing observed.
     guessed_encoding: bool = False
     groups: dict[str, list[int]] = field(default_factory=dict)  # A matrix's name, and its columns.
+    unit: str = "row"  # What ``lines`` count.
+
+    def load(self, numbers: Sequence[int], mark: str, time: int | None, label: int | None) -> None:
+        """Say which columns will be asked for in which form, and with which decimal ``mark``."""
+
+    def head(self, columns: Sequence[int]) -> list[list[str]]:
+        """The first rows' text in those ``columns``."""
+        return []
+
+    def numbers(self, column: int) -> np.ndarray | None:
+        """None unless each cell is a plain number, or is missing."""
+        cells = self.cells[column]
+        return cells if cells.dtype.kind in "biuf" else None
+
+    def texts(self, column: int) -> np.ndarray:
+        """As bytes of one width, in UTF-8."""
+        cells = self.cells[column]
+        return np.char.encode(cells) if cells.dtype.kind == "U" else cells.astype("S")
+
+    def distinct(self, column: int) -> tuple[np.ndarray, list[str]]:
+        """The different texts in their order of first appearance, and each row's among them."""
+        import pandas as pd
+
+        cells = self.cells[column]
+        codes, values = pd.factorize(cells, use_na_sentinel=False)
+        ending = "" if cells.dtype.kind == "U" else ".0"
+        return codes, [str(value).strip().removesuffix(ending) for value in values]
 
     def find(self, name: str) -> int | None:
         found = [index for index, own in enumerate(self.names) if key(own) == key(name)]
@@ -40,5 +68,5 @@ class Table:
         raise ValueError(f"{self.path} has no column {name!r}; its columns are: {listed}{hint}")
 
     def error(self, row: int, column: int, problem: str) -> ValueError:
-        place = f"{'line' if self.is_text else 'row'} {self.lines[row]}"
+        place = f"{self.unit} {self.lines[row]}"
         return ValueError(f"{self.path}, {place}, column {self.names[column]!r}: {problem}")

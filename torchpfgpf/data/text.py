@@ -1,125 +1,144 @@
-"""Finding the table in a text file: its encoding, its delimiter and its header."""
+"""Finding the table in a text file: its delimiter, its header and its rows of data."""
 
-import codecs
-import csv
 import io
 import re
+import warnings
 from collections import Counter
+from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
+from .body import Body, Row, split
 from .cells import is_missing, looks_numeric
 from .columns import key
-from .table import Table
+from .delimited import DelimitedTable
+from .encoding import in_utf8
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _DELIMITERS = "\t;|, "
 _SNIFFED_LINES = 200
-Row = tuple[int, list[str]]
+_SUMMARY = re.compile(
+    r"((grand|sub) ?)?totals?|sum(me|mary)?|gesamt|average|avg|mean|median|min(imum)?|max(imum)?"
+    r"|count|std|st ?dev"
+)
 
 
-def decode(path: Path, encoding: str | None = None) -> tuple[str, bool]:
-    """A file's text, and whether its encoding had to be guessed."""
-    raw = path.read_bytes()
-    if raw.startswith(
-        (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x80\x04", b"\x80\x05", b"PAR1")
-    ):
-        raise ValueError(f"{path} is a workbook, an archive or other binary data; save it as CSV")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
-    if encoding is None and raw[:400].count(0) > len(raw[:400]) / 4:
-        encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
-    guessed = False
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"`encoding` {encoding!r} is not known") from None
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            line = raw[: error.start].count(b"\n") + 1
-            raise ValueError(f"{path}, line {line}: this is not {encoding} text") from None
-        # Text in a code page hardly ever holds valid UTF-8 sequences; damaged UTF-8 does.
-        damaged = sum(ord(c) > 127 for c in raw.decode("utf-8", errors="ignore"))
-        is_utf8 = damaged > raw.decode("utf-8", errors="replace").count("\ufffd")
-        # Digits are the same in every Windows code page, so the guess can only affect names.
-        text, guessed = raw.decode("utf-8" if is_utf8 else "cp1252", errors="replace"), True
-    return re.sub(r"\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a\x00"), guessed
-
-
-def read_text(path: Path, wanted: list[str], encoding: str | None) -> Table:
-    """Read a delimited file. The ``wanted`` column names help to tell the header from a title."""
-    text, guessed = decode(path, encoding)
-    keys = {key(name) for name in wanted}
-    declared = re.match(r'"?sep=(.)"?\n', text)
-    if declared:
-        text = text[declared.end() - 1 :]
-    head = "\n".join(text.split("\n", _SNIFFED_LINES)[:_SNIFFED_LINES])
+def read_text(
+    path: Path, wanted: list[str], time: str, sequence: str, encoding: str | None
+) -> DelimitedTable:
+    """Read a delimited file. The names of its columns help to tell the header from a title."""
+    text, guessed = in_utf8(path, encoding)
+    keys = {key(name) for name in (*wanted, time, sequence)}
+    lines = [line.decode() for line in islice(io.BytesIO(text), _SNIFFED_LINES)]
+    declared = re.fullmatch(r'"?sep=(.)"?\n', lines[0]) if lines else None
+    head = "".join(["\n", *lines[1:]] if declared else lines)
     delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda d: _merit(head, d, keys))
-    rows = _split(text, delimiter, path)
-    if rows and text.count('"') % 2 and any("\n" in cell for cell in rows[-1][1]):
-        raise ValueError(f"{path}, line {rows[-1][0]}: a quotation mark is never closed")
+    rows = split(head, delimiter, path)
     start = _header(rows, keys)
-    filled = [
-        row
-        for row in rows[0 if start is None else start + 1 :]
-        if any(row[1]) and not _is_comment(row[1])
-    ]
-    if not filled:
-        raise ValueError(f"{path} has no rows of data")
-    names = (
-        [str(index) for index in range(len(filled[0][1]))]
-        if start is None
-        else _as_names(rows[start][1], len(filled[0][1]))
+    first = 1 + bool(declared)
+    if start is not None:
+        first = rows[start][0] + 1 + sum(cell.count("\n") for cell in rows[start][1])
+        first = rows[start + 1][0] if start + 1 < len(rows) else first
+    body = Body(
+        text, sum(len(line.encode()) for line in lines[: first - 1]), first, delimiter, path
     )
+    del text
+
+    later = [cells for line, cells in rows if line >= first and any(cells)]
+    is_labelled = start is not None and key(rows[start][1][0]) == key(sequence)
+    is_labelled |= not any(looks_numeric(c[0]) or is_missing(c[0]) for c in later)
+    is_empty = body.empty()
+    keep = ~is_empty & ~_comments(body, is_labelled and start is not None, path)
+    if not keep.any():
+        raise ValueError(f"{path} has no rows of data")
+    width = int(body.widths[keep.argmax()])
+    names = [*map(str, range(width))] if start is None else _as_names(rows[start][1], width)
     while not names[-1]:
         names = names[:-1]
-    for line, cells in filled:
-        if len(cells) < len(names) or any(cells[len(names) :]):
+    _leave_out_summaries(body, keep, path)
+    if not {key(time), key(sequence)} & set(map(key, names)):
+        keep |= _empty_steps(body, keep, is_empty & (body.widths >= len(names)), start, path)
+    for row in np.flatnonzero(keep & (body.widths != len(names))).tolist():
+        if body.widths[row] < len(names) or body.has_more(row, len(names)):
             raise ValueError(
-                f"{path}, line {line}: {len(cells)} fields, where the table has "
-                f"{len(names)} columns; "
-                "check for a cut-off row, or for a delimiter inside a value"
+                f"{path}, line {body.lines[row]}: {body.widths[row]} fields, where the table has "
+                f"{len(names)} columns; check for a cut-off row, or for a delimiter inside a value"
             )
-    # A row of empty fields has the table's shape; in a table of one column a blank line has too.
-    first, last = (filled[0][0] if start is None else rows[start][0]), filled[-1][0]
-    blank = [
-        line
-        for line, cells in rows
-        if first < line < last and not any(cells) and max(len(cells), 1) >= len(names)
-    ]
-    columns = [[cells[index] for _, cells in filled] for index in range(len(names))]
-    lines = [line for line, _ in filled]
-    return Table(
-        str(path), names, [*columns], lines, True, start is not None, delimiter, blank, guessed
+    return DelimitedTable(
+        path=str(path),
+        names=names,
+        lines=body.lines[keep],
+        has_header=start is not None,
+        delimiter=delimiter,
+        guessed_encoding=guessed,
+        text=body.joined(keep),
+        width=int(body.widths[keep].max()),
+        first_rows=[body.cells(row) for row in np.flatnonzero(keep)[:_SNIFFED_LINES]],
     )
 
 
-def _split(text: str, delimiter: str, path: Path) -> list[Row]:
-    if delimiter == " ":
-        text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text).replace("\t", " ")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows, line = [], 1
-    try:
-        for cells in reader:
-            rows.append((line, [cell.strip() for cell in cells]))
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"{path}, line {line}: {error}; check the quotation marks") from None
-    return rows
+def _comments(body: Body, is_labelled: bool, path: Path) -> np.ndarray:
+    """Which rows are. If the first column ``is_labelled``, a row may have a name such as "# 1"."""
+    found, usual = np.zeros(len(body.lines), bool), np.bincount(body.widths, minlength=1).argmax()
+    marked: dict[str, list[int]] = {}
+    labels = set()
+    for row in body.starting_with(b"#"):
+        first, *rest = body.cells(row)
+        has_numbers = any(map(looks_numeric, rest))
+        if first.startswith("# ") or (first == "#" and not has_numbers):
+            marked.setdefault(first, []).append(row)
+            if is_labelled and has_numbers and body.widths[row] == usual:
+                labels.add(first)
+    for first, rows in marked.items():
+        found[rows] = first not in labels or body.has_first_cell(first[2:].strip())
+        if found[rows[0]] and first in labels:
+            warnings.warn(
+                f"{path}, line {body.lines[rows[0]]}: rows that start with {first!r} were left out "
+                "as comments; if they are a sequence of their own, rename it",
+                stacklevel=5,
+            )
+    return found
 
 
-def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("# ") or (cells[0] == "#" and not any(map(looks_numeric, cells)))
+def _leave_out_summaries(body: Body, keep: np.ndarray, path: Path) -> None:
+    """A spreadsheet may end in rows such as "Total", each of which is the only one of its name."""
+    for row in np.flatnonzero(keep)[:0:-1]:
+        label = next(filter(None, body.cells(row)))
+        if not _SUMMARY.fullmatch(label.casefold().rstrip(":.")) or body.occurs_before(label, row):
+            return
+        keep[row] = False
+        warnings.warn(
+            f"{path}, line {body.lines[row]}: the last row {label!r} was left out as a summary; if "
+            "it is data, rename it",
+            stacklevel=5,
+        )
+
+
+def _empty_steps(
+    body: Body, keep: np.ndarray, is_empty: np.ndarray, start: int | None, path: Path
+) -> np.ndarray:
+    """Which of the empty rows are steps with nothing observed, in a table that has no times.
+
+    A spreadsheet's spacer looks the same. At the end that is harmless, but before a reading it
+    would change the estimates.
+    """
+    first, last = (keep.argmax() if start is None else 0), np.flatnonzero(keep)[-1]
+    steps = np.zeros_like(keep)
+    for row in (first + np.flatnonzero(is_empty[first:])).tolist():
+        text = body.row(row).strip(b" \n")
+        if row < last and b'"' not in text:
+            raise ValueError(
+                f"{path}, line {body.lines[row]}: an empty row could be a step with nothing "
+                "observed, or no step; write NaN in it, delete it, or add a time column"
+            )
+        steps[row] = bool(text)
+    return steps
 
 
 def _merit(head: str, delimiter: str, wanted: set[str]) -> tuple[int, bool]:
     """Best is a delimiter that uncovers the wanted names, then one that gives even rows."""
     try:
-        rows = _split(head, delimiter, Path())
+        rows = split(head, delimiter, Path())
     except ValueError:
         return -1, False
     widths = Counter(len(cells) for _, cells in rows if any(cells))

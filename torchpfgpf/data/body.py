@@ -1,0 +1,143 @@
+"""The rows below a header, found in bulk. Only the few that are in doubt are split into cells."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+Row = tuple[int, list[str]]  # Its line, and its cells.
+
+_BLOCK = 2**20  # Bytes that are looked at together.
+_END, _QUOTE, _SPACE = b'\n" '
+
+
+def split(text: str, delimiter: str, path: Path, first: int = 1) -> list[Row]:
+    if delimiter == " ":
+        text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text).replace("\t", " ")
+    return list(_rows(text, delimiter, path, first))
+
+
+def _rows(text: str, delimiter: str, path: Path, first: int) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = first
+    try:
+        for cells in reader:
+            yield line, [cell.strip() if "\n" not in cell else cell for cell in cells]
+            line = first + reader.line_num
+    except csv.Error as error:
+        raise ValueError(f"{path}, line {line}: {error}; check the quotation marks") from None
+
+
+class Body:
+    """The rows of a ``text`` from an ``offset`` on, which is the start of the line ``first``."""
+
+    def __init__(self, text: bytes, offset: int, first: int, delimiter: str, path: Path) -> None:
+        self.delimiter, self.mark = delimiter, delimiter.encode()
+        if len(self.mark) > 1:
+            raise ValueError(f"{path}: the delimiter {delimiter!r} is not ASCII")
+        if delimiter == " ":
+            text, offset = _single_spaced(text[offset:]), 0
+        self.text = text if text.endswith(b"\n") else text + b"\n"
+        if not self._scan(offset, first):
+            self.text = _well_quoted(self.text[offset:].decode(), delimiter, path, first)
+            self._scan(0, first)
+
+    def _scan(self, offset: int, first: int) -> bool:
+        """Find each row's bounds, line and width; unless a quotation mark stands in mid-cell."""
+        whole, quotes, fields, lines = np.frombuffer(self.text, np.uint8), 0, 0, first
+        bounds, before, numbers = [np.array([offset])], [np.array([0])], [np.array([first])]
+        for start in range(offset, len(whole), _BLOCK):
+            block = whole[start : start + _BLOCK]
+            places = np.flatnonzero((block == _END) | (block == self.mark[0]))
+            ends = np.flatnonzero(is_end := block[places] == _END)
+            following, lines = lines + 1 + np.arange(len(ends)), lines + len(ends)
+            if quotes % 2 or self.text.find(b'"', start, start + _BLOCK) >= 0:
+                marks = np.flatnonzero(block == _QUOTE)
+                if not self._open_cells(start + marks[quotes % 2 :: 2]):
+                    return False
+                is_bare = (quotes + marks.searchsorted(places)) % 2 == 0
+                following, quotes = following[is_bare[ends]], quotes + len(marks)
+                places, ends = places[is_bare], np.flatnonzero(is_end[is_bare])
+            bounds.append(start + places[ends] + 1)
+            before.append(fields + ends + 1)
+            numbers.append(following)
+            fields += len(places)
+        self.bounds, self.lines = np.concatenate(bounds), np.concatenate(numbers)[:-1]
+        self.widths = np.diff(np.concatenate(before))
+        return quotes % 2 == 0
+
+    def _open_cells(self, places: np.ndarray) -> bool:
+        """Whether the quotation marks there each start a cell, or are the second of a pair."""
+        whole, edges = np.frombuffer(self.text, np.uint8), [_END, self.mark[0]]
+        is_spaced = (whole[places - 1] == _SPACE) & np.isin(whole[places - 2], edges)
+        return bool((np.isin(whole[places - 1], [*edges, _QUOTE]) | is_spaced).all())
+
+    def row(self, row: int) -> bytes:
+        return self.text[self.bounds[row] : self.bounds[row + 1]]
+
+    def cells(self, row: int) -> list[str]:
+        text = self.row(row).decode()
+        found = next(csv.reader([text], delimiter=self.delimiter, skipinitialspace=True))
+        return [cell.strip() for cell in found]
+
+    def has_more(self, row: int, width: int) -> bool:
+        """Whether a row has anything beyond so many cells."""
+        is_padded = self.row(row).endswith(self.mark * int(self.widths[row] - width) + b"\n")
+        return not is_padded and any(self.cells(row)[width:])
+
+    def _first_bytes(self, skipped: bytes) -> np.ndarray:
+        """Each row's first one that is not among the ``skipped``, or else its end."""
+        whole, places = np.frombuffer(self.text, np.uint8), self.bounds[:-1].copy()
+        is_skipped = np.isin(np.arange(256), list(skipped))
+        rows = np.flatnonzero(is_skipped[whole[places]])
+        while len(rows):
+            places[rows] += 1
+            rows = rows[is_skipped[whole[places[rows]]]]
+        return whole[places]
+
+    def empty(self) -> np.ndarray:
+        """Whether each row is."""
+        first = self._first_bytes(b' \t"' + self.mark)
+        found = first == _END
+        # It may be a line break within a cell, or a space of another kind.
+        for row in np.flatnonzero((found & (np.diff(self.bounds) > 1)) | (first == 0xC2)).tolist():
+            found[row] = not any(self.cells(row))
+        return found
+
+    def starting_with(self, byte: bytes) -> list[int]:
+        return np.flatnonzero(self._first_bytes(b' "') == byte[0]).tolist()
+
+    def has_first_cell(self, cell: str) -> bool:
+        return b"\n" + cell.encode() + self.mark in self.text
+
+    def occurs_before(self, cell: str, row: int) -> bool:
+        return self.text.find(cell.encode(), self.bounds[0], self.bounds[row]) >= 0
+
+    def joined(self, keep: np.ndarray) -> tuple[bytes, int]:
+        """A text that has just those rows from an offset on, and that offset."""
+        if keep.all():
+            return self.text, int(self.bounds[0])
+        edges = self.bounds[np.flatnonzero(np.diff(keep, prepend=False, append=False))].tolist()
+        whole = memoryview(self.text)
+        return b"".join(whole[a:b] for a, b in zip(edges[::2], edges[1::2], strict=True)), 0
+
+
+def _single_spaced(text: bytes) -> bytes:
+    text = text.replace(b"\t", b" ")
+    while b"  " in text:
+        text = text.replace(b"  ", b" ")
+    return text.replace(b" \n", b"\n").replace(b"\n ", b"\n").strip(b" ")
+
+
+def _well_quoted(text: str, delimiter: str, path: Path, first: int) -> bytes:
+    """The same rows on the same lines, with quotation marks only as the standard has them."""
+    writer = csv.writer(written := io.StringIO(), delimiter=delimiter, lineterminator="\n")
+    last: Row = first, []
+    for last in _rows(text, delimiter, path, first):
+        writer.writerow(last[1])
+    if last[1] and last[1][-1].endswith("\n") and not text.rstrip("\n").endswith('"'):
+        raise ValueError(f"{path}, line {last[0]}: a quotation mark is never closed")
+    return written.getvalue().encode()

@@ -1,0 +1,125 @@
+"""A column of times, kept exactly, so that their differences lose nothing to a large offset."""
+
+from collections.abc import Callable
+from decimal import Decimal
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .cells import CellError, CellReader, fits, is_missing
+from .dates import read_dates, spelled_dates
+from .table import Table
+
+_MOST_DECIMALS = 18  # That 64 bits hold.
+_ROWS = 2**16  # That are worked on together.
+
+
+class Times(NamedTuple):
+    """``whole + part / 10**decimals``; in seconds, if they are dates."""
+
+    whole: np.ndarray
+    part: np.ndarray
+    decimals: int
+    spelled: Callable[[np.ndarray], list[str]]  # Gives some rows' times in a standard form.
+    is_numbers: bool = True
+
+    def between(self, later: np.ndarray | slice, earlier: np.ndarray | slice) -> np.ndarray:
+        """The differences of those rows, rounded only at the end."""
+        unit = 10**self.decimals
+        whole, part = (values[later] - values[earlier] for values in self[:2])  # type: ignore[index]
+        is_short = np.abs(whole) < 2**62 // unit
+        return np.where(is_short, (whole * unit + part) / unit, whole + part / unit)
+
+    def exact(self, row: int) -> Decimal:
+        return int(self.whole[row]) + Decimal(self.part[row].item()).scaleb(-self.decimals)
+
+    def rounded(self) -> np.ndarray:
+        return self.whole + self.part / 10**self.decimals
+
+
+def read_times(cells: CellReader, column: int, date_format: str | None) -> Times:
+    texts = cells.table.texts(column)
+    first = texts[0].decode().strip()
+    if not date_format and (fits(first, cells.mark) or is_missing(first)):
+        return _numbers(cells, column, texts)
+    whole, part, is_zoned = read_dates(cells.table, column, texts, date_format)
+    return Times(whole, part, 9, partial(spelled_dates, whole, part, is_zoned), False)
+
+
+def _numbers(cells: CellReader, column: int, texts: np.ndarray) -> Times:
+    blocks = [_digits(texts[at : at + _ROWS], cells.mark) for at in range(0, len(texts), _ROWS)]
+    whole, part, decimals, is_plain = map(np.concatenate, zip(*blocks, strict=True))
+    others = {}
+    for row in np.flatnonzero(~is_plain).tolist():
+        try:
+            others[row] = plain = cells.plain(texts[row].decode().strip())
+        except CellError as error:
+            raise cells.table.error(row, column, str(error)) from None
+        if plain == "nan":
+            raise cells.table.error(row, column, "a value is needed, but it is missing")
+        if np.isinf(float(plain)):
+            raise cells.table.error(row, column, "the value is infinite")
+    spelled, rows = partial(_spelled, texts, others), list(others)
+    rounded = whole + part * 0.1**decimals
+    rounded[rows] = [float(plain) for plain in others.values()]
+    if rows and not 1e-3 < np.abs(rounded).max() < 1e18:  # So far from 1, there is no offset.
+        return Times(np.zeros_like(whole), rounded, 0, spelled)
+    most = _MOST_DECIMALS if rows else int(decimals.max())
+    part *= 10 ** (most - decimals.clip(max=most).astype(np.int64))
+    for row, plain in others.items():
+        whole[row], part[row] = divmod(int(Decimal(plain).scaleb(most)), 10**most)
+    return Times(whole, part, most, spelled)
+
+
+def _digits(texts: np.ndarray, mark: str) -> tuple[np.ndarray, ...]:
+    """The numbers before and after the ``mark``, how many digits the second has, and whether the
+    text is no more than those and a sign."""
+    places = texts.view(np.uint8).reshape(len(texts), -1).T.copy()
+    number, whole = np.zeros((2, len(texts)), np.int64)
+    before, after = np.zeros((2, len(texts)), np.int16)
+    is_past, is_plain = np.zeros(len(texts), bool), np.ones(len(texts), bool)
+    is_negative = places[0] == ord("-")
+    for index, place in enumerate(places[places.any(1)]):
+        is_digit, is_mark = (digit := place - ord("0")) < 10, (place == ord(mark)) & ~is_past
+        is_plain &= is_digit | is_mark | (is_negative if index == 0 else place == 0)
+        np.copyto(number, number * 10 + digit, where=is_digit)
+        if is_mark.any():
+            whole[is_mark], number[is_mark] = number[is_mark], 0
+        is_past |= is_mark
+        before += is_digit & ~is_past
+        after += is_digit & is_past
+    # Nanoseconds since 1970 have one digit more, which is a 1.
+    is_short = (before <= _MOST_DECIMALS + (places[0] == ord("1"))) & (after <= _MOST_DECIMALS)
+    sign = 1 - 2 * is_negative
+    whole, part = np.where(is_past, whole, number) * sign, number * is_past * sign
+    return whole, part, after, is_plain & is_short & (before + after > 0)
+
+
+def _spelled(texts: np.ndarray, others: dict[int, str], rows: np.ndarray) -> list[str]:
+    plain = (others.get(row) or texts[row].decode().replace(",", ".") for row in rows.tolist())
+    return [format(Decimal(text).normalize(), "f") for text in plain]
+
+
+def doubt(table: Table, column: int, times: Times, is_input: bool) -> ValueError | None:
+    """If the numbers are probably dates, in a way that matters."""
+    if not times.is_numbers:
+        return None
+    first, least, most = times.spelled(np.array([0]))[0], times.whole.min(), times.whole.max()
+    if is_input and least > 32874 and most < 54789:  # From 1990 to 2050.
+        problem = (
+            f"{first} could be a spreadsheet's serial date. Intervals are then in days, and not "
+            "in the seconds that dates count in"
+        )
+        return table.error(0, column, problem)
+    form = "%Y%m%d%H%M%S"[: len(first) - 2]
+    if len(first) not in range(6, 15, 2) or times.part.any() or not 1900 <= int(first[:4]) < 2100:
+        return None
+    import pandas as pd
+
+    # Within one month, or hour, the intervals are right in the unit of the last two digits.
+    sample = np.unique(times.whole[:: -(-len(times.whole) // 1000)]).astype(str)
+    if least // 100 == most // 100 or pd.to_datetime(sample, "coerce", format=form).hasnans:
+        return None
+    problem = f"{first} was read as a number; if it is a date, set `date_format` to '{form}'"
+    return table.error(0, column, problem)
