@@ -40,5 +40,5 @@ if __name__ == "__main__":
     data = SequenceData(z, fractions=(1, 0, 0), segment=4, batch_size=3)
     options = {"accelerator": "cpu", "logger": False, "enable_checkpointing": False}
     Trainer(devices=2, strategy="ddp", max_epochs=3, **options).fit(module, data)
-    found["segments"] = next(module.parameters()), tuple(module._starts.kept["beliefs"])
+    found["segments"] = next(module.parameters()), tuple(module._starts.beliefs)
     torch.save(found, f"{sys.argv[1]}/{trainer.global_rank}.pt")

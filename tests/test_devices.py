@@ -2,6 +2,7 @@
 
 import importlib
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -14,6 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchpfgpf as pf
+from torchpfgpf.numerics import ambient
 from torchpfgpf.numerics.ambient import default_generator
 from torchpfgpf.numerics.memory import require_memory
 from torchpfgpf.training import FilterModule, SequenceData, load_weights
@@ -211,3 +213,68 @@ def test_the_memory_guard_is_within_twice_the_peak(name, largest, monkeypatch):
     )
     peak = importlib.import_module("common").peak_megabytes(filt, filt.model.simulate(1, 8)[1])
     assert 0.5 < estimates[0] / 2**20 / peak < 2
+
+
+PRECISION_SWITCHES = {
+    "generic": (torch.backends, "fp32_precision", "tf32", "ieee"),
+    "cuda": (torch.backends.cudnn, "fp32_precision", "tf32", "ieee"),
+    "products": (torch.backends.cuda.matmul, "fp32_precision", "tf32", "none"),
+    "older": (torch.backends.cuda.matmul, "allow_tf32", True, False),
+}
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="torch before 2.9")
+@pytest.mark.parametrize("name", PRECISION_SWITCHES)
+def test_the_precision_settings_are_as_if_no_filter_had_run(name):
+    holder, setting, on, off = PRECISION_SWITCHES[name]
+    products, within = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul), set()
+    torch.set_default_dtype(torch.float32)
+    model = gaussian_model(h=lambda x: within.update(v.fp32_precision for v in products) or x)
+
+    def settings(work):
+        torch.set_float32_matmul_precision("highest")
+        for part in (torch.backends, torch.backends.cudnn, *products):
+            part.fp32_precision = "none"
+        setattr(holder, setting, on)
+        work()
+        found = [part.fp32_precision for part in products]
+        setattr(holder, setting, off)
+        return found, [v.fp32_precision for v in products], torch.get_float32_matmul_precision()
+
+    assert settings(lambda: pf.EKF(model)([1.0])) == settings(lambda: None)
+    assert within == {"ieee"}
+
+
+def test_an_accelerators_own_default_generator_advances(monkeypatch):
+    """Its state is reached through the device's module, so it cannot be known for itself."""
+    own = torch.Generator().manual_seed(0)
+    stand_in = SimpleNamespace(get_state=own.get_state, set_state=own.set_state)
+    monkeypatch.setattr(ambient, "default_generator", lambda device: stand_in)
+    draws = set()
+    for _ in range(3):
+        with ambient.as_global(own):
+            draws.add(torch.rand((), generator=own).item())
+    assert len(draws) == 3
+
+
+@pytest.mark.parametrize("work", [*FILTERS, "maximum_likelihood", "data"])
+def test_the_default_device_does_not_matter(work, tmp_path):
+    """The model stays on the CPU, and whatever is made without a device has no values."""
+    z, path = torch.randn(1, 12, 1), tmp_path / "z.csv"
+    path.write_text("sequence,time,z\na,0,1\na,1,2\nb,0,3\n")
+
+    def run(filt):
+        if work == "maximum_likelihood":
+            return pf.training.maximum_likelihood(filt, z).log_likelihood
+        if work == "data":
+            loader = SequenceData.from_file(path, segment=1, fractions=(0, 1, 0)).val_dataloader()
+            return loader.collate_fn([loader.dataset[i] for i in range(3)])["z"].sum().item()
+        return filt(z, generator=seed()).log_likelihood.item()
+
+    make = FILTERS.get(work, FILTERS["ekf"])
+    first, second = (
+        make(gaussian_model(q=pf.LearnableCovariance(1.0), h=torch.sinh), 32) for _ in "ab"
+    )
+    with torch.device("meta"):
+        found = run(first)
+    assert found == run(second)

@@ -7,7 +7,6 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Generator, Tensor
 from torch.utils._pytree import tree_map
-from torch.utils.data import DataLoader
 
 from ..data.columns import Columns
 from ..data.recording import read
@@ -16,7 +15,7 @@ from ..models.state_space import StateSpaceModel
 from ..models.structure import flat_sequences
 from ..models.values import ArrayLike, Series, as_sequences, as_tensor, positive_int
 from ..runtime.base import Filter
-from .segments import Item, Part, Span, Tiling, between, collate
+from .segments import Item, OwnLoader, Part, Span, Tiling, between, collate, on_host
 from .windows import in_dtype
 
 
@@ -62,7 +61,8 @@ class SequenceData(LightningDataModule):
         self.items, self.seed = _items(z, inputs, lengths, states), seed
         sizes = [len(item["z"]) for item in self.items]
         if split == "sequence" or (split is None and len(sizes) > 1):
-            order = torch.randperm(len(sizes), generator=Generator().manual_seed(seed)).tolist()
+            generator = Generator().manual_seed(seed)
+            order = torch.randperm(len(sizes), generator=generator, device="cpu").tolist()
             self._spans = [
                 [Span(i, 0, sizes[i]) for i in sorted(order[first:last])]
                 for first, last in _cuts(len(order), fractions, "sequences")
@@ -75,7 +75,7 @@ class SequenceData(LightningDataModule):
             ]
         self.parts = [
             [
-                {**between(self.items[i], 0, last), "starts": torch.tensor(first)}
+                {**between(self.items[i], 0, last), "starts": on_host(first)}
                 for i, first, last in spans
             ]
             for spans in self._spans
@@ -97,8 +97,7 @@ class SequenceData(LightningDataModule):
         cls, path: PathLike, columns: Columns | None = None, **options: Any
     ) -> "SequenceData":
         """Read a table, as ``torchpfgpf.data.read`` does. ``options`` go to the constructor."""
-        recording = read(path, columns, torch.float64)
-        return cls(recording.z, recording.inputs, recording.lengths, recording.states, **options)
+        return cls(*read(path, columns, torch.float64)._apart(), **options)
 
     @classmethod
     def from_model(
@@ -121,15 +120,16 @@ class SequenceData(LightningDataModule):
     def _loader(self, items: Any, shuffle: bool = False) -> Any:
         if not items:
             return []
-        return DataLoader(items, batch_size=self.batch_size, shuffle=shuffle, collate_fn=collate)
+        return OwnLoader(items, batch_size=self.batch_size, shuffle=shuffle, collate_fn=collate)
 
     def _part(self, number: int) -> Part | None:
         if not self.parts[number]:
             return None
-        part = Part(self.parts[number], self.seed, self._tilings[number], self._spans[number])
-        if self.trainer is not None:
-            part.ahead = getattr(self.trainer.lightning_module, "horizon", None) or 0
-        return part
+        return Part(self.parts[number], self.seed, self._tilings[number], self._spans[number])
+
+    @property
+    def _no_val(self) -> bool:
+        return not self.parts[1] and type(self).val_dataloader is SequenceData.val_dataloader
 
     def train_dataloader(self) -> Any:
         return self._loader(self._part(0), shuffle=True)
@@ -155,7 +155,7 @@ def _items(z: Any, inputs: Any, lengths: ArrayLike | None, states: Series | None
     z, layout = flat_sequences(z, "z")
     inputs, input_layout = (None, None) if inputs is None else flat_sequences(inputs, "inputs")
     known = {"layouts": (layout, input_layout)} if layout or input_layout else {}
-    items = [{"z": rows, "index": torch.tensor(index), **known} for index, rows in enumerate(z)]
+    items = [{"z": rows, "index": on_host(index), **known} for index, rows in enumerate(z)]
     true = None if states is None else as_sequences(states, "states")
     for name, rows in (("inputs", inputs), ("states", true)):
         if rows is not None:

@@ -19,12 +19,15 @@ def adam(parameters: Any) -> Optimizer:
 
 
 def fading(trainer: Trainer, optimizer: Optimizer) -> LambdaLR:
-    """Half a cosine over the fit: over its steps or its time, whichever runs out first."""
-    steps = trainer.estimated_stepping_batches
+    """Half a cosine over the fit: over its steps, epochs or time, whichever run out first."""
     timers = [c for c in trainer.callbacks if isinstance(c, Timer) and c.time_remaining()]  # type: ignore[attr-defined]
 
     def share(step: int) -> float:
-        done = [step / steps if steps > 0 else 0.0]
+        done = [0.0, step / trainer.max_steps if trainer.max_steps > 0 else 0.0]
+        if step and (trainer.max_epochs or 0) > 0:
+            within = trainer.fit_loop.epoch_loop.batch_progress.current.ready
+            epochs = trainer.current_epoch + within / trainer.num_training_batches
+            done.append(epochs / (trainer.max_epochs or 1))
         done += [t.time_elapsed() / (t.time_elapsed() + (t.time_remaining() or 0)) for t in timers]
         return (1 + math.cos(math.pi * min(max(done), 1))) / 2
 

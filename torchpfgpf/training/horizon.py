@@ -69,7 +69,7 @@ def _judge(filter: Filter) -> Filter:
     model = filter.model
     with torch.device(model.device):
         still = StateSpaceModel(
-            Gaussian([0.0] * model.state_size, 1.0),
+            Gaussian(model.template.new_zeros(model.state_size), 1.0),
             GaussianTransition(1.0, 0.0),
             model.observation,
             autocast=model.autocast,

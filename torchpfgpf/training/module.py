@@ -1,12 +1,10 @@
 """A LightningModule around any filter."""
 
-import warnings
 from typing import Any, Literal
 
 import torch
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Generator, Tensor
-from torch.optim import Optimizer
 
 from ..errors import FilterError
 from ..models.values import positive_int
@@ -14,10 +12,10 @@ from ..runtime.base import Filter
 from ..runtime.results import FilterResult
 from . import checkpoint as stored
 from .defaults import adam as _adam  # A config that --print_config wrote may name it here.
-from .loader import Cursor, Steps, feed_windows
+from .loader import Cursor, Steps, attach, flattened
 from .objective import Loss, Score, first_warning, scored
-from .optimising import Optimising
 from .seeds import mixed
+from .skipping import Skipping
 from .starts import Starts
 from .windows import Place, Totals, Window, as_dict
 
@@ -25,11 +23,7 @@ _POSITIVE = 10.0  # No reading is likely by more nats than this.
 _SETTINGS = ("loss", "horizon", "learn", "window", "lr", "scheduler_interval", "max_grad_norm")
 
 
-class _NotFiniteError(Exception):
-    """Stops an optimiser's step before it changes the weights."""
-
-
-class FilterModule(Optimising):
+class FilterModule(Skipping):
     """Trains a filter's model and proposal.
 
     It logs ``loss``, ``log_likelihood`` (per observed step), ``ess`` and, where true states are
@@ -93,20 +87,18 @@ class FilterModule(Optimising):
         self.skipped_batches = self._windows_seen = 0
         self._cursor, self._starts = Cursor(), Starts()
         self._warned: list[Warning | str] = []
-        self._place, self._cause = Place(), ""
-        self._is_new = self._is_skipping = self._has_stepped = False
+        self._place, self._is_new = Place(), False
 
     def forward(self, *args: Any, **kwargs: Any) -> FilterResult:
         return self.filter(*args, **kwargs)
 
     def setup(self, stage: str) -> None:
         self._starts, self._cursor.step = Starts(), 0
-        if stage == "fit":
-            feed_windows(self.trainer)
+        attach(self.trainer)
 
-    def _steps(self, loader: Any) -> Steps:
+    def _steps(self, loader: Any, limit: int | float) -> Steps:
         ahead, seed = self.horizon or 0, mixed(self.seed, self.global_rank)
-        return Steps(self.trainer, loader, self.window, ahead, self._cursor, seed)
+        return Steps(self.trainer, loader, limit, self.window, ahead, self._cursor, seed)
 
     def _generator(self, *purpose: int) -> Generator:
         return Generator(self.device).manual_seed(mixed(self.seed, self.global_rank, *purpose))
@@ -128,6 +120,12 @@ class FilterModule(Optimising):
                 batch_size=int(count),
             )
 
+    def _nothing(self, window: Window) -> Totals:
+        """What a skipped window logs, since all ranks must log the same names."""
+        names = ["loss", "log_likelihood", "ess"] + ["mse"] * (window.states is not None)
+        names += ["forecast_log_likelihood"] * (self.horizon is not None)
+        return dict.fromkeys(names, (window.z.new_zeros(()),) * 2)
+
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self._is_new = True
 
@@ -143,7 +141,7 @@ class FilterModule(Optimising):
             self._generator(0, self._windows_seen),
         )
         loss, score = 0 * anchor, None
-        if not (self._starts.is_lost or self._place.is_idle):
+        if not self._starts.is_lost:
             try:
                 score = self._score(window, self._starts.state(self.filter, generator), generator)
                 loss = score.loss + 0 * score.loss.detach() * anchor
@@ -152,10 +150,7 @@ class FilterModule(Optimising):
         if is_new:
             self._check_hidden()
             self._starts.end(self, batch, None if score is None else score.result.state)
-            names = ["loss", "log_likelihood", "ess"] + ["mse"] * (window.states is not None)
-            names += ["forecast_log_likelihood"] * (self.horizon is not None)
-            nothing = dict.fromkeys(names, (window.z.new_zeros(()),) * 2)
-            self._log("train", nothing if score is None or not loss.isfinite() else score.totals)
+            self._log("train", score.totals if score and loss.isfinite() else self._nothing(window))
         # `lr_find` stops at four times the least loss, which for a negative one is at once.
         is_probed = any(hasattr(c, "early_stop_threshold") for c in self.trainer.callbacks)  # type: ignore[attr-defined]
         return loss + _POSITIVE * window.z.shape[-1] if is_probed else loss
@@ -167,65 +162,34 @@ class FilterModule(Optimising):
             (cursor.epoch + 1, 0) if self.trainer.is_last_batch else (cursor.epoch, cursor.step + 1)
         )
         self._is_skipping &= self._place.first > 0
-        self._starts.begin(self, batch, self.trainer.train_dataloader)
+        self._starts.begin(self, batch, self.trainer.train_dataloader, None)
 
-    def optimizer_step(
-        self, epoch: int, batch_idx: int, optimizer: Any, *args: Any, **kwargs: Any
-    ) -> None:
-        # Only an optimiser that calls the closure more than once can have moved before it fails.
-        weights = self._trained()
-        before = [weight.detach().clone() for weight in weights]
-        try:
-            super().optimizer_step(epoch, batch_idx, optimizer, *args, **kwargs)
-        except _NotFiniteError:
-            for weight, saved in zip(weights, before, strict=True):
-                weight.detach().copy_(saved)
-
-    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
-        """The gradients are now summed over the ranks, and no longer scaled."""
-        gradients = [p.grad for p in self._trained() if p.grad is not None]
-        if not torch.nn.utils.get_total_norm(gradients).isfinite():
-            self.skipped_batches += 1
-            self._is_skipping = self._starts.is_lost = True
-            warnings.warn(
-                f"skipped batch from step {self._place.first} on: "
-                f"{self._cause or 'its loss or gradient is not finite'}",
-                RuntimeWarning,
-                stacklevel=1,
-            )
-        self._cause = ""
-        if not self._is_skipping and not (
-            self._place.is_idle and self.trainer.accumulate_grad_batches == 1
-        ):
-            self._has_stepped = True
-        elif getattr(self.trainer.precision_plugin, "scaler", None) is None:
-            self.zero_grad()
-            raise _NotFiniteError
-        elif gradients and torch.nn.utils.get_total_norm(gradients).isfinite():
-            self.zero_grad()  # A scaler has to finish its step. It skips one that is not finite.
-
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        self.log("skipped_batches", float(self.skipped_batches))
-
-    def on_train_epoch_end(self) -> None:
-        has_stepped, self._has_stepped = self._has_stepped, False
-        if not has_stepped and self._is_skipping and self.trainer.max_epochs == -1:
-            raise ValueError("every batch of this epoch was skipped, so the fit would never learn")
-
-    def _evaluate(self, batch: Any, index: int, loaders: Any) -> Totals:
+    def _evaluate(self, batch: Any, index: int, loaders: Any, number: int) -> Totals:
         # The same draws at every epoch, so that a change in the loss is a change in the model.
         batch, generator = as_dict(batch), self._generator(1, index)
         window, starts = Window.of(batch, self.filter.model), self._starts.beside()
-        starts.begin(self, batch, loaders)
-        score = self._score(window, starts.state(self.filter, generator), generator)
+        starts.begin(self, batch, flattened(loaders)[number], number)
+        try:
+            score = self._score(window, starts.state(self.filter, generator), generator)
+        except FilterError as error:
+            if not self._is_fitting():
+                raise
+            self._count_skipped(f"skipped batch {index} of the validation: {error}")
+            starts.end(self, batch, None)
+            return self._nothing(window)
         starts.end(self, batch, score.result.state)
         return score.totals
 
+    def _is_fitting(self) -> bool:
+        return self._trainer is not None and self.trainer.state.fn == "fit"
+
     def validation_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
-        self._log("val", self._evaluate(batch, batch_index, self.trainer.val_dataloaders))
+        loaders = self.trainer.val_dataloaders
+        self._log("val", self._evaluate(batch, batch_index, loaders, dataloader_idx))
 
     def test_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
-        self._log("test", self._evaluate(batch, batch_index, self.trainer.test_dataloaders))
+        loaders = self.trainer.test_dataloaders
+        self._log("test", self._evaluate(batch, batch_index, loaders, dataloader_idx))
 
     def predict_step(
         self, batch: Any, batch_index: int, dataloader_idx: int = 0
@@ -260,6 +224,8 @@ class FilterModule(Optimising):
         self.seed, self.skipped_batches = section["seed"], section["skipped_batches"]
         self._windows_seen = section["windows_seen"]
         self._cursor.epoch, self._cursor.step = section["cursor"] or (checkpoint.get("epoch", 0), 0)
-        self._cursor.is_resumed, self._starts = True, Starts.loaded(section, self.global_rank)
-        self._is_skipping = self._starts.is_lost
+        self._cursor.is_resumed, self._is_skipping = True, False
+        # The beliefs lag behind the weights. Only a resumed fit needs them as they were.
+        if self._trainer is None or self._is_fitting():
+            self._starts = Starts.loaded(section, self.global_rank)
         self._restore_makers(section["makers"])

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from lightning.pytorch import LightningModule
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from lightning.pytorch.utilities import GradClipAlgorithmType
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
@@ -28,6 +28,7 @@ class Optimising(LightningModule):
     make_scheduler: LRSchedulerCallable | None
     scheduler_interval: Literal["epoch", "step"]
     max_grad_norm: float | None
+    _last_loss: Tensor | None = None  # That the scheduler has seen.
 
     def _trained(self) -> list[nn.Parameter]:
         part = self.filter if self.learn == "all" else getattr(self.filter, self.learn, None)
@@ -69,10 +70,18 @@ class Optimising(LightningModule):
             scheduler.step()
             return
         logged, wanted = self.trainer.callback_metrics, getattr(scheduler, "monitor", "val/loss")
-        if names := [
-            n for n in (wanted, f"{wanted}/dataloader_idx_0", "train/loss") if n in logged
-        ]:
-            scheduler.step(logged[names[0]])
+        names = [wanted, f"{wanted}/dataloader_idx_0"]
+        names += [] if self._awaits_validation() else ["train/loss"]
+        loss = next((logged[name] for name in names if name in logged), None)
+        # Lightning keeps the same tensor until it has measured the loss again.
+        if loss is not None and loss is not self._last_loss:
+            scheduler.step(loss)
+            self._last_loss = loss
+
+    def _awaits_validation(self) -> bool:
+        trainer = self.trainer
+        has_logged = any(name.startswith("val") for name in trainer.callback_metrics)
+        return trainer.enable_validation and any(trainer.num_val_batches or [1]) and not has_logged
 
     def configure_gradient_clipping(self, optimizer: Optimizer, *args: Any, **kwargs: Any) -> None:
         super().configure_gradient_clipping(optimizer, *args, **kwargs)

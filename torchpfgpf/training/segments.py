@@ -6,20 +6,21 @@ the next one, which starts from it in the next epoch.
 
 import warnings
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils._pytree import tree_map_only
-from torch.utils.data import Dataset
+from torch.utils.data import DataLoader, Dataset
 
 from ..errors import FilterError, FilterWarning
 from ..models.values import difference
 from ..numerics.linalg import diagonal, select
 from ..runtime.base import Filter
 from ..runtime.state import FilterState
+from .seeds import checksum
 from .windows import Window, in_dtype
 
 Item = dict[str, Any]  # Tensors, and the `Layouts` of images or dicts.
@@ -31,8 +32,13 @@ _MOST_STRETCHES, _SHORTEST_STRETCH = 64, 128
 _FORGOTTEN = 0.5
 
 
+def on_host(numbers: int | list[int]) -> Tensor:
+    """Data stay there until a batch is used, whatever the default device."""
+    return torch.tensor(numbers, device="cpu")
+
+
 def collate(items: list[Item]) -> Item:
-    batch = {"lengths": torch.tensor([len(item["z"]) for item in items])}
+    batch = {"lengths": on_host([len(item["z"]) for item in items])}
     for name in items[0]:
         values = [item[name] for item in items]
         if name == "layouts":
@@ -62,7 +68,7 @@ class Tiling:
         self.items, self.length, self.numbers = items, length, {}
         rows, count = [], 0
         for span in sorted(spans):
-            firsts = torch.arange(span.first, span.last, length)
+            firsts = torch.arange(span.first, span.last, length, device="cpu")
             rows.append(
                 torch.stack([0 * firsts + span.sequence, firsts, 0 * firsts + span.last], 1)
             )
@@ -73,12 +79,17 @@ class Tiling:
     def __len__(self) -> int:
         return len(self.first)
 
+    @cached_property
+    def checksum(self) -> int:
+        used = [self.items[number] for number in self.sequence.unique().tolist()]
+        return checksum(self.first, *(item.get(name) for item in used for name in ("z", "inputs")))
+
     def segment(self, number: int, ahead: int = 0) -> Item:
         """With so many steps ``ahead``, which only forecasts read."""
         first, size = int(self.first[number]), int(self.sizes[number])
         last = min(first + size + ahead, int(self.limit[number]))
         item = between(self.items[self.sequence[number]], first, last)
-        return {**item, "ends": torch.tensor(size), "segments": torch.tensor(number)}
+        return {**item, "ends": on_host(size), "segments": on_host(number)}
 
 
 class Part(Dataset[Item]):
@@ -88,11 +99,11 @@ class Part(Dataset[Item]):
         self, items: list[Item], seed: int, tiling: Tiling | None = None, spans: Sequence[Span] = ()
     ) -> None:
         self.items, self.seed, self.tiling, self.ahead = items, seed, tiling, 0
-        self.numbers = torch.arange(len(items))
-        self.sizes = torch.tensor([len(item["z"]) for item in items])
+        self.numbers = torch.arange(len(items), device="cpu")
+        self.sizes = on_host([len(item["z"]) for item in items])
         if tiling is not None:
             ranges = [tiling.numbers[span] for span in spans]
-            self.numbers = torch.cat([torch.arange(r.start, r.stop) for r in ranges])
+            self.numbers = on_host([number for numbers in ranges for number in numbers])
             self.sizes = tiling.sizes[self.numbers]
 
     def __len__(self) -> int:
@@ -102,6 +113,17 @@ class Part(Dataset[Item]):
         if self.tiling is None:
             return self.items[index]
         return self.tiling.segment(int(self.numbers[index]), self.ahead)
+
+
+class OwnLoader(DataLoader[Item]):
+    """One that a `SequenceData` made, and whose batches a fit may therefore choose itself."""
+
+
+def part_of(loader: Any) -> Part | None:
+    """What a loader reads from, through any ``Subset``."""
+    while loader is not None and not isinstance(loader, Part):
+        loader = getattr(loader, "dataset", None)
+    return loader
 
 
 class Beliefs(NamedTuple):

@@ -2,7 +2,7 @@
 ended with, or the one that is kept for a segment."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import LightningModule
@@ -12,43 +12,58 @@ from ..numerics.linalg import select
 from ..runtime.base import Filter
 from ..runtime.state import FilterState, combine
 from .seeds import mixed
-from .segments import Beliefs
+from .segments import Beliefs, part_of
 from .windows import Place
 
 
+class Kept(NamedTuple):
+    checksum: int | None  # Of the data that they are about. Format 2 had none at first.
+    beliefs: Beliefs
+
+
 class Starts:
-    def __init__(self, kept: dict[str, Beliefs] | None = None) -> None:
-        self.kept = {} if kept is None else kept  # Shared, and filled when first needed.
+    def __init__(self, kept: dict[int | None, Kept] | None = None) -> None:
+        # For each loader: None is the training one. Shared, and filled when first needed.
+        self.kept = {} if kept is None else kept
+        self.beliefs: Beliefs | None = None  # Those of the batch's loader.
         self.start: FilterState | Beliefs | None = None
         self.carried: FilterState | None = None
+        self.checksum: int | None = None  # Of the batch in which that was carried.
         self.is_lost = False  # Whether the batch has failed, and has no belief to go on from.
 
     def beside(self) -> "Starts":
         """For a batch that comes between two windows."""
         return Starts(self.kept)
 
-    def begin(self, module: Any, batch: dict[str, Any], loader: Any) -> None:
-        if batch.get("place", Place()).first:
-            self.is_lost |= self.carried is None
-            self.start = None if self.carried is None else self.carried.to(module.device)
-            return
-        self.start, self.is_lost = None, False
-        if "segments" in batch:
-            self.start = self._beliefs(module, loader).of(batch["segments"])
+    def begin(self, module: Any, batch: dict[str, Any], loader: Any, number: int | None) -> None:
+        """Of a batch from the ``loader`` with this ``number``."""
+        place = batch.get("place", Place())
+        self.beliefs = self._beliefs(module, loader, number) if "segments" in batch else None
+        if not place.first:
+            self.is_lost = False
+            self.start = None if self.beliefs is None else self.beliefs.of(batch["segments"])
+        elif self.carried is None or self.checksum not in (None, place.checksum):
+            self.is_lost, self.start = True, None
+        else:
+            self.start = self.carried.to(module.device)
+        self.checksum = place.checksum
 
-    def _beliefs(self, module: Any, loader: Any) -> Beliefs:
-        tiling = getattr(getattr(loader, "dataset", None), "tiling", None)
+    def _beliefs(self, module: Any, loader: Any, number: int | None) -> Beliefs:
+        tiling = getattr(part_of(loader), "tiling", None)
         if tiling is None:
             raise ValueError("segments need their own loader; pass the SequenceData to the Trainer")
         if module.filter.model.prior.batch_size > 1:
             raise ValueError("segments need one prior for all sequences, not one with a batch axis")
-        beliefs = self.kept.get("beliefs")
-        if beliefs is None or not torch.equal(beliefs.first.cpu(), tiling.first):
+        for checksum, beliefs in self.kept.values():
+            is_old = checksum is None and number is None
+            if checksum == tiling.checksum or (is_old and beliefs.first.cpu().equal(tiling.first)):
+                break
+        else:
             # The same on every rank.
             generator = Generator(module.device).manual_seed(mixed(len(tiling)))
             beliefs = Beliefs.found(module.filter, tiling, generator)
-        self.kept["beliefs"] = Beliefs(*(value.to(module.device) for value in beliefs))
-        return self.kept["beliefs"]
+        self.kept[number] = Kept(tiling.checksum, Beliefs(*(v.to(module.device) for v in beliefs)))
+        return self.kept[number].beliefs
 
     def state(self, filter: Filter, generator: Generator) -> FilterState | None:
         return (
@@ -62,9 +77,9 @@ class Starts:
             # A sequence that has ended has idled through this window.
             last = combine(partial(select, batch["ends"] > 0), last, self.start)
         self.carried = None if last is None or place.is_last else last.detach()
-        if "segments" not in batch or not place.is_last:
+        if self.beliefs is None or not place.is_last:
             return
-        numbers, beliefs = batch["segments"], self.kept["beliefs"]
+        numbers, beliefs = batch["segments"], self.beliefs
         mean, cov = (torch.nan * value for value in beliefs.of(numbers)[:2])
         if last is not None:
             mean, cov = last.mean.detach(), last.cov.detach()
@@ -74,21 +89,28 @@ class Starts:
         beliefs.hand_on(numbers, mean, cov)
 
     def saved(self) -> dict[str, Any]:
-        own = None if self.carried is None or self.is_lost else self.carried.to("cpu").state_dict()
-        carried, beliefs = [own], self.kept.get("beliefs")
+        state = (
+            None if self.carried is None or self.is_lost else self.carried.to("cpu").state_dict()
+        )
+        own = state, self.checksum
+        ranks: list[Any] = [own]
         if distributed.is_available() and distributed.is_initialized():
-            carried = [None] * distributed.get_world_size()
-            distributed.all_gather_object(carried, own)
+            ranks *= distributed.get_world_size()
+            distributed.all_gather_object(ranks, own)
+        kept = self.kept.get(None)
         return {
-            "carried": carried,
-            "beliefs": None if beliefs is None else [v.clone() for v in beliefs],
+            "carried": [state for state, _ in ranks],
+            "beliefs": None if kept is None else [value.clone() for value in kept.beliefs],
+            "checksums": [kept and kept.checksum, *(checksum for _, checksum in ranks)],
         }
 
     @staticmethod
     def loaded(section: dict[str, Any], rank: int) -> "Starts":
-        starts = Starts(
-            {} if section["beliefs"] is None else {"beliefs": Beliefs(*section["beliefs"])}
-        )
-        if rank < len(section["carried"]) and section["carried"][rank] is not None:
-            starts.carried = FilterState.from_state_dict(section["carried"][rank])
+        starts, carried = Starts(), section["carried"]
+        of_beliefs, *of_batches = section.get("checksums", [None] * (len(carried) + 1))
+        if section["beliefs"] is not None:
+            starts.kept[None] = Kept(of_beliefs, Beliefs(*section["beliefs"]))
+        if rank < len(carried) and carried[rank] is not None:
+            starts.carried = FilterState.from_state_dict(carried[rank])
+            starts.checksum = of_batches[rank]
         return starts

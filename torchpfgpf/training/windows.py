@@ -13,6 +13,7 @@ from ..runtime import arguments
 from ..runtime.base import Filter
 from ..runtime.results import FilterResult
 from ..runtime.state import FilterState
+from .seeds import checksum
 
 _KEYS = ("z", "inputs", "lengths", "states", "starts", "index")
 # A segment has its number, and the end of its own steps. A window has its `Place`.
@@ -28,7 +29,7 @@ class Place(NamedTuple):
 
     first: int = 0
     is_last: bool = True
-    is_idle: bool = False  # Whether the batch has ended on every rank.
+    checksum: int | None = None  # Of the whole batch.
 
 
 def as_dict(batch: Any) -> dict[str, Any]:
@@ -65,11 +66,8 @@ def num_steps(batch: Any) -> int:
     return int(batch["ends"].max()) if "ends" in batch else z.shape[1 if z.ndim == 3 else 0]
 
 
-def windows(batch: Any, size: int, ahead: int, count: int, longest: int) -> Iterator[Any]:
-    """``count`` windows of ``size`` steps, each with up to so many more ``ahead``.
-
-    ``longest`` is the most steps that this batch has on any rank.
-    """
+def windows(batch: Any, size: int, ahead: int, count: int) -> Iterator[Any]:
+    """``count`` windows of ``size`` steps, each with up to so many more ``ahead``."""
     batch = as_dict(batch)
     z = batch["z"] if batch["z"].ndim == 3 else batch["z"].reshape(1, len(batch["z"]), -1)
     lengths = arguments.checked_lengths(batch.get("lengths"), z)
@@ -78,6 +76,7 @@ def windows(batch: Any, size: int, ahead: int, count: int, longest: int) -> Iter
         inputs = as_tensor(batch["inputs"], "inputs")
         inputs = batch_inputs(inputs, len(z), z.shape[1], inputs)
         series["inputs"] = arguments.repeat_last(inputs, lengths)
+    whole = checksum(z, series.get("inputs"))
     for first in range(0, count * size, size):
         start = min(first, z.shape[1] - 1)
         cut = {k: v[:, start : start + size + ahead] for k, v in series.items() if v is not None}
@@ -85,7 +84,7 @@ def windows(batch: Any, size: int, ahead: int, count: int, longest: int) -> Iter
         cut["ends"] = (batch.get("ends", lengths) - first).clamp(0, size)
         if "starts" in batch:
             cut["starts"] = batch["starts"] - first
-        place = Place(first, first == (count - 1) * size, first >= longest)
+        place = Place(first, first == (count - 1) * size, whole)
         yield {**batch, **cut, "place": place}
 
 

@@ -1,0 +1,100 @@
+"""Keeping a batch whose loss or gradient is not finite away from the weights."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from .optimising import Optimising
+from .starts import Starts
+from .windows import Place
+
+
+class _NotFiniteError(Exception):
+    """Stops an optimiser's step before it changes the weights."""
+
+
+class Skipping(Optimising):
+    """A base of `FilterModule`. A failed step has a NaN loss, which so reaches all ranks."""
+
+    skipped_batches: int
+    _starts: Starts
+    _place: Place
+    _cause = ""  # Of that NaN, if it is known.
+    _is_skipping = False  # Whether the rest of this batch's windows are.
+    _has_gradient = False  # Whether a good window has added to it since the last update.
+    _has_stepped = False  # In this epoch.
+
+    def _count_skipped(self, message: str) -> None:
+        self.skipped_batches += 1
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+    def _skip(self) -> None:
+        cause = self._cause or "its loss or gradient is not finite"
+        self._is_skipping = self._starts.is_lost = True
+        self._cause = ""
+        self._count_skipped(f"skipped batch from step {self._place.first} on: {cause}")
+
+    def _is_finite(self) -> bool:
+        gradients = [weight.grad for weight in self._trained() if weight.grad is not None]
+        return bool(torch.nn.utils.get_total_norm(gradients).isfinite())
+
+    def _scaler(self) -> Any:
+        return getattr(self.trainer.precision_plugin, "scaler", None)
+
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        """Where gradients accumulate, a bad one must not spoil those beside it."""
+        if self.trainer.accumulate_grad_batches == 1:
+            return super().backward(loss, *args, **kwargs)
+        weights, strategy = [p for p in self.parameters() if p.requires_grad], self.trainer.strategy
+        before = [torch.zeros_like(p) if p.grad is None else p.grad.clone() for p in weights]
+        super().backward(loss, *args, **kwargs)
+        # A scaler has to see what its own scale made overflow.
+        is_good = self._is_finite() if self._scaler() is None else bool(loss.isfinite())
+        if not strategy.reduce_boolean_decision(is_good):
+            self._skip()
+            for weight, saved in zip(weights, before, strict=True):
+                weight.grad = strategy.reduce(saved, reduce_op="mean")
+        self._has_gradient |= not self._is_skipping
+        return None
+
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, *args: Any, **kwargs: Any
+    ) -> None:
+        # Only an optimiser that calls the closure more than once can have moved before it fails.
+        weights = self._trained()
+        before = [weight.detach().clone() for weight in weights]
+        try:
+            super().optimizer_step(epoch, batch_idx, optimizer, *args, **kwargs)
+        except _NotFiniteError:
+            for weight, saved in zip(weights, before, strict=True):
+                weight.detach().copy_(saved)
+
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        """The gradients are now summed over the ranks, and no longer scaled."""
+        is_useful, self._has_gradient = self._has_gradient or not self._is_skipping, False
+        if not (is_finite := self._is_finite()):
+            self._skip()
+        if is_useful and is_finite:
+            self._has_stepped = True
+        elif self._scaler() is None:
+            self.zero_grad()
+            raise _NotFiniteError
+        elif is_finite:
+            self.zero_grad()  # A scaler has to finish its step. It skips one that is not finite.
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self.log("skipped_batches", float(self.skipped_batches))
+
+    def on_validation_epoch_end(self) -> None:
+        if self.trainer.state.fn == "fit":
+            self.log(
+                "skipped_batches", float(self.skipped_batches), sync_dist=True, reduce_fx="max"
+            )
+
+    def on_train_epoch_end(self) -> None:
+        has_stepped, self._has_stepped = self._has_stepped, False
+        if not has_stepped and self._is_skipping and self.trainer.max_epochs == -1:
+            raise ValueError("every batch of this epoch was skipped, so the fit would never learn")
