@@ -17,7 +17,6 @@ from torch.distributions import (
 
 from .numerics import families
 from .numerics.ambient import Unvalidated, as_global
-from .numerics.host import reads_are_free
 from .numerics.layout import Layout
 from .numerics.noise import Noise, unexpanded
 from .numerics.sampling import normal
@@ -132,10 +131,11 @@ class TorchLaw(Density):
 
     def _rows(self, value: Tensor) -> Tensor:
         """From the distribution's own shape to [B, K, M]."""
-        value = value.to(self.like.dtype)
+        if value.dtype != self.like.dtype or value.shape != self.shape:
+            value = value.to(self.like.dtype).expand(self.shape)
         if self.is_flat or len(self.event) != 1:
-            return value.expand(self.shape).reshape(*self.like.shape[:2], self.size)
-        return value.expand(self.shape)
+            return value.reshape(*self.like.shape[:2], self.size)
+        return value
 
     def _shaped(self, rows: Tensor) -> Tensor:
         """From [B, K, M] or [B, 1, M] to a shape that fits the distribution's."""
@@ -214,9 +214,7 @@ class TorchLaw(Density):
         value = self._shaped(value)
         present = None if present is None else whole(self._shaped(present))
         support = families.support_of(self.distribution)
-        inside = None if support is None else support.check(value)
-        if inside is not None and reads_are_free(inside) and inside.all():
-            inside = None
+        inside = families.inside(self.distribution, support, value)
         if inside is not None and inside.ndim == len(self.shape):
             inside = whole(inside)
         used = present if inside is None else inside if present is None else inside & present

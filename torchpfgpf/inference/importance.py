@@ -136,13 +136,13 @@ class WeightedSample(NamedTuple):
 
 def _blended_moments(eta: Tensor, weights: Tensor, ess: Tensor) -> tuple[Tensor, Tensor]:
     """As `WeightedSample.moments`, for the points ``eta`` [B, d, N] in one flow's coordinates,
-    where its own moments are 0 and I. Moments about zero lose nothing there."""
-    size = eta.shape[1]
-    own = torch.add(eye(1, ess), ess.view(-1, 1, 1), alpha=1 / size).reciprocal()
-    weighted = eta * weights.unsqueeze(1)
+    where its own moments are 0 and I. Balanced draws give a shift of the mean exactly, to first
+    order, so there they count as the square of their number."""
+    size, ess, one = eta.shape[1], ess.view(-1, 1, 1), eye(1, ess)
+    weighted, own = eta * weights.unsqueeze(1), torch.add(one, ess, alpha=1 / size).reciprocal()
     mean, second = weighted.sum(-1, keepdim=True), product(weighted, eta.mT)
-    mean = torch.addcmul(mean, mean, own, value=-1)
-    return mean, torch.addcmul(second.lerp(eye(size, eta), own), mean, mean.mT, value=-1)
+    shrunk = torch.addcdiv(mean, mean, torch.addcmul(one, ess, ess, value=1 / size), value=-1)
+    return shrunk, torch.addcmul(second, mean, shrunk.mT, value=-1).lerp(eye(size, eta), own)
 
 
 def weigh(

@@ -1,8 +1,10 @@
 """What particular families of ``torch.distributions`` need beyond their own methods."""
 
 import math
+from collections.abc import Callable
 from copy import copy
 from typing import Any
+from weakref import ref
 
 import torch
 from torch import Tensor
@@ -18,10 +20,12 @@ from torch.distributions import (
 )
 from torch.nn.functional import mse_loss
 
+from .host import reads_are_free
 from .noise import LOG_2PI
 
 # Tails without a variance pass for a Gaussian with so many times their squared scale.
 _BULK = 4.0
+_checked: tuple[Callable[[], Tensor | None], tuple[Any, int], bool] | None = None
 
 
 def bulk(distribution: Distribution) -> tuple[Tensor, Tensor] | None:
@@ -73,6 +77,29 @@ def support_of(distribution: Distribution) -> constraints.Constraint | None:
         return None
     support = distribution.support
     return None if isinstance(support, type(constraints.dependent)) else support
+
+
+def inside(
+    distribution: Distribution, support: constraints.Constraint | None, value: Tensor
+) -> Tensor | None:
+    """Where the ``value`` lies in the ``support``; None if that is known to be everywhere."""
+    global _checked
+    if support is None or not reads_are_free(value):
+        return None if support is None else support.check(value)
+    # The steps of a call are views of a few blocks. A family's own support needs one look at each.
+    block = value._base
+    if block is not None and support is type(distribution).support and not support.event_dim:
+        last = _checked
+        if last is None or last[0]() is not block or last[1] != (support, block._version):
+            last = _checked = (
+                ref(block),
+                (support, block._version),
+                bool(support.check(block).all()),
+            )
+        if last[2]:
+            return None
+    found = support.check(value)
+    return None if found.all() else found
 
 
 def harmless(support: constraints.Constraint | None, size: int) -> Tensor | float:

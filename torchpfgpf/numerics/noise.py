@@ -53,8 +53,8 @@ class Noise:
             return self
         # One negative variance must not hide in a positive mean.
         variance = self.cov if self.is_diagonal else diagonal(self.cov).unsqueeze(-1)
-        cov = transposed(self.cov.masked_fill(variance < 0, math.nan).flatten(2))
-        mean = cov.mean(-1) if weights is None else (cov * weights.unsqueeze(1)).sum(-1)
+        cov = self.cov.masked_fill(variance < 0, math.nan).flatten(2)
+        mean = transposed(cov).mean(-1) if weights is None else product(weights.unsqueeze(1), cov)
         return Noise(mean.view(-1, 1, *self.cov.shape[2:]), trusted=self.is_diagonal)
 
     def matrix(self) -> Tensor:

@@ -124,7 +124,7 @@ class _Network(nn.Module):
         self.gain = min(1, math.sqrt(hidden / readings))
         # An untrained factor of precision 1 makes the states follow the encoder, which speeds
         # learning. But in many dimensions it would leave few particles that count.
-        strength = min(1, tuning.policy.few / size) ** 1.5
+        strength = min(1, tuning.policy.few / size) ** 3
         with torch.no_grad():
             self.last.weight.mul_(strength)
             self.last.bias.zero_()[size:] = math.log(strength)
