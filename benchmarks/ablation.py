@@ -8,6 +8,7 @@ default's, and nothing is timed. Rows are kept under `--output`, so a run can be
 
 import hashlib
 import json
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -154,7 +155,7 @@ def _constants() -> Iterator[tuple[str, Change]]:
             value = getattr(values, field.name)
             for factor in (0.5, 2):
                 # A share near one is varied in what it leaves, and a factor in what it adds.
-                is_near_one = field.name in ("parallel", "efficiency", "damping", "outer", "ramp")
+                is_near_one = field.name in ("parallel", "efficiency", "outer", "ramp")
                 new = type(value)(1 + (value - 1) * factor if is_near_one else value * factor)
                 yield f"{group}.{field.name} = {new:.3g}", partial(_set, group, **{field.name: new})
 
@@ -191,6 +192,7 @@ def _random(number: int, folder: str) -> float:
 
 @torch.no_grad()
 def _table(args: Namespace, changes: list[tuple[str, Change]]) -> None:
+    warnings.simplefilter("ignore", pf.FilterWarning)
     torch.distributions.Distribution.set_default_validate_args(False)
     tasks = {str(n): partial(_random, n, args.output) for n in numbers(args)} | HARD
     source = b"".join(path.read_bytes() for path in sorted(Path(pf.__file__).parent.rglob("*.py")))

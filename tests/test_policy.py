@@ -47,7 +47,7 @@ def test_nor_where_a_belief_nears_the_edge_of_a_transitions_support():
         return pf.PFGPF(model)([start + 2.5], generator=seed())
 
     results = [run(start) for start in np.arange(3, 5, 0.05)]
-    assert results[0].info.joint == 1 and results[-1].info.joint == 0
+    assert all(result.info.joint == 1 for result in results)
     assert torch.stack([result.log_likelihood for result in results]).diff().abs().max() < 0.1
 
 

@@ -13,7 +13,7 @@ from torchpfgpf.problem.control import Control
 from torchpfgpf.problem.faults import Faults
 from torchpfgpf.problem.likelihood import Likelihood
 from torchpfgpf.problem.parts import Dynamics, Sensors
-from torchpfgpf.problem.step import Step
+from torchpfgpf.problem.step import Prediction, Step
 
 Q = np.array([[0.3, 0.05, 0], [0.05, 0.2, 0.02], [0, 0.02, 0.1]])
 MEAN, COV = np.array([1.0, -0.5, 0.3]), np.diag([0.5, 0.4, 0.3])
@@ -110,7 +110,7 @@ def moved(flow, observation, particles, anchors):
     dynamics = Dynamics(gaussian_model(MEAN), particles[:, :1])
     likelihood = Likelihood(sensors, z[:, None], None, None)
     step = Step(dynamics, likelihood, None, None, Faults(), Control())
-    frame = step.frame(torch.tensor(MEAN)[None], torch.tensor(COV + Q)[None])
+    frame = step.frame(Prediction(torch.tensor(MEAN)[None], torch.tensor(COV + Q)[None]))
     return migrate(step, flow, frame, particles, anchors)
 
 

@@ -9,10 +9,11 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Generator, Tensor
 from torch.distributions import (
+    Categorical,
     Distribution,
     Independent,
     MultivariateNormal,
-    constraints,
+    Normal,
 )
 
 from .numerics import families
@@ -25,6 +26,7 @@ from .numerics.small import summed, transposed
 
 class Law(ABC):
     layout: Layout | None = None  # What its rows hold, unless that is a plain vector.
+    is_shaped = False  # Whether it has a density, on a continuum, that is not a Gaussian's.
 
     @abstractmethod
     def moments(self) -> tuple[Tensor, Noise] | None:
@@ -34,9 +36,18 @@ class Law(ABC):
     def sample(self, generator: Generator | None) -> Tensor:
         """One draw [B, K, n] for each state, differentiable where possible."""
 
+    def bulk(self) -> tuple[Tensor, Noise] | None:
+        """The `moments`, with finite ones in the place of those that heavy tails lack."""
+        return self.moments()
+
     def score(self, draws: Tensor) -> Tensor | None:
         """Zeros [B, K] that carry the gradient which ``draws`` lack, if they lack one."""
         return None
+
+    def is_saturated(self, like: Tensor) -> Tensor:
+        """Whether [B, K] a parameter has overflowed or underflowed, as exp(x) does far out. A
+        density of NaN then stands for zero."""
+        return _is_saturated([], like)
 
 
 class GaussianLaw(Law):
@@ -52,6 +63,19 @@ class GaussianLaw(Law):
 
     def sample(self, generator: Generator | None) -> Tensor:
         return self.mean + self.noise.colour(normal(self.mean.shape, self.mean, generator))
+
+    def is_saturated(self, like: Tensor) -> Tensor:
+        return _is_saturated([self.mean, self.noise.variances()], like)
+
+
+def _is_saturated(parameters: list[Tensor], like: Tensor) -> Tensor:
+    """One that is the same for all the states is not the states' doing."""
+    found = is_undefined = torch.zeros_like(like[..., 0], dtype=torch.bool)
+    for value in parameters:
+        square = value.detach().square()
+        is_extreme = square.isinf() | ((square == 0) & (square > 0).any(1, keepdim=True))
+        found, is_undefined = found | is_extreme.any(-1), is_undefined | square.isnan().any(-1)
+    return found & ~is_undefined
 
 
 class SampledLaw(Law):
@@ -143,6 +167,10 @@ class TorchLaw(Density):
             return rows.expand(*self.like.shape[:2], -1).reshape(self.shape)
         return rows if len(self.event) == 1 else rows.reshape(*rows.shape[:2], *self.event)
 
+    def is_saturated(self, like: Tensor) -> Tensor:
+        found = [v for v in vars(self.distribution).values() if isinstance(v, Tensor)]
+        return _is_saturated([self._rows(v) for v in found if v.shape == self.shape], like)
+
     def has_marginal(self, present: Tensor) -> Tensor | None:
         return None if self.joint_size == 1 else is_whole(present, self.joint_size)
 
@@ -174,12 +202,16 @@ class TorchLaw(Density):
         return self._rows(mean), noise
 
     def guide(self) -> tuple[Tensor, Noise] | None:
-        if isinstance(self.distribution, torch.distributions.Categorical):
+        if isinstance(self.distribution, Categorical):
             return None  # Labels have no mean, for which torch gives NaN.
         if (bulk := families.bulk(self.distribution)) is not None:
             return self._rows(bulk[0]), Noise(self._rows(bulk[1]))
         mean, noise = self._property("mean"), self._spread()
         return None if mean is None or noise is None else (self._rows(mean), noise)
+
+    def bulk(self) -> tuple[Tensor, Noise] | None:
+        has_none = isinstance(self.distribution, (Categorical, *families.HEAVY))
+        return self.guide() if has_none else self.moments()
 
     def sample(self, generator: Generator | None) -> Tensor:
         distribution = self.distribution
@@ -191,13 +223,11 @@ class TorchLaw(Density):
     def has_density(self) -> bool:
         return type(self.distribution).log_prob is not Distribution.log_prob
 
-    def bounds(self) -> constraints.Constraint | None:
-        """The support, if it is one interval for the whole family, with a density on it."""
-        support = getattr(type(self.distribution), "support", None)
-        if self.has_event or not self.has_density() or isinstance(support, property):
-            return None
-        is_bounded = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
-        return support if support is not None and is_bounded and not support.is_discrete else None
+    @property
+    def is_shaped(self) -> bool:  # type: ignore[override]
+        if isinstance(self.distribution, Normal) or not self.has_density():
+            return False
+        return not getattr(families.support_of(self.distribution), "is_discrete", False)
 
     def score(self, draws: Tensor) -> Tensor | None:
         if draws.requires_grad or not torch.is_grad_enabled() or not self.has_density():

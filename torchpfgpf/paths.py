@@ -40,7 +40,7 @@ def flow_paths(
     sensors = Sensors(model.observation, like, z.unsqueeze(1))
     likelihood = Likelihood(sensors, torch.where(present, z, 0.0), present, u)
     step = Step(Dynamics(model, like), likelihood, generator, None, Faults(), Control())
-    _, frame = kalman_step("ekf", step, state.mean, state.cov)
+    _, frame = kalman_step("ekf", step, state._belief)
     _, before, _ = ensemble.propagate(
         step,
         ensemble.from_prior(model, state._belief, positive_int(count, "num_particles"), generator),

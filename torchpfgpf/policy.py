@@ -78,7 +78,8 @@ class Policy(NamedTuple):
         # Only a sign of a second mode sends them on to the search; their weights never do.
         rounds = self.particles // frame.size()
         if _is_deep_sensor(sensors):  # Its cost must stay bounded, whatever it has learned.
-            return self._variational(step, frame, AffineMap.identity(frame), max(rounds, 2))[0]
+            rounds = max(rounds, tuning.variational.fewest)
+            return self._variational(step, frame, AffineMap.identity(frame), rounds)[0]
         if _has_many_readings(sensors):
             update, one_mode = self._variational(
                 step, frame, AffineMap.identity(frame), tuning.policy.rounds
@@ -86,9 +87,8 @@ class Policy(NamedTuple):
         elif _is_deep(step.dynamics) and sensors.is_smooth and sensors.has_variance:
             with proposing(self.gradient):  # A regression does most of the work here.
                 start, one_mode = regressed(step.control, step.likelihood, frame)
-            update = self._variational(step, frame, start, max(rounds // tuning.policy.thrift, 1))[
-                0
-            ]
+            rounds = max(rounds // tuning.policy.thrift, 1)
+            update = self._variational(step, frame, start, rounds)[0]
         else:
             return self._search(step, frame)
         return _or_else(step, update, one_mode, self._search, frame)

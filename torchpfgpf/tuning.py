@@ -79,8 +79,8 @@ class Variational:
     # A step leaves at least this share of the precision in any direction, so no width more than
     # doubles.
     flattest: float = 0.25
-    # A step moves the mean by at most sqrt(d), this, and the distance that it has come.
-    reach: float = 3.0
+    # With no regression to start it off, it gets at least so many rounds.
+    fewest: int = 2
 
 
 @dataclass(frozen=True)
@@ -99,8 +99,6 @@ class Mixture:
     narrowest: float = 0.15
     # New anchors follow this power of the weights, which are too uneven to be trusted.
     temper: float = 0.4
-    # Their priors add at most K times this to the precision's trace, or a ring would have gaps.
-    narrowing: float = 0.5
     # A mode ends at this squared distance for each of d + 2, which leaves room for a curved one.
     mode_size: float = 10.0
 
@@ -115,8 +113,6 @@ class Sites:
     nodes: int = 24
     # How far off a reading may be, in standard deviations.
     furthest: float = 60.0
-    # Coupled sites overshoot, so from the third round on they go only so much of the way.
-    damping: float = 0.7
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ class FlowFilter(GaussianFilter):
     def _advance(self, belief: Belief, step: Step) -> Update:
         drawn = ensemble.redraw(belief.mean, belief.cov, self.num_particles, step.generator)
         before = ensemble.propagate(step, drawn)[1]
-        companion, frame = kalman_step(self.kalman, step, belief.mean, belief.cov)
+        companion, frame = kalman_step(self.kalman, step, belief)
         after, _ = ensemble.migrate(step, self.flow, frame, before, before, volumes=False)
         step.faults.suspect("observation", after)
         after = ensemble.gathered(step, after, torch.zeros_like(after[..., 0]))

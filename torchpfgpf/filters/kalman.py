@@ -18,7 +18,7 @@ class EKF(GaussianFilter):
     _weighs_the_prior = False
 
     def _advance(self, belief: Belief, step: Step) -> Update:
-        return kalman_step("ekf", step, belief.mean, belief.cov)[0]
+        return kalman_step("ekf", step, belief)[0]
 
 
 class UKF(GaussianFilter):
@@ -34,4 +34,4 @@ class UKF(GaussianFilter):
     _weighs_the_prior = False
 
     def _advance(self, belief: Belief, step: Step) -> Update:
-        return kalman_step("ukf", step, belief.mean, belief.cov)[0]
+        return kalman_step("ukf", step, belief)[0]

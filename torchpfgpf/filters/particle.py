@@ -17,7 +17,7 @@ from ..numerics.linalg import psd_factor, select, take
 from ..numerics.sampling import systematic, uniform
 from ..numerics.small import transposed
 from ..problem import domain
-from ..problem.step import Belief, Step, Update
+from ..problem.step import Belief, Prediction, Step, Update
 from ..runtime.base import Filter
 
 
@@ -36,7 +36,7 @@ class BootstrapFilter(Filter):
     """
 
     _method = "unguided"
-    _carries_the_prior = True
+    _carries_the_prior = _takes_discrete_states = True
 
     def __init__(
         self,
@@ -118,6 +118,7 @@ class PFPF(BootstrapFilter):
     """
 
     _method = "flow"
+    _takes_discrete_states = False
 
     def __init__(
         self,
@@ -157,11 +158,11 @@ class PFPF(BootstrapFilter):
                 centre = (weights.unsqueeze(1) @ means)[:, 0]
                 cov = noise.average(weights).matrix()[:, 0].expand_as(belief.cov)
                 step.faults.suspect("transition cov", cov)
-                frame = step.frame(centre, cov)
+                frame = step.frame(Prediction(centre, cov))
                 after, log_det = ensemble.migrate_each(step, self.flow, frame, before, means)
             else:
                 companion, frame = kalman_step(
-                    self.kalman, step, belief.mean, belief.carry["flow_cov"]
+                    self.kalman, step, Belief(belief.mean, belief.carry["flow_cov"], {})
                 )
                 after, log_det = ensemble.migrate(step, self.flow, frame, before, means)
                 carry["flow_cov"] = companion.cov
@@ -176,7 +177,9 @@ class PFPF(BootstrapFilter):
         if self.kalman is None:
             return update
         with proposing(self.gradient):
-            companion = kalman_step(self.kalman, step, belief.mean, belief.carry["flow_cov"])[0]
+            companion = kalman_step(
+                self.kalman, step, Belief(belief.mean, belief.carry["flow_cov"], {})
+            )[0]
         return update._replace(carry={**(update.carry or {}), "flow_cov": companion.cov})
 
 

@@ -68,10 +68,10 @@ class GPF(GaussianFilter):
 
     def _advance(self, belief: Belief, step: Step) -> Update:
         assert step.draws is not None
-        prediction = predict.sampled(step, belief.mean, belief.cov, self.gradient)
+        prediction = predict.sampled(step, belief, self.gradient)
         if step.likelihood.blank:
             return prediction.unobserved()
-        frame = step.frame(prediction.mean, prediction.cov)
+        frame = step.frame(prediction)
         if isinstance(self.proposal, EncoderProposal):
             update = by_encoder(step, frame, self.proposal, self.num_particles, self.gradient)
         else:
@@ -133,7 +133,7 @@ class PFGPF(FlowOptions, GPF):
         # Predict a Gaussian. With nothing observed, that is the whole step.
         policy = self._own_policy()
         count = policy.num_predicted(step.dynamics)
-        prediction = predict.sampled(step, belief.mean, belief.cov, self.gradient, count)
+        prediction = predict.sampled(step, belief, self.gradient, count)
         if step.likelihood.blank:
             return prediction.unobserved()
 
@@ -153,7 +153,7 @@ class PFGPF(FlowOptions, GPF):
         return update._replace(cov=cov).with_fit()
 
     def _observe(self, step: Step, prediction: Prediction) -> Update:
-        frame = step.frame(prediction.mean, prediction.cov)
+        frame = step.frame(prediction)
         update = self._own_policy().update(step, frame)
         return prediction.updated(step, update, self.num_particles)
 

@@ -19,9 +19,11 @@ from ..inference.gradient import Gradient, checked_gradient
 from ..inference.importance import WeightedSample
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
-from ..numerics.linalg import select
+from ..numerics.labels import order_like
+from ..numerics.linalg import diagonal, select, take
 from ..numerics.moments import mixture_moments
-from ..problem.batches import amended, each
+from ..numerics.trees import each
+from ..problem.batches import amended
 from ..problem.draws import DrawPlan
 from ..problem.faults import Faults
 from ..problem.parts import Dynamics, Sensors
@@ -34,7 +36,8 @@ class PFGSPF(FlowOptions, Filter):
     """A Gaussian-sum filter, for posteriors with separate modes, and dynamics that make them.
 
     ``result.components`` holds the weights, means and covariances of its Gaussians, in no fixed
-    order. ``result.mean`` and ``result.cov`` are those of the whole mixture.
+    order. ``result.mean`` and ``result.cov`` are those of the whole mixture, with any
+    ``exchangeable`` blocks put in the order of its heaviest Gaussian.
 
     Args:
         model: the state-space model.
@@ -96,7 +99,7 @@ class PFGSPF(FlowOptions, Filter):
             likelihood=step.likelihood.map(repeated), faults=Faults(), members=prior.exp()
         )
         means, covs = belief.carry["means"].flatten(0, 1), belief.carry["covs"].flatten(0, 1)
-        prediction = predict.sampled(inner, means, covs, self.gradient)
+        prediction = predict.sampled(inner, Belief(means, covs, {}), self.gradient)
         bank = self._bank(inner, prediction, prior.flatten())
         step.faults.absorb(inner.faults, prior)
 
@@ -105,6 +108,11 @@ class PFGSPF(FlowOptions, Filter):
         if step.dynamics.angles is not None:
             means = step.dynamics.angles.gathered(means, log_weights.exp())[0]
         carry = {"log_weights": log_weights, "means": means, "covs": covs}
+        if (blocks := self.model.exchangeable or 1) > 1:
+            heaviest = take(means, log_weights.argmax(-1, keepdim=True))
+            order = order_like(heaviest, means, diagonal(covs).sqrt(), blocks)
+            means = means.gather(-1, order)
+            covs = covs.take_along_dim(order[..., None], -2).take_along_dim(order[..., None, :], -1)
         mean, cov = mixture_moments(means, covs, log_weights.exp())
         return Update(mean, cov, log_likelihood, nis, ess, carry, joint=joint)
 
@@ -129,7 +137,7 @@ class PFGSPF(FlowOptions, Filter):
         return amended(step, bank, share == 0, self._joint, bank, prior, own, regression, share)
 
     def _sample(self, step: Step, prediction: Prediction) -> WeightedSample:
-        frame = step.frame(prediction.mean, prediction.cov)
+        frame = step.frame(prediction)
         return self._policy().mixture(step, frame, self._anchors.at(step.first))
 
     def _unobserved(self, prediction: Prediction) -> Update:

@@ -33,7 +33,7 @@ def algorithm_1(
         return -0.5 * white.square().sum(-1) - log_volume(factor)
 
     # Flow under the Kalman filter's prediction, along the paths of the noiseless particles.
-    companion, frame = kalman_step(kalman, step, belief.mean, belief.carry["flow_cov"])
+    companion, frame = kalman_step(kalman, step, Belief(belief.mean, belief.carry["flow_cov"], {}))
     likelihood = step.likelihood
     with proposing(gradient):
         after, log_det = ensemble.migrate(step, flow, frame, before, predict.known_moments(law)[0])

@@ -35,7 +35,7 @@ def regressed(control: Control, likelihood: Likelihood, frame: Frame) -> tuple[A
     fitted = fitted * product(left := left * left, points.shares, eye(1, left)).rsqrt()
     # The residual is slope @ xi - y, and what has been observed is that it is near zero.
     y, slope = fitted.split_with_sizes([1, frame.size()], -1)
-    found = condition(slope, y, invert=True)
+    found = condition(slope, y, True, control.assume)
     assert found.inverse is not None
     flow = AffineMap(found.mean, found.root, found.inverse, found.log_shrink)
     holds = left.amax((1, 2)) <= tuning.gaussian.fold**2  # So near a line, h hides nothing.

@@ -24,7 +24,7 @@ from ..numerics.host import table
 from ..numerics.linalg import eye, select
 from ..numerics.records import traceable
 from ..numerics.small import log_pivots, product, scaled_product, solve_lower, squared_norms
-from ..problem.batches import each
+from ..numerics.trees import each
 from ..problem.points import few_points
 from ..problem.scores import Scores
 from ..problem.step import Step
@@ -91,9 +91,7 @@ def _natural_step(
 
     move = product(root, pull)
     length, covered = (torch.linalg.vector_norm(v, dim=1, keepdim=True) for v in (move, flow.mean))
-    reach = (covered + math.sqrt(size) + tuning.variational.reach).minimum(length) * pace.sqrt()[
-        :, None, None
-    ]
+    reach = (covered + math.sqrt(size)).minimum(length) * pace.sqrt().view(-1, 1, 1)
     mean = torch.addcmul(flow.mean, move, reach / length.clamp(min=torch.finfo(move.dtype).eps))
     # The Kullback-Leibler divergence between the two, as if the curvature had allowed the pace.
     gain = 0.5 * (torch.cat([pull, lower], -1).square().sum((1, 2)) - size) + shrink[:, 0]
@@ -103,4 +101,5 @@ def _natural_step(
 
 
 def _rates(like: Tensor) -> Tensor:
-    return 0.5 ** like.new_tensor([0, 1, 3, 6, 12])
+    """1, 1/2, 1/8, and so on: each is half the square of the last."""
+    return 2 * 0.5 ** (2 ** torch.arange(tuning.policy.rounds, device=like.device)).to(like.dtype)

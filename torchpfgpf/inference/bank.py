@@ -13,7 +13,7 @@ from torch import Tensor
 from ..numerics.linalg import select
 from ..numerics.moments import effective_size, mixture_moments
 from ..numerics.records import traceable
-from ..problem.batches import each
+from ..numerics.trees import each
 from ..problem.step import Step, Update
 from .importance import WeightedSample
 from .joint import Weighed, enough_paths

@@ -35,12 +35,12 @@ def from_heavy_prior(step: Step, prior: DistributionPrior, bulk: Belief, particl
     wide = predict.from_points(trial._replace(faults=Faults()), bulk.mean, _WIDER * factor, rule)
     factor = select(all_finite(wide.cov), _WIDER * factor, factor)
     prediction = predict.from_points(trial, bulk.mean, factor, rule)
-    regression, frame = prediction.regression, trial.frame(prediction.mean, prediction.cov)
+    regression, frame = prediction.regression, trial.frame(prediction)
     assert regression is not None
     if not step.likelihood.blank:
         flow = regressed(step.control, step.likelihood, frame)[0]
         frame = frame.moved(flow.mean, flow.root)
-    guide = prediction.unobserved()._replace(mean=frame.mean, cov=frame.cov())
+    guide = prediction.unobserved()._replace(mean=frame.mean, cov=frame.spread()[0])
 
     drawn = paths.guided(step, regression, guide, prior)
     step.faults.suspect("transition", drawn.after)

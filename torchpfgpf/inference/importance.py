@@ -11,11 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..numerics.frame import Centring, Frame
 from ..numerics.linalg import diagonal, eye, outer, psd_factor, select, symmetric, take, whiten
 from ..numerics.moments import effective_size, mixture_moments, normalised, weighted_moments
 from ..numerics.records import traceable
-from ..numerics.small import log_pivots, product, squared_norms, transposed
+from ..numerics.small import cholesky, log_pivots, product, squared_norms, transposed
 from ..problem import domain
 from ..problem.likelihood import Likelihood
 from ..problem.step import Step, Update
@@ -29,8 +30,6 @@ from .gradient import Gradient, pinned, proposing
 
 # The logarithm of a weight that is as good as zero, and yet keeps every softmax finite.
 NEGLIGIBLE = -200.0
-# Below this variance of an angle, half a turn is five standard deviations away.
-_ONE_TURN = (math.pi / 5) ** 2
 
 
 @traceable
@@ -81,11 +80,12 @@ class WeightedSample(NamedTuple):
             shift, inner = _blended_moments(cloud.eta, weights, ess)
             frame, flow = self.frame, cloud.flow
             mean = frame.shifted(shift := product(flow.root, shift, flow.mean))
-            cov = Frame(mean, product(frame.basis, flow.root), frame.rest, frame.order).cov(inner)
+            basis = product(frame.basis, product(flow.root, cholesky(inner)))
+            cov, root = Frame(mean, basis, frame.rest, frame.order).spread()
         else:
             shift = (weights.detach().unsqueeze(1) @ cloud.points).mT
             mean, cov = self.moments(masked.unsqueeze(1))
-            mean, cov = mean.squeeze(1), cov.squeeze(1)
+            mean, cov, root = mean.squeeze(1), cov.squeeze(1), None
         if step.dynamics.angles is not None:
             mean, cov = self.on_one_turn(step, masked[:, None], mean[:, None], cov[:, None])
             mean, cov = mean.squeeze(1), cov.squeeze(1)
@@ -93,7 +93,8 @@ class WeightedSample(NamedTuple):
             log_likelihood, ess = (v.masked_fill(failed, math.nan) for v in (log_likelihood, ess))
         nis = self.nis(step.likelihood, shift)
         negentropy = self.negentropy(masked) if isinstance(cloud, (Mixture, SiteCloud)) else None
-        return Update(mean, cov, log_likelihood, nis, ess, negentropy=negentropy, fit=self.fit)
+        update = Update(mean, cov, log_likelihood, nis, ess, negentropy=negentropy)
+        return update._replace(fit=self.fit, root=root)
 
     def moments(self, log_weights: Tensor) -> tuple[Tensor, Tensor]:
         """The state's mean [B, G, D] and covariance under G sets of ``log_weights`` [B, G, N].
@@ -117,7 +118,8 @@ class WeightedSample(NamedTuple):
         angles, frame = step.dynamics.angles, self.frame
         if angles is None:
             return mean, cov
-        is_narrow = (frame.basis.square().sum(-1) * angles.mask).amax(-1) < _ONE_TURN
+        widest = (frame.basis.square().sum(-1) * angles.mask).amax(-1)
+        is_narrow = widest < (math.pi / tuning.gaussian.mass) ** 2
         if step.control.assume(is_narrow):
             return mean, cov
         weights = log_weights.softmax(-1)

@@ -27,8 +27,9 @@ from ..numerics.moments import Rule, effective_size, normalised, weighted_moment
 from ..numerics.records import traceable
 from ..numerics.sampling import systematic
 from ..numerics.small import transposed
+from ..numerics.trees import each, joined
 from ..problem import domain
-from ..problem.batches import amended, each, joined
+from ..problem.batches import amended
 from ..problem.faults import Faults
 from ..problem.step import Prediction, Regression, Step, Update
 from ..proposals.paths import Paths, guided
@@ -171,7 +172,7 @@ def _relinearised(
         slope=old.slope.lerp(slope, share.view(-1, 1, 1)),
         noise=old.noise.lerp(local.regression.noise, share.view(-1, 1, 1)),
     )
-    again = observe(trial, Prediction(new.mean, outer(new.slope) + new.noise, None))
+    again = observe(trial, Prediction(new.mean, outer(new.slope) + new.noise))
     moved = ((again.mean - update.mean).square() / diagonal(again.cov)).nan_to_num(0.0).mean(-1)
     has_failed = ~all_finite(again.cov)
     found = each(partial(select, has_failed), (update._replace(regression=None), old), (again, new))

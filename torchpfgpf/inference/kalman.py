@@ -11,7 +11,7 @@ from ..numerics.moments import unscented_rule
 from ..numerics.noise import Noise, Whitener
 from ..numerics.small import product, scaled_product, transposed
 from ..problem.parts import SizeMismatchError
-from ..problem.step import Step, Update
+from ..problem.step import Belief, Step, Update
 from . import predict
 
 Kalman = Literal["ekf", "ukf"]
@@ -23,10 +23,10 @@ def checked_kalman(kalman: Kalman) -> Kalman:
     return kalman
 
 
-def kalman_step(kalman: Kalman, step: Step, mean: Tensor, cov: Tensor) -> tuple[Update, Frame]:
-    """Predict and update N(mean, cov). Also returns the predictive, as a frame."""
-    prediction = (predict.linearised if kalman == "ekf" else predict.unscented)(step, mean, cov)
-    frame = step.frame(prediction.mean, prediction.cov)
+def kalman_step(kalman: Kalman, step: Step, belief: Belief) -> tuple[Update, Frame]:
+    """Predict and update. Also returns the predictive, as a frame."""
+    prediction = (predict.linearised if kalman == "ekf" else predict.unscented)(step, belief)
+    frame = step.frame(prediction)
     if step.likelihood.blank:
         return prediction.unobserved(), frame
     update = (linearised if kalman == "ekf" else unscented)(step, frame)
@@ -96,13 +96,13 @@ def _condition(step: Step, frame: Frame, mean: Tensor, slope: Tensor, whitener: 
     y, slope = whitener.columns(y), whitener.columns(slope)
     step.faults.suspect("observation", y)
     step.faults.suspect("observation", slope)
-    found = condition(slope, y)
+    found = condition(slope, y, False, step.control.assume)
     shift, root = found.mean, found.root
     if (extra := slope.shape[-1] - frame.size()) > 0:  # The root is upper-triangular then.
         shift, root = shift[:, extra:], root[:, extra:, extra:]
-    posterior = frame.moved(shift, root)
+    cov, root = (posterior := frame.moved(shift, root)).spread()
     log_likelihood = torch.sub(whitener.log_peak() - found.log_shrink, found.nis, alpha=0.5)
-    return Update(posterior.mean, posterior.cov(), log_likelihood.squeeze(1), found.nis.squeeze(1))
+    return Update(posterior.mean, cov, log_likelihood.squeeze(1), found.nis.squeeze(1), root=root)
 
 
 def _no_moments() -> TypeError:

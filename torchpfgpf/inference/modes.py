@@ -125,7 +125,7 @@ def negentropy_by_moments(centred: Tensor, weights: Tensor, mean: Tensor) -> Ten
     squares, weights = centred * centred, weights.unsqueeze(-1)
     second, weighted = product(squares, weights), squares * weights.mT
     third, fourth = ((weighted * v).sum(-1, keepdim=True) / second for v in (centred, squares))
-    excess = torch.addcdiv(fourth, third * third, second, value=-1) / second - 1
+    excess = torch.addcmul(fourth, third, third, value=-1) / second - 1
     # A coordinate that varies only by rounding may well have just two values.
     varies = second > (1000 * torch.finfo(mean.dtype).eps * mean).square()
     return -0.5 * excess.where(varies, 2.0).amin((1, 2)).clamp(min=1e-6).log()

@@ -1,24 +1,23 @@
 """Three ways to push a Gaussian belief through the transition. All are exact if it is linear."""
 
-from math import inf
-
 from torch import Tensor
 
-from ..laws import Law, TorchLaw
+from ..laws import Law
 from ..numerics import derivatives
-from ..numerics.linalg import diagonal, psd_factor, safe_sqrt
 from ..numerics.moments import Rule, unscented_rule
 from ..numerics.noise import Noise
+from ..numerics.roots import factor_of
 from ..numerics.small import product, scaled_product, transposed
 from ..problem.domain import Successors, survivors
 from ..problem.faults import Faults
-from ..problem.step import Nonlinearity, Prediction, Regression, Step
+from ..problem.step import Belief, Nonlinearity, Prediction, Regression, Step
 from .gradient import Gradient
 
 
-def linearised(step: Step, mean: Tensor, cov: Tensor) -> Prediction:
+def linearised(step: Step, belief: Belief) -> Prediction:
     """The extended Kalman filter's prediction."""
-    factor, matrix, noise = _factor(step, cov), step.dynamics.matrix, step.dynamics.noise_matrix
+    mean, factor = belief.mean, _factor(step, belief)
+    matrix, noise = step.dynamics.matrix, step.dynamics.noise_matrix
     if matrix is not None:
         centre = product(matrix, mean.unsqueeze(-1)).squeeze(-1)
     else:
@@ -39,30 +38,27 @@ def linearised(step: Step, mean: Tensor, cov: Tensor) -> Prediction:
     step.faults.suspect("transition", centre)
     step.faults.suspect("transition", slope)
     step.faults.suspect("transition cov", noise)
-    regression = (
-        Regression(mean, centre, factor, slope, noise.expand_as(cov)) if step.smoothing else None
-    )
-    return Prediction(centre, product(slope, slope.mT, noise), regression)
+    noise = noise.expand_as(slope)
+    regression = Regression(mean, centre, factor, slope, noise) if step.smoothing else None
+    return Prediction(centre, product(slope, slope.mT, noise), slope, noise, regression)
 
 
-def unscented(step: Step, mean: Tensor, cov: Tensor) -> Prediction:
+def unscented(step: Step, belief: Belief) -> Prediction:
     """The unscented Kalman filter's prediction."""
     if step.dynamics.matrix is not None:
-        return linearised(step, mean, cov)
-    factor, rule = _factor(step, cov), unscented_rule(mean.shape[-1], mean)
-    law = step.transition(rule.place(mean, factor))
-    return _fitted(step, mean, factor, rule, Successors(law, *known_moments(law), None), False)
+        return linearised(step, belief)
+    mean, factor = belief.mean, _factor(step, belief)
+    law = step.transition((rule := unscented_rule(mean.shape[-1], mean)).place(mean, factor))
+    return _fitted(step, mean, factor, rule, Successors(law, *known_moments(law), None))
 
 
-def sampled(
-    step: Step, mean: Tensor, cov: Tensor, gradient: Gradient, count: int | None = None
-) -> Prediction:
+def sampled(step: Step, belief: Belief, gradient: Gradient, count: int | None = None) -> Prediction:
     """The moments of f at the step's balanced draws, or ``count`` of them, plus the noise's known
     moments. Only a transition whose moments are unknown has its noise sampled too."""
     if step.dynamics.matrix is not None:
-        return linearised(step, mean, cov)
+        return linearised(step, belief)
     assert step.draws is not None
-    factor = _factor(step, cov)
+    mean, factor = belief.mean, _factor(step, belief)
     points = step.draws.paired if count is None else step.draws.even(mean.shape[-1], count)
     if gradient == "auto" and (turn := step.counter_turn(factor)) is not None:
         # A rotation up to the second order, so that second derivatives stay right.
@@ -81,9 +77,7 @@ def from_points(step: Step, mean: Tensor, factor: Tensor, rule: Rule) -> Predict
     return _fitted(step, mean, factor, rule.among(alive), found.only(step, x, alive))
 
 
-def _fitted(
-    step: Step, mean: Tensor, factor: Tensor, rule: Rule, found: Successors, regresses: bool = True
-) -> Prediction:
+def _fitted(step: Step, mean: Tensor, factor: Tensor, rule: Rule, found: Successors) -> Prediction:
     law, values, spread, _ = found
     step.faults.suspect("transition", values)
     # Measured from one of the values, a coordinate without spread keeps exactly none.
@@ -100,25 +94,15 @@ def _fitted(
     else:
         noise = mean.new_zeros(())
     centre = (shift if origin is None else origin + shift).squeeze(-1)
-    if not (regresses or step.smoothing):
-        return Prediction(centre, rule.expect(centred, centred) + noise, None)
     slope, left = rule.regress(centred)
-    regression = Regression(mean, centre, factor, slope, left + noise)
-    cov = product(slope, slope.mT, regression.noise)
-    seen = Nonlinearity(regression, None if spread is None else left, _margin(law, centre, cov))
-    return Prediction(centre, cov, regression if step.smoothing else None, seen)
-
-
-def _margin(law: Law, mean: Tensor, cov: Tensor) -> Tensor | None:
-    if not isinstance(law, TorchLaw) or (support := law.bounds()) is None:
-        return None
-    low, high = getattr(support, "lower_bound", -inf), getattr(support, "upper_bound", inf)
-    room = (mean - low).minimum(high - mean)
-    return (room / safe_sqrt(diagonal(cov)).clamp(min=1e-15)).amin(-1)
+    regression = Regression(mean, centre, factor, slope, noise := left + noise)
+    seen = Nonlinearity(regression, None if spread is None else left, law.is_shaped)
+    cov = product(slope, slope.mT, noise)
+    return Prediction(centre, cov, slope, noise, regression if step.smoothing else None, seen)
 
 
 def known_moments(law: Law) -> tuple[Tensor, Noise]:
-    moments = law.moments()
+    moments = law.bulk()
     if moments is None:
         raise TypeError(
             "this filter needs the transition's mean and covariance, "
@@ -127,8 +111,8 @@ def known_moments(law: Law) -> tuple[Tensor, Noise]:
     return moments
 
 
-def _factor(step: Step, cov: Tensor) -> Tensor:
-    factor = psd_factor(cov)
+def _factor(step: Step, belief: Belief) -> Tensor:
+    factor = factor_of(belief.cov, belief.root, belief.noise, step.control.assume)
     step.faults.suspect("overflow", factor)
     return factor
 

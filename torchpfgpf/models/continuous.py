@@ -11,7 +11,7 @@ from ..numerics.host import can_read
 from ..numerics.noise import Noise
 from .covariance import Covariance, CovarianceLike
 from .functions import Map, derivative_of
-from .integration import Rate, diffused, exponential, runge_kutta, step_count
+from .integration import Rate, diffused, exponential, is_stiff, runge_kutta, step_count
 from .neural import NeuralFunction
 from .transition import Additive, BaseTransition, check_size
 from .values import ArrayLike
@@ -126,8 +126,26 @@ class ContinuousTransition(BaseTransition):
         check_size(len(matrix), x, "rate")
         dt = x.new_full((1, 1, 1), self.dt) if self.dt else _interval(x, inputs)
         diffusion = noise.checked().matrix()[0, 0] if self.diffuses else torch.zeros_like(matrix)
-        slope, cov = exponential(matrix, diffusion, dt)
+        if x.dtype != torch.float64 and can_read(x) and is_stiff(matrix, dt):
+            slope, cov = (
+                v.to(x) for v in exponential(self._precisely(matrix), *map(_wide, (diffusion, dt)))
+            )
+        else:
+            slope, cov = exponential(matrix, diffusion, dt)
         return slope, Noise(cov.unsqueeze(1), trusted=True) if self.diffuses else noise
+
+    def _precisely(self, matrix: Tensor) -> Tensor:
+        """The rate's ``matrix`` in float64 on the host, with all the digits that it was given."""
+        given = None if self.rate.array is None else self.rate.array.given()
+        is_whole = given is not None and given.shape == matrix.shape
+        return torch.from_numpy(given) if is_whole else _wide(matrix)
+
+    def _step_error(self, x: Tensor, inputs: Tensor | None) -> tuple[Tensor, Tensor]:
+        """How much steps of half the length change `f`; and how far it then moves ``x``."""
+        rate, finer = self._rate(inputs), x
+        for h in self._steps(x, inputs):
+            finer = runge_kutta(rate, runge_kutta(rate, finer, h / 2), h / 2)
+        return (self.f(x, inputs) - finer).abs(), (finer - x).abs()
 
     def _rate_inputs(self, inputs: Tensor | None) -> Tensor | None:
         """Those that the rate takes."""
@@ -169,6 +187,10 @@ class ContinuousTransition(BaseTransition):
         h = (dt / counts).masked_fill(counts > most, math.nan)
         for done in range(most):
             yield h * (counts > done)
+
+
+def _wide(value: Tensor) -> Tensor:
+    return value.cpu().double()
 
 
 class _Linear:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, get_args
 import torch
 from torch import Generator, Tensor
 from torch.autograd.graph import saved_tensors_hooks
-from torch.distributions import Distribution
+from torch.distributions import Categorical, Distribution, Independent
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .. import tuning
@@ -100,6 +100,17 @@ class Trial(NamedTuple):
         return [v[row, 1] if v.shape[:2] == x.shape[:2] else v for v in found]
 
 
+def _base(law: Distribution) -> Distribution:
+    return _base(law.base_dist) if isinstance(law, Independent) else law
+
+
+def _is_count(value: Any) -> bool:
+    if isinstance(value, Distribution):
+        support = families.support_of(value)
+        return support is not None and support.is_discrete
+    return isinstance(value, Tensor) and bool((value == value.abs().round()).all())
+
+
 def _has_variance(law: Distribution) -> bool:
     try:
         return not law.variance.isinf().any() and not law.variance.isnan().all()
@@ -178,11 +189,14 @@ def get_to_know(model: Any, mean: Tensor, inputs: Tensor | None, z: Tensor | Non
             trial.side == "transition"
             and isinstance(value, Distribution)
             and trial.is_for_each(value, x)
-            and law_of(value, x, function.name, function.form == "flat").moments() is not None
+            and law_of(value, x, function.name, function.form == "flat").bulk() is not None
         )
         function.traits = traits._replace(
             has_variance=all(map(_has_variance, laws)), has_moments=has_moments
         )
+        if trial.side == "transition" and function.name == "fn":
+            is_label = any(isinstance(_base(law), Categorical) for law in laws)
+            function.traits = function.traits._replace(is_count=_is_count(value), is_label=is_label)
         function.uses = tuple(Stamp(value) for value in trace.parameters.values())
         new.append((trial, function.traits))
         if trial.side == "observation":

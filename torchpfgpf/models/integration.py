@@ -9,6 +9,7 @@ from torch import Tensor
 from ..numerics import derivatives
 from ..numerics.host import can_read
 from ..numerics.linalg import eye, symmetric
+from ..numerics.roots import least_share
 
 Rate = Callable[[Tensor], Tensor]
 
@@ -46,6 +47,12 @@ def diffused(
     added = diffusion * (h / 6)
     cov = half @ (added if cov is None else cov + added) @ half.mT + 4 * added
     return symmetric(half @ cov @ half.mT + added)
+
+
+def is_stiff(matrix: Tensor, dt: Tensor) -> bool:
+    """Whether `exponential` would double its time so often that a slow rate is rounded away."""
+    reach = matrix.detach().abs().sum(-1).amax() * dt.detach().amax()
+    return bool(reach * least_share(matrix) > 0.01)
 
 
 def exponential(matrix: Tensor, diffusion: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:

@@ -112,7 +112,7 @@ class DistributionPrior(Renamed, nn.Module):
         return law.log_prob(x.transpose(0, 1), None).mT
 
     def moments(self, like: Tensor) -> tuple[Tensor, Noise] | None:
-        moments = self._law(like.new_empty(1, self.batch_size, 1)).moments()
+        moments = self._law(like.new_empty(1, self.batch_size, 1)).bulk()
         if moments is None:
             return None
         mean, cov = (value.transpose(0, 1).to(like) for value in (moments[0], moments[1].cov))

@@ -30,6 +30,8 @@ class Traits(NamedTuple):
     has_moments: bool = False  # Whether it gives a distribution with a known mean and covariance.
     derivative: Mode = "reverse"
     takes_far_states: bool = True  # False if it raises where the belief has no mass.
+    is_count: bool = False  # Whether it draws states that are whole numbers from zero on,
+    is_label: bool = False  # and whether those only name things.
 
 
 class Trace(TorchFunctionMode):

@@ -1,6 +1,7 @@
 """Reading and checking the numbers that callers give."""
 
 import operator
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -31,6 +32,10 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
                 array: Any = np.ma.asarray(value)
                 if value is None or array.dtype.kind in "cSUMm":
                     raise TypeError(f"got {type(value).__name__} of {array.dtype}")
+                if array.dtype == object and (pandas := sys.modules.get("pandas")):
+                    array = np.ma.array(
+                        np.where(pandas.isna(array.data), np.nan, array), mask=array.mask
+                    )
                 dtype = np.float32 if array.dtype == np.float32 else np.float64
                 value = torch.from_numpy(np.array(array.astype(dtype).filled(np.nan), order="C"))
         except (TypeError, ValueError, RuntimeError) as error:

@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .host import constant
 from .linalg import eye, jitter
+from .roots import Assume, blur, is_nowhere_positive, least_share, refined
 from .small import cholesky, log_pivots, product, scaled_product, solve_lower, squared_norms
 
 
@@ -23,12 +25,22 @@ class Conditioned(NamedTuple):
     nis: Tensor  # [B, 1]; the squared standardised distance between y and its prediction
 
 
-def condition(slope: Tensor, y: Tensor, invert: bool = False) -> Conditioned:
-    """Solve for ``slope`` [B, M, d] and ``y`` [B, M, 1], in the smaller of the two dimensions."""
+def condition(
+    slope: Tensor, y: Tensor, invert: bool = False, assume: Assume = lambda flags: False
+) -> Conditioned:
+    """Solve for ``slope`` [B, M, d] and ``y`` [B, M, 1], in the smaller of the two dimensions; or,
+    if that would lose digits, in square-root information form."""
     sensors, size = slope.shape[1:]
     across, identity = slope.mT, eye(size, y)
+    gram = product(across, slope) if size <= sensors else product(slope, across)
+    factor = precision_factor(gram)
+    if size > 1:
+        # Andrews' root is a difference, whose thinnest width is one over the factor's largest.
+        largest = factor.flatten(1) - 1 / least_share(y) if size > sensors else None
+        doubts = [blur(factor, gram) if sensors > 1 else None, largest]
+        if not all(is_nowhere_positive(v, assume) for v in doubts if v is not None):
+            return _by_information(slope, y)
     if size <= sensors:
-        factor = precision_factor(product(across, slope))
         lower = solve_lower(factor, identity.expand_as(factor))
         root, inverse = lower.mT, factor.mT if invert else None
         mean = product(root, product(lower, product(across, y)))
@@ -36,12 +48,24 @@ def condition(slope: Tensor, y: Tensor, invert: bool = False) -> Conditioned:
         white = torch.cat([scaled_product(slope, mean, -1, y), mean], 1)
     else:
         # Andrews' square root, whose determinant is the inverse of the factor's.
-        factor = precision_factor(product(slope, across))
         white, damped = solve_lower(factor, y), solve_lower(factor + eye(sensors, y), slope)
         gain = across / factor if sensors == 1 else solve_lower(factor, slope).mT
         mean, root = product(gain, white), scaled_product(gain, damped, -1, identity)
         inverse = product(damped.mT, slope, identity) if invert else None
     return Conditioned(mean, root, inverse, log_pivots(factor), squared_norms(white))
+
+
+def _by_information(slope: Tensor, y: Tensor) -> Conditioned:
+    """Least squares for the readings and the prior together, with one step of refinement."""
+    batch, size = max(len(slope), len(y)), slope.shape[2]
+    design = torch.cat([slope.expand(batch, -1, -1), eye(size, y).expand(batch, -1, -1)], 1)
+    guess = precision_factor(product(slope.mT, slope).detach())
+    factor, lower, white = refined(guess, design.mT, None)
+    residual, mean = pad(y, (0, 0, 0, size)), y.new_zeros(batch, size, 1)
+    for _ in range(2):
+        move = product(lower.mT, product(white, residual))
+        residual, mean = scaled_product(design, move, -1, residual), mean + move
+    return Conditioned(mean, lower.mT, factor.mT, log_pivots(factor), squared_norms(residual))
 
 
 def precision_factor(gram: Tensor) -> Tensor:

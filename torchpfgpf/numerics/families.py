@@ -25,6 +25,7 @@ from .noise import LOG_2PI
 
 # Tails without a variance pass for a Gaussian with so many times their squared scale.
 _BULK = 4.0
+HEAVY = Cauchy, StudentT
 _checked: tuple[Callable[[], Tensor | None], tuple[Any, int], bool] | None = None
 
 

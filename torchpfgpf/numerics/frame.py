@@ -16,8 +16,9 @@ from torch.nn.functional import pad
 
 from .derivatives import first_order_change
 from .host import reads_are_free
-from .linalg import diagonal, free_pivots, outer, psd_factor, symmetric, whiten
+from .linalg import diagonal, free_pivots, outer, whiten
 from .records import traceable
+from .roots import Assume, Spread, factor_of
 from .small import placed, product, scaled_product, solve_lower, transposed
 
 
@@ -47,11 +48,14 @@ class Frame(NamedTuple):
     order: Ordering | None
 
     @staticmethod
-    def of(mean: Tensor, cov: Tensor, order: Ordering | None) -> "Frame":
+    def of(mean: Tensor, spread: Spread, order: Ordering | None, assume: Assume) -> "Frame":
         if order is None:
-            return Frame(mean, psd_factor(cov), None, None)
-        factor = psd_factor(cov.index_select(-1, order.forward).index_select(-2, order.forward))
-        factor, count = factor.index_select(-2, order.back), len(order.observed)
+            return Frame(mean, factor_of(*spread, assume), None, None)
+        cov, root, noise = (v if v is None else v.index_select(-2, order.forward) for v in spread)
+        cov, noise = (v if v is None else v.index_select(-1, order.forward) for v in (cov, noise))
+        assert cov is not None
+        factor = factor_of(cov, root, noise, assume).index_select(-2, order.back)
+        count = len(order.observed)
         return Frame(mean, factor[..., :count], factor[..., count:], order)
 
     def size(self) -> int:
@@ -85,14 +89,13 @@ class Frame(NamedTuple):
         """The Gaussian in which ``xi`` is ``shift`` [B, d, 1] plus ``root`` times N(0, I)."""
         return Frame(self.shifted(shift), product(self.basis, root), self.rest, self.order)
 
-    def cov(self, inner: Tensor | None = None) -> Tensor:
-        """The state's covariance, given that of ``xi`` [B, d, d], which is I by default."""
-        rest = None if self.rest is None else product(self.rest, self.rest.mT)
-        left = self.basis if inner is None else product(self.basis, inner)
-        if rest is not None or left.shape[1] == 1:
-            return symmetric(product(left, self.basis.mT, rest))
-        half = scaled_product(left, self.basis.mT, 0.5)
-        return half + half.mT
+    def spread(self) -> tuple[Tensor, Tensor]:
+        """The state's covariance, and a square root of it."""
+        root = self.basis if self.rest is None else torch.cat([self.basis, self.rest], -1)
+        if root.shape[1] == 1:
+            return root * root, root
+        half = scaled_product(root, root.mT, 0.5)
+        return half + half.mT, root
 
     def lift(self, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
         """The state's moments, given that ``xi`` has ``mean`` [B, G, d] and covariance

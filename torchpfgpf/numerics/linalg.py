@@ -12,7 +12,7 @@ from .host import constant, reads_are_free
 from .small import cholesky, is_spelled_out, product, solve_lower
 
 # A long sum can round worse than the jitter allows for; a second try has this many times more.
-_LENIENCE = 100
+LENIENCE = 100
 # On CUDA, a batched LU factorisation of more rows than this can wait for the host.
 _LARGEST_LU = 16
 
@@ -68,7 +68,7 @@ def psd_factor(cov: Tensor, lenient: bool = True) -> Tensor:
     """
     size = cov.shape[-1]
     if is_spelled_out(cov):
-        slack = _LENIENCE * jitter(cov.dtype, size) if lenient else 0.0
+        slack = LENIENCE * jitter(cov.dtype, size) if lenient else 0.0
         return cholesky(cov * _shrinkage(size, cov), slack)
     if reads_are_free(cov):
         factor, failed = torch.linalg.cholesky_ex(
@@ -88,7 +88,7 @@ def psd_factor(cov: Tensor, lenient: bool = True) -> Tensor:
     if lenient:
         failed = torch.linalg.cholesky_ex(correlation.detach() * off_diagonal + identity)[1] != 0
         off_diagonal = torch.where(
-            failed[..., None, None], off_diagonal / (1 + _LENIENCE * small), off_diagonal
+            failed[..., None, None], off_diagonal / (1 + LENIENCE * small), off_diagonal
         )
     factor, info = torch.linalg.cholesky_ex(correlation * off_diagonal + identity)
     factor = factor * scale.masked_fill(info.unsqueeze(-1) != 0, math.nan).unsqueeze(-1)

@@ -13,8 +13,8 @@ class _ContinuedLaw(TorchLaw):
         super().__init__(law.distribution, law.like, law.is_flat)
         self.angles = angles
 
-    def moments(self) -> tuple[Tensor, Noise] | None:
-        found = super().moments()
+    def bulk(self) -> tuple[Tensor, Noise] | None:
+        found = super().bulk()
         return None if found is None else (self.angles.continued(found[0], self.like), found[1])
 
     def sample(self, generator: Generator | None) -> Tensor:

@@ -57,6 +57,8 @@ def where_defined(step: Step, x: Tensor) -> tuple[Tensor, Tensor | None]:
     if step.control.is_finite(log_prob):
         return log_prob, None
     lost, finite = ~(log_prob < math.inf), log_prob.isfinite()
+    if not step.control.all(~lost):
+        lost = lost & ~step.likelihood.law(x).is_saturated(x)
     step.control.note_hard(lost.any(-1))
     if log_prob.requires_grad:
         log_prob = step.likelihood.log_prob(revived(x, finite))
@@ -78,7 +80,7 @@ class Successors(NamedTuple):
         if step.dynamics.may_draw and torch.is_grad_enabled() and can_read(x):
             rewind = (step.generator or default_generator(x.device)).get_state()
         law = step.transition(x)
-        moments = law.moments()
+        moments = law.bulk()
         if moments is None:
             return Successors(law, law.sample(step.generator), None, rewind)
         return Successors(law, *moments, None)

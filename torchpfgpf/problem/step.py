@@ -1,6 +1,7 @@
 """What one step is given, and what it hands back."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -8,9 +9,11 @@ from torch import Generator, Tensor
 
 from ..laws import Law
 from ..numerics.frame import Frame
-from ..numerics.linalg import diagonal, eye, inverse_factor, psd_factor, select, symmetric
+from ..numerics.linalg import diagonal, eye, psd_factor, select, symmetric
 from ..numerics.records import traceable
+from ..numerics.roots import whitened
 from ..numerics.small import product, scaled_product
+from ..numerics.trees import each
 from ..numerics.turning import counter_turn, is_steady
 from .control import Control
 from .draws import Draws
@@ -36,6 +39,8 @@ class Belief(NamedTuple):
     mean: Tensor  # [B, D]
     cov: Tensor  # [B, D, D]
     carry: dict[str, Tensor]  # What else the filter needs: particles, for example.
+    root: Tensor | None = None  # [B, D, D]; ``cov`` is root root' + noise, if they are known.
+    noise: Tensor | None = None
 
 
 @traceable
@@ -68,9 +73,10 @@ class Step(NamedTuple):
         steady = is_steady(factor)
         return None if self.control.assume(steady) else counter_turn(factor, steady)
 
-    def frame(self, mean: Tensor, cov: Tensor) -> Frame:
-        """N(mean, cov), with the observed coordinates first."""
-        frame = Frame.of(mean, cov, self.likelihood.sensors.order)
+    def frame(self, of: "Prediction") -> Frame:
+        """A predictive, with the observed coordinates first."""
+        spread = of.cov, of.root, of.noise
+        frame = Frame.of(of.mean, spread, self.likelihood.sensors.order, self.control.assume)
         self.faults.suspect("overflow", frame.basis)
         return frame
 
@@ -107,10 +113,10 @@ class Regression(NamedTuple):
     def given(self, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """What is known of e once x_t is N(mean, cov): its mean [B, D], its covariance, and its
         gain by x_t. Also returns the inverse of the predictive's factor."""
-        lower = inverse_factor(psd_factor(product(self.slope, self.slope.mT, self.noise)))
-        gain = product(product(lower, self.slope).mT, lower)
+        lower, white = whitened(self.slope, self.noise)
+        gain = product(white.mT, lower)
         # Joseph's form: a sum of covariances, where the textbook has a difference.
-        left = scaled_product(gain, self.slope, -1, eye(mean.shape[-1], mean))
+        left = scaled_product(white.mT, white, -1, eye(mean.shape[-1], mean))
         both = torch.cat([left, product(gain, psd_factor(self.noise + cov))], -1)
         shift = product(gain, (mean - self.mean).unsqueeze(-1)).squeeze(-1)
         return shift, product(both, both.mT), gain, lower
@@ -132,6 +138,11 @@ class Update(NamedTuple):
     method: Tensor | None = None
     joint: Tensor | None = None
     fell_back: Tensor | None = None
+    root: Tensor | None = None  # As in a `Belief`.
+    noise: Tensor | None = None
+
+    def belief(self) -> Belief:
+        return Belief(self.mean, self.cov, self.carry or {}, self.root, self.noise)
 
     def by(self, method: str) -> "Update":
         """The same, noted as the work of a ``method``."""
@@ -155,27 +166,32 @@ class Nonlinearity(NamedTuple):
 
     regression: Regression
     residual: Tensor | None  # [B, D, D]; the part of its noise that is f's. None for a simulator.
-    margin: Tensor | None  # [B]; standard deviations to the edge of the transition's support
+    is_shaped: bool  # Whether the transition's noise has a density that is not Gaussian.
 
 
 @traceable
 class Prediction(NamedTuple):
     mean: Tensor  # [B, D]
     cov: Tensor  # [B, D, D]; symmetric up to rounding
-    regression: Regression | None  # Only for smoothing.
+    root: Tensor | None = None  # As in a `Belief`.
+    noise: Tensor | None = None
+    regression: Regression | None = None  # Only for smoothing.
     nonlinearity: Nonlinearity | None = None
 
     def unobserved(self) -> Update:
         """The update where there is nothing to observe."""
         zero = self.mean.new_zeros(len(self.mean))
-        return Update(self.mean, symmetric(self.cov), zero, zero, regression=self.regression)
+        update = Update(self.mean, symmetric(self.cov), zero, zero, regression=self.regression)
+        return update._replace(root=self.root, noise=self.noise)
 
     def updated(self, step: Step, update: Update, particles: int) -> Update:
         """``update``, except for the sequences that observe nothing: they keep the prediction."""
-        mean, cov, ess = update.mean, update.cov, update.ess
+        ess, seen = update.ess, step.likelihood.seen
         if ess is None and self.nonlinearity is not None:  # The joint update may weigh some.
             ess = torch.full_like(update.nis, particles)
-        elif (seen := step.likelihood.seen) is not None and ess is not None:
-            mean, cov = select(seen, mean, self.mean), select(seen, cov, symmetric(self.cov))
+        elif seen is not None and ess is not None:
+            both = update.belief(), self.unobserved().belief()
+            mean, cov, _, root, noise = each(partial(select, seen), *both)
+            update = update._replace(mean=mean, cov=cov, root=root, noise=noise)
             ess = ess.masked_fill(~seen, particles)
-        return update._replace(mean=mean, cov=cov, ess=ess, regression=self.regression)
+        return update._replace(ess=ess, regression=self.regression)

@@ -63,7 +63,8 @@ def adapted(step: Step, frame: Frame, last: Mixture, log_weights: Tensor, anchor
         slopes = LocalLikelihood(step.likelihood, frame).slopes(xi).nan_to_num(0.0, 0.0, 0.0)
         slopes = (slopes - slopes.mean(1, keepdim=True)).transpose(1, 2).flatten(2)
         bending = slopes @ slopes.mT / anchors
-        scale = (tuning.mixture.narrowing * anchors / diagonal(bending).sum(-1)).clamp(max=1)
+        # The priors add at most K to the precision's trace, or a ring would have gaps.
+        scale = (anchors / diagonal(bending).sum(-1)).clamp(max=1)
         bending = (bending * scale.view(-1, 1, 1)).nan_to_num(0.0, 0.0, 0.0)
         cov = definite_inverse(eye(size, xi) + bending)
         root = psd_factor(cov)
@@ -141,7 +142,7 @@ def _steered(
     start = AffineMap(
         mean, roots.mT, whitening(roots).mT, log_volume - found.log_dets.reshape(-1, 1)
     )
-    flow = steer(step, scores, start, 2).flow.widened()
+    flow = steer(step, scores, start, tuning.variational.fewest).flow.widened()
     parts = (
         torch.addcmul(centre, width, flow.mean),
         width * flow.root.mT,

@@ -13,9 +13,6 @@ from torch.nn.functional import softplus
 from ..numerics.host import table
 from ..numerics.linalg import eye
 
-# Beyond this, softplus is its argument to the last bit of a float64.
-_STRAIGHT = 40
-
 
 class Cloud(Protocol):
     @property
@@ -65,6 +62,7 @@ def defended(log_ratio: Tensor, share: float) -> Tensor:
     if not share:
         return log_ratio
     odds = log_ratio + math.log(1 / share - 1)
+    straight = -math.log(torch.finfo(odds.dtype).eps)  # From here on softplus is its argument.
     if torch.compiler.is_compiling():  # The log1p in softplus would be a sixth of a step.
-        return odds.maximum((1 + odds.clamp(max=_STRAIGHT).exp()).log()) + math.log(share)
-    return softplus(odds, threshold=_STRAIGHT) + math.log(share)
+        return odds.maximum((1 + odds.clamp(max=straight).exp()).log()) + math.log(share)
+    return softplus(odds, threshold=straight) + math.log(share)

@@ -15,9 +15,6 @@ from ..numerics.small import product
 from ..problem.likelihood import Likelihood
 from .learned import Proposal
 
-# One bad update must not make the factor a spike, or overflow: e^16 is nine million.
-_MOST_LOG_PRECISION = 16.0
-
 
 class Factor(NamedTuple):
     """``exp(pull e - precision e^2 / 2)`` in each observed coordinate, where e = x - centre."""
@@ -112,7 +109,8 @@ class EncoderProposal(Proposal):
 
 
 def _precision(log: Tensor) -> Tensor:
-    return log.clamp(max=_MOST_LOG_PRECISION).exp()
+    """One bad update must not make the factor a spike that float32 cannot resolve."""
+    return log.clamp(max=-math.log(torch.finfo(torch.float32).eps)).exp()
 
 
 class _Network(nn.Module):

@@ -7,6 +7,8 @@ With the last belief N(m, L L'), a step is a function of standard normal e and w
 So affine flows move e, and then w. Nothing here needs Q to be definite.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -18,6 +20,7 @@ from ..laws import TorchLaw
 from ..models.prior import DistributionPrior
 from ..numerics.linalg import eye, inverse_factor, log_volume, psd_factor, select, whiten
 from ..numerics.noise import LOG_2PI
+from ..numerics.sampling import mirrored
 from ..numerics.small import (
     log_pivots,
     placed,
@@ -66,23 +69,43 @@ def guided(
     found, alive = Successors.of(step, before), None
     if not found.are_finite(step):
         found = found.only(step, before, alive := found.defined())
-    if found.noise is None or is_noiseless:  # A simulator's noise cannot be guided.
-        return _paths(before, found, alive, None, defended(log_ratio, share))
-    factor, means = found.noise.factor(), transposed(found.values)
-    factor = torch.diag_embed(factor) if found.noise.is_diagonal else factor
-    offsets, unguided = means - regression.mean.unsqueeze(-1), normals[:, size:]
+    law, means, noise, _ = found
+    if noise is None or is_noiseless:  # A simulator's noise cannot be guided.
+        score = law.score(means) if noise is None else None
+        return Paths(
+            before, means, alive, defended(log_ratio, share) - (0 if score is None else score)
+        )
+    factor = torch.diag_embed(noise.factor()) if noise.is_diagonal else noise.factor()
     sharp = inverse_factor(psd_factor(guide.cov))
-    target = product(sharp, (guide.mean - regression.mean).unsqueeze(-1))
+    ratio = sharp, lower, product(sharp, (guide.mean - regression.mean).unsqueeze(-1))
+    columns = transposed(means) - regression.mean.unsqueeze(-1), normals[:, size:]
+    if not (isinstance(law, TorchLaw) and law.is_shaped):
+        w, gain = _for_each_path(step, ratio, factor, columns, is_moved)
+        return Paths(before, means + noise.colour(w), alive, defended(log_ratio + gain, share))
+
+    # Gaussians of scale 1 / |N(0, 1)| make up Cauchy's distribution, whose tails cover the noise's.
+    scales = (
+        mirrored(step.draws.turned().turned().raw[:, :size]).mT.abs().clamp(min=1e-6).reciprocal()
+    )
+    w, gain = _for_each_path(step, ratio, factor * scales.unsqueeze(-2), columns, is_moved | True)
+    after = means + noise.colour(w := w * scales)
+    stand_in = -(math.pi * (1 + w * w)).log().sum(-1) - log_volume(factor)[..., 0]
+    gain = gain + stand_in - law.log_prob(after, None).clamp(min=VOID)
+    return Paths(before, after, alive, defended(log_ratio, share) + gain)
+
+
+def _for_each_path(
+    step: Step, ratio: Sequence[Tensor], factor: Tensor, columns: Sequence[Tensor], is_moved: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`_guided_noise` as rows [B, N, D]. With a ``factor`` of its own, each path is a batch."""
     if (count := factor.shape[1]) == 1:
-        given = sharp, lower, target, factor[:, 0], offsets, unguided, is_moved
-        w, gain = _guided_noise(step, *given)
-    else:  # With a noise of its own, each path is a batch of its own.
-        matrices = [v.repeat_interleave(count, 0) for v in (sharp, lower, target)]
-        columns = [v.mT.reshape(-1, size, 1) for v in (offsets, unguided)]
-        flags = is_moved.repeat(len(e)).view(-1, 1, 1)
-        w, gain = _guided_noise(step, *(*matrices, factor.flatten(0, 1), *columns, flags))
-        w, gain = w.view(-1, count, size).mT, gain.view(-1, count)
-    return _paths(before, found, alive, w.mT, defended(log_ratio + gain, share))
+        w, gain = _guided_noise(step, *(*ratio, factor[:, 0], *columns, is_moved))
+        return w.mT, gain
+    size, flags = factor.shape[-1], is_moved.repeat(len(ratio[0])).view(-1, 1, 1)
+    matrices = [v.repeat_interleave(count, 0) for v in ratio]
+    columns = [v.mT.reshape(-1, size, 1) for v in columns]
+    w, gain = _guided_noise(step, *(*matrices, factor.flatten(0, 1), *columns, flags))
+    return w.view(-1, count, size), gain.view(-1, count)
 
 
 def _guided_noise(
@@ -116,18 +139,3 @@ def _guided_noise(
     drawn = scaled_product(root.mT, w, -1, centre)
     squares = summed(torch.addcmul(w * w, drawn, drawn, value=-1))
     return w, torch.add(log_pivots(root), squares, alpha=0.5)
-
-
-def _paths(
-    before: Tensor, found: Successors, alive: Tensor | None, w: Tensor | None, log_ratio: Tensor
-) -> Paths:
-    """Add the noise. A Gaussian with its moments stands in for any other without bounds."""
-    law, means, noise, _ = found
-    if noise is None or w is None:
-        score = law.score(means) if noise is None else None
-        return Paths(before, means, alive, log_ratio if score is None else log_ratio - score)
-    after = means + noise.colour(w)
-    if isinstance(law, TorchLaw) and law.bounds() is not None:
-        stand_in = -0.5 * (w.square() + LOG_2PI + noise.cov.log()).sum(-1)
-        log_ratio = log_ratio + stand_in - law.log_prob(after, None).clamp(min=VOID)
-    return Paths(before, after, alive, log_ratio)

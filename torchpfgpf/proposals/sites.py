@@ -18,7 +18,7 @@ from ..numerics.linalg import all_finite, select
 from ..numerics.records import traceable
 from ..numerics.small import product, squared_norms, transposed
 from ..numerics.tables import VOID, Table, edged, interpolate
-from ..problem.batches import each
+from ..numerics.trees import each
 from ..problem.control import Control
 from ..problem.directions import Directions
 from ..problem.domain import MOST_LOST
@@ -103,7 +103,7 @@ def fit_sites(control: Control, directions: Directions, guess: AffineMap) -> Sit
         settled = settled | (is_smooth & (change.amax((1, 2)) < tuning.policy.settled))
         if index == rounds - 1 or control.all(settled):
             break
-        rate = (~settled).to(zero.dtype)[:, None, None] * (1.0 if index < 2 else settings.damping)
+        rate = (~settled).to(zero.dtype)[:, None, None]
         precision = precision.lerp(sharper, rate)
         pull = pull.lerp(target * (sharper + 1 / spread) - centre / spread, rate)
         mean, variance = _marginals(a, flow := AffineMap.by_factors(a, precision, pull))

@@ -19,6 +19,8 @@ class Algorithm(nn.Module):
     _needs_a_mean = False  # Whether it learns of the state only through the observation's mean.
     _weighs_the_prior = True  # Whether it can start from draws of a prior that has no moments.
     _carries_the_prior = False  # Whether its own first step does that.
+    _takes_discrete_states = False
+    _keeps_a_root = False  # Whether its state holds a square root of the covariance too.
 
     def _advance(self, belief: Belief, step: Step) -> Update:
         """The filter's own arithmetic for one step. Only ``step.control`` may read a tensor."""

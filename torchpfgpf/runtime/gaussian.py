@@ -30,6 +30,8 @@ from .state import FilterState
 class GaussianFilter(Filter):
     """A filter that can smooth. Each of its steps can return its prediction as a `Regression`."""
 
+    _keeps_a_root = True
+
     def smooth(
         self,
         z: Structured,

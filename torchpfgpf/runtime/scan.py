@@ -12,10 +12,11 @@ from ..models.inspection import inspect
 from ..numerics.host import can_read
 from ..numerics.linalg import select
 from ..numerics.records import traceable
-from ..problem.batches import each
+from ..numerics.roots import factor_of
+from ..numerics.trees import each
 from ..problem.faults import CODES
 from ..problem.step import Belief, Regression
-from . import diagnostics, start
+from . import audit, diagnostics, start
 from .algorithm import Algorithm
 from .arguments import Sequences
 from .fusion import compiling
@@ -24,7 +25,7 @@ from .results import Estimate, FilterResult, Info
 from .rows import rows
 from .slots import are_needed, filled
 from .state import Components, FilterState
-from .stepping import Half, Outcome, Stepper, standard_copy
+from .stepping import Half, Outcome, Stepper, standard_belief
 
 
 @traceable
@@ -67,6 +68,7 @@ def scan(
         u = None if data.inputs is None else filled(data.inputs[:, 0])
         z = None if half == "predict" else data.z[:, 0].nan_to_num()
         inspect(owner.model, state.mean, state.std, u, z)
+        audit.before_a_run(owner, state)
     stepper = Stepper(owner, state.mean.unsqueeze(1), data.z, generator, smoothing, half)
     history = History(data.z, owner.num_particles, owner._method, keep_cov)
     ahead = History(data.z, owner.num_particles, owner._method, keep_cov) if predicting else None
@@ -75,7 +77,7 @@ def scan(
     first = state._started is False or (state._started is None and half == "update")
     is_blank = True
     if stepper.fusion is not None:
-        belief = each(standard_copy, belief)
+        belief = standard_belief(belief)
     looks = stepper.reads or (steps > 1 and can_read(data.z))
     each_row: Iterable[Any] = rows(data, looks)
     with nullcontext() if stepper.fusion is None else compiling():
@@ -95,15 +97,17 @@ def scan(
                 needed = are_needed(owner.model, belief, row.z, row.present, row.gaps)
                 faults = torch.where(needed, CODES["inputs"], 0 if faults is None else faults)
                 faults = faults if row.active is None else faults * row.active
-            belief = Belief(update.mean, update.cov, update.carry or {})
+            belief = update.belief()
             first, fresh, is_blank = False, None, is_blank and row.blank
             history.append(update, faults)
             if faults is not None and stepper.reads and faults.any():
                 break
     if looks:
         data = data._replace(inputs=filled(data.inputs))
-    state, columns = _closed(owner, data, state, record, belief, history.columns(), is_blank, half)
-    return Run(state, columns, history.regressions, None if ahead is None else ahead.columns())
+    end, columns = _closed(owner, data, state, record, belief, history.columns(), is_blank, half)
+    if looks:
+        audit.after_a_run(owner, data, state, columns, end)
+    return Run(end, columns, history.regressions, None if ahead is None else ahead.columns())
 
 
 def _held(outcome: Outcome, belief: Belief, active: Tensor | None) -> Outcome:
@@ -111,8 +115,8 @@ def _held(outcome: Outcome, belief: Belief, active: Tensor | None) -> Outcome:
     if active is None:
         return outcome
     update, faults = outcome
-    new = each(partial(select, active), Belief(update.mean, update.cov, update.carry or {}), belief)
-    update = update._replace(mean=new.mean, cov=new.cov, carry=new.carry)
+    new = each(partial(select, active), update.belief(), belief)
+    update = update._replace(**new._asdict())
     return update, None if faults is None else faults * active
 
 
@@ -148,6 +152,9 @@ def _closed(
         faults = faults.masked_fill(~data.inputs[:, :steps].isfinite().all(-1), CODES["inputs"])
     faults = faults.masked_fill(z.isinf().any(-1), CODES["z"])
     alarms = diagnostics.alarm(ess, owner.num_particles, columns.nis, columns.negentropy, count)
+    root = None
+    if owner._keeps_a_root:
+        root = factor_of(belief.cov, belief.root, belief.noise, lambda flags: False)
     state = FilterState(
         belief.mean,
         belief.cov,
@@ -158,6 +165,7 @@ def _closed(
         diagnostics.updated(record, number, faults, alarms),
         belief.carry,
         None if half == "predict" and not before._started else True,
+        root,
     )
     return state, columns._replace(
         log_likelihood=terms, ess=ess, method=columns.method * (count > 0)

@@ -57,10 +57,12 @@ class FilterState(Tree):
     _carry: dict[str, Tensor]  # What else the filter needs: particles, for example.
     # False while some sequence may be at its prior, and None if since then it has only predicted.
     _started: bool | None
+    _root: Tensor | None = None  # With the digits that ``cov`` loses after a diffuse prior.
 
     @property
     def _belief(self) -> Belief:
-        return Belief(self.mean, self.cov, self._carry)
+        is_cut = self._root is None or (self.cov.requires_grad and not self._root.requires_grad)
+        return Belief(self.mean, self.cov, self._carry, None if is_cut else self._root)
 
     @property
     def std(self) -> Tensor:
@@ -115,6 +117,7 @@ class FilterState(Tree):
         """The belief whose `state_dict` is ``content``."""
         check_version(content.get("format_version"), _FORMAT_VERSION, "a saved filter state")
         try:
+            content = {"root": None, **content}
             return cls(*(content[field.name.lstrip("_")] for field in fields(cls)))
         except KeyError as error:
             raise ValueError(f"this is not a saved filter state: it lacks {error}") from None
@@ -141,6 +144,9 @@ def combine(fn: Callable[..., Tensor], *states: FilterState) -> FilterState:
     carry = {key: fn(*(state._carry[key] for state in states)) for key in states[0]._carry}
     marks = [state._started for state in states]
     started = False if False in marks else None if None in marks else True
+    if any(state._root is not None for state in states):
+        roots = (torch.zeros_like(s.cov) if s._root is None else s._root for s in states)
+        tensors["_root"] = fn(*roots)
     return FilterState(**tensors, _carry=carry, _started=started)
 
 

@@ -12,7 +12,7 @@ from ..numerics.ambient import default_generator
 from ..numerics.host import can_read
 from ..numerics.linalg import all_finite, select
 from ..numerics.small import FEW_NUMBERS
-from ..problem.batches import each, joined, spliced
+from ..numerics.trees import each, joined, spliced
 from ..problem.control import Control
 from ..problem.draws import DrawPlan, Draws, Sets
 from ..problem.faults import CODES, Faults
@@ -231,9 +231,14 @@ def _paired(plan: DrawPlan | None, draws: Draws | Sets | None) -> Draws | None:
 
 def _standard(update: Update) -> Update:
     """With one layout of its belief, a filter compiles once."""
-    mean, cov, carry = each(standard_copy, (update.mean, update.cov, update.carry))
     ess = None if update.ess is None else update.ess.detach()
-    return update._replace(mean=mean, cov=cov, nis=update.nis.detach(), ess=ess, carry=carry)
+    belief = standard_belief(update.belief())
+    return update._replace(nis=update.nis.detach(), ess=ess, **belief._asdict())
+
+
+def standard_belief(belief: Belief) -> Belief:
+    root, noise = (torch.zeros_like(belief.cov) if v is None else v for v in belief[3:])
+    return each(standard_copy, belief._replace(root=root, noise=noise))
 
 
 def standard_copy(value: Tensor) -> Tensor:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 _FIRST_STEP = 0.01  # As a share of a value, before anything is known.
-_LONGEST_STEP = 1.5  # In standard errors. Beyond it, few likelihoods are parabolas.
 _GROWTH = 10.0  # How much longer than the last ones new axes may be.
 MOST_REFITS = 4  # Of the axes at one point, and of a point for the same axes.
 # An axis is not firm if its curvature changes by so many times itself within one standard error.
@@ -56,12 +55,12 @@ class Curvature(NamedTuple):
         jumps = (ahead.slope + behind.slope - 2 * at.slope) @ self.axes / 3**0.5
         is_inside = np.isfinite(ahead.value + behind.value)
         roughness = float(np.abs(jumps).max()) * is_inside
-        step = float(np.clip(_MISFIT * roughness, least, _LONGEST_STEP))
+        step = float(_MISFIT * np.clip(roughness, least / _MISFIT, least))
         return self._replace(step=step, roughness=roughness)
 
     @property
     def is_too_rough(self) -> bool:
-        return self.roughness > _LONGEST_STEP / 2
+        return self.roughness > self.step / 2
 
     def measured(self, function: Function, at: Point) -> "Curvature":
         """The curvature ``at`` another point, with this one's axes as a first guess."""

@@ -22,7 +22,7 @@ from ..models.hidden import warn_of_hidden
 from ..models.inspection import get_to_know
 from ..models.structure import Structured
 from ..models.values import ArrayLike, positive_int
-from ..problem.batches import each
+from ..numerics.trees import each
 from ..runtime import arguments
 from ..runtime.base import Filter
 from .curvature import MOST_REFITS, Curvature, Point
@@ -147,7 +147,7 @@ def maximum_likelihood(
     converged = _is_there(best, curvature) and not curvature.is_too_rough
     firm, loose = (free @ axes for axes in curvature.spreads())
     fit = reported(filter, weights, (firm, loose), np.array(totals), converged)
-    if curvature.step > _NOISY_STEP and (fit.undetermined or not converged):
+    if curvature.roughness > curvature.step / 10 and (fit.undetermined or not converged):
         fit = replace(fit, converged=False, undetermined=(), _is_rough=True)
     if not fit.converged or fit.undetermined:
         warnings.warn(fit._verdict(), RuntimeWarning, stacklevel=2)

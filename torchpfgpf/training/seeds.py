@@ -15,6 +15,7 @@ def mixed(*numbers: int) -> int:
 def checksum(*tensors: Tensor | None) -> int:
     """A number that tells data apart."""
     found = 0
-    for value in (v.detach().cpu().contiguous() for v in tensors if v is not None):
-        found = zlib.crc32(value.flatten().view(torch.uint8).numpy().data, found)
+    for value in (v.detach().cpu() for v in tensors if v is not None):
+        numbers = value.float() if value.dtype == torch.bfloat16 else value
+        found = zlib.crc32(numbers.numpy().tobytes(), found)
     return found

@@ -80,8 +80,9 @@ class Shooting:
         return found
 
     def _blocks(self, lanes: int) -> list[_Block]:
-        """The first step is a block of its own, since only it starts from the prior."""
-        blocks, first = [_Block(0, 1, 1)], 1
+        """The first steps are a block of their own, in which a diffuse prior is forgotten."""
+        first = min(self.filter.model.state_size, _SEGMENT, self.steps)
+        blocks = [_Block(0, 1, first)]
         while first < self.steps:
             left = self.steps - first
             blocks.append(_Block(first, min(lanes, -(-left // _SEGMENT)), min(left, _SEGMENT)))
@@ -97,7 +98,7 @@ class Shooting:
                 start, end = self._settled(block, last, draws)
             starts.append(start)
             total += float(end.log_likelihood.detach().cpu().double().sum())
-            last = combine(lambda value: value.detach()[-self.batch :], end)
+            last = combine(lambda value: value.detach()[-self.batch :], replace(end, _root=None))
         if not gradient:
             return total, None
         slopes, later = [torch.zeros_like(weight) for weight in self.weights], None
