@@ -20,7 +20,7 @@ LAYERS = [
     *MATHEMATICS,
     "runtime",
 ]
-LAYERS += ["filters", "legacy", "paths", "metrics", "data", "plots", "training", "cli"]
+LAYERS += ["filters", "legacy", "paths", "metrics", "checking", "data", "plots", "training", "cli"]
 
 
 def imports():

@@ -8,6 +8,8 @@ import importlib
 from types import ModuleType
 
 from . import legacy, metrics, models
+from .checking.check import check
+from .checking.report import Check
 from .errors import FilterError, FilterWarning
 from .filters.flow_filter import FlowFilter
 from .filters.kalman import EKF, UKF
@@ -42,6 +44,7 @@ __all__ = [
     "PFPF",
     "UKF",
     "BootstrapFilter",
+    "Check",
     "ContinuousTransition",
     "EncoderProposal",
     "Estimate",
@@ -65,6 +68,7 @@ __all__ = [
     "SplineProposal",
     "StateSpaceModel",
     "Transition",
+    "check",
     "metrics",
     "models",
 ]

@@ -10,15 +10,17 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
+from matplotlib.ticker import LogLocator
 from torch import Generator, Tensor
 
+from .checking.report import Check
 from .flows.flow import Flow
 from .models.state_space import StateSpaceModel
 from .models.values import ArrayLike, as_tensor, difference
 from .paths import flow_paths
 from .runtime.results import Estimate, FilterResult, Innovations
 
-__all__ = ["ess", "flow", "innovations", "states", "tracks"]
+__all__ = ["check", "ess", "flow", "innovations", "states", "tracks"]
 
 _MOST_PANELS, _MOST_LAGS = 8, 40
 _normal_quantile = NormalDist().inv_cdf
@@ -241,3 +243,38 @@ def _draw_paths(ax: Axes, paths: Tensor) -> None:
     ax.scatter(paths[0, :, 0], paths[0, :, 1], s=10, label="before the flow")
     ax.scatter(paths[-1, :, 0], paths[-1, :, 1], s=10, label="after the flow")
     ax.legend()
+
+
+def check(report: Check) -> Figure:
+    """What ``pf.check`` measured. In the two lower panels, a right answer lies on the grey line."""
+    figure, axes = plt.subplots(2, 2, figsize=(11, 8), layout="constrained")
+    costs, distance, calibration, quantiles = axes.flat
+    curves = {name: values.cpu().float() for name, values in report._curves.items()}
+    for number, (name, error, seconds) in enumerate(report.candidates):
+        marker, size = ("*", 16) if name == report.recommended else ("o", 7)
+        costs.loglog(seconds, max(error, 1e-3), marker, ms=size, color=f"C{number}", label=name)
+    if report.candidates:
+        costs.legend(fontsize="small")
+        for axis in (costs.xaxis, costs.yaxis):
+            axis.set_major_locator(LogLocator(subs=(1, 3)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("")
+    costs.set(title="error against cost", xlabel="seconds", ylabel=report._measure)
+    if "accuracy" in curves:
+        distance.plot(curves["accuracy"], ".-")
+        distance.set_ylim(bottom=0)
+    distance.set(title="distance from the exact posterior", xlabel="step", ylabel="deviations")
+    levels = torch.linspace(0.005, 0.995, 100, dtype=torch.float32, device="cpu")
+    if "calibration" in curves:
+        ends, sizes = torch.special.ndtri((1 + levels) / 2), curves["calibration"].sort().values
+        calibration.plot(levels, torch.searchsorted(sizes, ends) / len(sizes))
+    calibration.set(title="calibration", xlabel="an interval's level", ylabel="share within it")
+    if "innovations" in curves:
+        quantiles.plot(torch.special.ndtri(levels), np.quantile(curves["innovations"], levels), ".")
+    quantiles.set(title="standardised innovations", xlabel="Gaussian quantile", ylabel="quantile")
+    for ax in axes.flat:
+        if not ax.lines:
+            ax.text(0.5, 0.5, "not checked", ha="center", transform=ax.transAxes)
+        elif ax in (calibration, quantiles):
+            ax.axline((0, 0), slope=1, color="0.6", lw=1)
+    return figure

@@ -1,0 +1,1 @@
+"""Checking a filter on the user's own model and data."""

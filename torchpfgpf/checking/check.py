@@ -1,0 +1,277 @@
+"""One call that tries a filter on the user's own model and data."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from copy import copy
+from functools import partial
+
+import torch
+from torch import Generator, Tensor
+from torch.utils._pytree import tree_map_only
+
+from ..filters.particle import BootstrapFilter
+from ..models.state_space import StateSpaceModel
+from ..models.structure import Structured
+from ..models.values import ArrayLike
+from ..runtime import arguments
+from ..runtime.base import Filter
+from . import measures
+from .choice import chosen, compared, name_of, others
+from .exact import Exact, exact_posterior
+from .report import Candidate, Check, Finding
+from .trials import Clock, Data, NotCheckedError, Trial, attempt, errors, squared_distances
+
+# Filters are compared on about so many steps in all. More would leave too few particles for each.
+_STEPS = 320
+
+
+def check(
+    filter: Filter,
+    z: Structured,
+    inputs: Structured | None = None,
+    lengths: ArrayLike | None = None,
+    generator: Generator | None = None,
+    *,
+    seconds: float = 50.0,
+    progress: bool = True,
+) -> Check:
+    """Find out whether a filter can be trusted on this model and data, and what to use if not.
+
+    It leaves the filter as it is. How much of the data it looks at depends on the time that the
+    machine takes, so its figures vary a little even with a ``generator``.
+
+    Args:
+        filter: any filter.
+        z, inputs, lengths, generator: as for a call of the filter.
+        seconds: about the most to take. What does not fit in is reported as not checked.
+        progress: show a progress bar, in a terminal or a notebook.
+    """
+    from tqdm.auto import tqdm
+
+    if not isinstance(filter, Filter):
+        raise TypeError(
+            f"`filter` must be a filter, such as PFGPF(model), not {type(filter).__name__}"
+        )
+    if not 0 < seconds < math.inf:
+        raise ValueError(f"`seconds` must be positive and finite, not {seconds}")
+    filter, given = copy(filter), (z, inputs, lengths)
+    filter.fused = False  # Compiling would take all the time.
+    data = arguments.sequences(filter.model, *given)
+    if data.z.isnan().all():
+        raise ValueError("`z` holds no observation")
+    with arguments.running(data, generator):
+        seed = int(torch.randint(1, 2**31, (), generator=generator, device=data.z.device))
+    layout = "{desc}: {bar} {n:.0f} of at most {total:.0f} s"
+    with tqdm(
+        total=seconds, bar_format=layout, leave=False, disable=None if progress else True
+    ) as bar:
+        checker = _Checker(filter, given, Clock(seconds, seed, data.z.device))
+        for topic in checker.topics():
+            bar.n = min(checker.clock.used(), seconds)
+            bar.set_description_str(f"checking {topic}")
+    return checker.report
+
+
+class _Checker:
+    def __init__(self, filter: Filter, given: tuple, clock: Clock) -> None:
+        self.filter, self.model, self.given, self.clock = filter, filter.model, given, clock
+        self.report = Check()
+        self.runs: list[Trial] = []  # The filter's own, with different draws; none if it fails.
+        self.exact: Exact | None = None
+        self.simulated: measures.Simulated | None = None
+        self.on_simulated: Trial | None = None
+
+    def topics(self) -> Iterator[str]:
+        """Does the work, and names each part before it starts."""
+        # With each, the share of the time by which it ends. What one leaves is the next one's.
+        for topic, until, work in (
+            ("warnings", 0.04, self._start),
+            ("innovations", 0.14, self._innovations),
+            ("calibration", 0.26, self._calibration),
+            ("likelihood", 0.36, self._likelihood),
+            ("precision", 0.42, self._precision),
+            ("gradient", 0.52, self._gradient),
+            ("accuracy", 0.78, self._accuracy),
+        ):
+            yield topic
+            self.clock.until = until
+            with self._noting(topic):
+                self.report.findings[topic] = work()
+        yield "other filters"
+        self.clock.until = 1.0
+        self._choose()
+
+    @contextmanager
+    def _noting(self, topic: str) -> Iterator[None]:
+        try:
+            yield
+        except NotCheckedError as error:
+            self.report.findings[topic] = Finding("not checked", f"{str(error).rstrip('.')}.")
+
+    def _own(self) -> Trial:
+        if not self.runs:
+            raise NotCheckedError("the filter does not run")
+        return self.runs[0]
+
+    def _data(self, model: StateSpaceModel, steps: int) -> Data:
+        """The first ``steps`` of the chosen sequences, in the dtype of the ``model``."""
+        given = self.given
+        if model is not self.model:
+            given = tree_map_only(Tensor, lambda v: v.to(model.dtype), given[0]), *given[1:]
+        data = arguments.sequences(model, *given)
+        z, inputs, layouts = *tree_map_only(Tensor, Tensor.detach, data[:2]), data.layouts
+        return Data(z, inputs, layouts)(self.sequences, slice(steps))
+
+    def _start(self) -> Finding:
+        """Choose the data by how fast the filter is, and run it."""
+        model, all_data = self.model, arguments.sequences(self.model, *self.given)
+        batch, steps = all_data.z.shape[:2]
+        lengths = [steps] * batch if all_data.active is None else all_data.active.sum(-1).tolist()
+        longest = sorted(range(batch), key=lambda number: -lengths[number])
+        wanted = min(lengths[longest[0]], _STEPS)
+        self.sequences = everyone = torch.arange(batch, device=all_data.z.device)
+        pace = self._pace(everyone[longest[:1]]) if model.prior.batch_size == 1 else None
+        # A model that has values for each sequence takes only the whole batch.
+        self.is_free, self.sequences = pace is not None and model._batch is None, everyone
+        self.clock.until += self.clock.used() / self.clock.seconds  # A first call is slow.
+        if pace is not None and self.is_free:
+            long = [number for number in longest if 2 * lengths[number] >= wanted]
+            affordable = int(self.clock.left() / (pace * min(wanted, 20)))
+            self.sequences = everyone[sorted(long[: max(1, min(_STEPS // wanted, affordable, 8))])]
+        self.length = min(lengths[number] for number in self.sequences.tolist())
+        self.data = self._data(model, min(self.length, _STEPS))
+        try:
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                self.runs = [self.clock.run(self.filter, self.data, whole=False)]
+        except (TypeError, LookupError, ValueError) as error:
+            return self._failed(error)
+        self.data = self.data(steps=slice(self.runs[0].mean.shape[1]))
+        self._describe()
+        return measures.complaints(caught)
+
+    @torch.no_grad()
+    def _pace(self, sequence: Tensor) -> float | None:
+        """The seconds for a later step of one ``sequence``; None if the model takes no such."""
+        self.sequences = sequence
+        given = self._data(self.model, 1).given()
+        for filter in (self.filter, BootstrapFilter(self.model)):
+            with suppress(NotCheckedError), attempt():
+                state = filter(*given, None, self.clock.generator(0)).state
+                before = self.clock.used()
+                filter(*given, None, self.clock.generator(0), state=state)
+                return self.clock.used() - before
+        return None
+
+    def _failed(self, error: Exception) -> Finding:
+        """That is a finding if a bootstrap filter can run, and otherwise a mistake to be mended."""
+        try:
+            with attempt():
+                plain = self.clock.run(BootstrapFilter(self.model), self.data, whole=False)
+        except NotCheckedError:
+            raise error from None
+        self.data = self.data(steps=slice(plain.mean.shape[1]))
+        self._describe()
+        return Finding("problem", f"the filter fails: {str(error).rstrip('.')}.")
+
+    def _describe(self) -> None:
+        count, steps = self.data.z.shape[:2]
+        self.report._scope = (
+            f"{name_of(self.filter)}, on the first {steps} steps of {count} "
+            f"sequence{'s' * (count > 1)}."
+        )
+
+    def _innovations(self) -> Finding:
+        """On as many steps as there is time for. Predicting them costs about two more runs."""
+        times = max(1, self.clock.left() / (4 * self._own().seconds))
+        data = self._data(self.model, min(self.length, int(times * self.data.z.shape[1])))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            try:
+                found, values = measures.innovations(self.filter, data, self.clock)
+            finally:
+                if (said := measures.complaints(caught)).status == "problem":
+                    self.report.findings["warnings"] = said
+        self.report._curves["innovations"] = values
+        return found
+
+    def _calibration(self) -> Finding:
+        seconds = self.runs[0].seconds if self.runs else math.inf
+        times = min(int(self.clock.left() / (1.5 * seconds)), 32 // len(self.data.z))
+        self.simulated = measures.simulated(
+            self.model, self.data, max(times * self.is_free, 1), self.clock
+        )
+        self._own()
+        try:
+            with attempt("the filter"):
+                self.on_simulated = self.clock.run(self.filter, self.simulated.data, whole=False)
+        except NotCheckedError as error:
+            return Finding("problem", f"on data simulated from the model, {error}.")
+        steps = self.on_simulated.mean.shape[1]
+        self.simulated = measures.Simulated(
+            self.simulated.data(steps=slice(steps)), self.simulated.states[:, :steps]
+        )
+        found, sizes = measures.calibration(self.model, self.on_simulated, self.simulated.states)
+        self.report._curves["calibration"] = sizes
+        return found
+
+    def _likelihood(self) -> Finding:
+        self.runs = measures.repeats(self.filter, self.data, self._own(), self.clock)
+        return measures.likelihood_noise(self.runs)
+
+    def _precision(self) -> Finding:
+        wide = partial(self._data, steps=self._own().mean.shape[1])
+        return measures.precision(self.filter, wide, self.runs, self.clock)
+
+    def _gradient(self) -> Finding:
+        other = self.simulated and self.simulated.data
+        return measures.gradient_noise(
+            self.filter, self.data, other, self._own().seconds, self.clock
+        )
+
+    def _accuracy(self) -> Finding:
+        self.exact = exact = exact_posterior(self.model, self.data, self.clock)
+        squares = squared_distances(self.model, self._own(), exact.run)
+        self.report._curves["accuracy"] = (
+            squares.masked_fill(~exact.trusted, math.nan).nanmean(0).sqrt()
+        )
+        return measures.accuracy(self.model, self._own(), exact)
+
+    def _choose(self) -> None:
+        """By the distance from the exact posterior if that is known, and else by simulated data."""
+        report, exact, simulated, own = self.report, self.exact, self.simulated, self.on_simulated
+        if exact is not None:
+            data, error = self.data, partial(exact.distance, self.model)
+            own = min(self.runs, key=lambda run: run.seconds, default=None)
+            report._measure = "distance from the exact posterior"
+        elif simulated is not None and own is not None:
+            data, error = simulated.data, partial(self._relative_error, simulated.states, own)
+            report._measure = "error on simulated data, relative to yours"
+        else:
+            report.advice = "No filter could be compared with another here."
+            return
+        names = [] if own is None else [name_of(self.filter)]
+        filters = [
+            other
+            for other in others(self.model)
+            if name_of(other) not in names or self._has_options()
+        ]
+        found = [] if own is None else [Candidate(f"{names[0]}, yours", error(own), own.seconds)]
+        found += compared(filters, data, error, self.clock)
+        name = exact and f"BootstrapFilter(model, {exact.particles})"
+        if exact and name and name not in [candidate.name for candidate in found]:
+            found.append(Candidate(name, exact.noise, exact.run.seconds))
+        report.candidates = found
+        report.recommended, report.advice = chosen(found, exact is not None, own is not None)
+        if left := [topic for topic in report.problems if topic in ("innovations", "precision")]:
+            report.advice = f"First see to the {' and the '.join(left)}. {report.advice}"
+
+    def _has_options(self) -> bool:
+        """Whether the filter differs from the plain one of its name."""
+        plain = (other for other in others(self.model) if name_of(other) == name_of(self.filter))
+        return any(repr(other) != repr(self.filter) for other in plain)
+
+    def _relative_error(self, states: Tensor, own: Trial, found: Trial) -> float:
+        """The root mean square, with the user's filter's as each coordinate's unit."""
+        theirs, ours = (errors(self.model, v, states).square().mean((0, 1)) for v in (found, own))
+        return float((theirs / ours).nan_to_num(1.0, 1.0).mean().sqrt())

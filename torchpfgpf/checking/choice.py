@@ -1,0 +1,64 @@
+"""A few other filters, their errors against their costs, and which one to use."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+from ..filters.kalman import EKF, UKF
+from ..filters.particle import BootstrapFilter
+from ..filters.pfgpf import PFGPF
+from ..filters.pfgspf import PFGSPF
+from ..models.state_space import StateSpaceModel
+from ..runtime.base import Filter
+from .exact import SLIGHT
+from .report import Candidate
+from .trials import Clock, Data, NotCheckedError, Trial, attempt
+
+
+def name_of(filter: Filter) -> str:
+    count = f", {filter.num_particles}" if filter.num_particles > 1 else ""
+    return f"{type(filter).__name__}(model{count})"
+
+
+def others(model: StateSpaceModel) -> Iterator[Filter]:
+    """From the cheapest on."""
+    yield from (EKF(model), UKF(model), BootstrapFilter(model), PFGPF(model, 64), PFGPF(model))
+    yield from (BootstrapFilter(model, 4096), PFGPF(model, 4096), PFGSPF(model))
+
+
+def compared(
+    filters: list[Filter], data: Data, error: Callable[[Trial], float], clock: Clock
+) -> list[Candidate]:
+    """Those of the ``filters`` that can run, and have the time to."""
+    found = []
+    for filter in filters:
+        with suppress(NotCheckedError), attempt():
+            trial = clock.run(filter, data)
+            found.append(Candidate(name_of(filter), error(trial), trial.seconds))
+    return found
+
+
+def chosen(candidates: list[Candidate], is_exact: bool, has_own: bool) -> tuple[str, str]:
+    """The cheapest that is about as good as any, and why.
+
+    The errors are distances if it ``is_exact``, and else ratios. The first is the user's, if it
+    ``has_own``, and stays unless another is twice as fast or clearly better.
+    """
+    own = candidates[0]
+    if has_own and is_exact and own.error < 3 * SLIGHT:  # Not at any price.
+        candidates = [other for other in candidates if other.seconds < 4 * own.seconds]
+    least = min(candidate.error for candidate in candidates)
+    enough = max(SLIGHT, 1.25 * least) if is_exact else 1.05 * least
+    good = [candidate for candidate in candidates if candidate.error <= enough]
+    best = min(good, key=lambda candidate: candidate.seconds)
+    if not has_own:
+        return best.name, f"Use {best.name}."
+    if own in good and own.seconds < 2 * best.seconds:
+        return own.name, "Keep your filter: no other that was tried is much better or much cheaper."
+    if own in good:
+        why = f"about as accurate as yours, and {own.seconds / best.seconds:.0f} times as fast"
+    else:
+        why = (
+            f"in error by {best.error:.2f}, against {own.error:.2f} for yours, and takes "
+            f"{best.seconds / own.seconds:.2g} times as long"
+        )
+    return best.name, f"Use {best.name}. It is {why}."

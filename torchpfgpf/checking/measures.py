@@ -1,0 +1,185 @@
+"""The measurements of a check. Each gives a finding, or raises why it cannot."""
+
+import math
+import warnings
+from copy import deepcopy
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves
+
+from ..errors import FilterWarning
+from ..models.state_space import StateSpaceModel
+from ..models.structure import flat_series, with_layouts
+from ..runtime.base import Filter
+from .exact import SLIGHT, Exact
+from .report import Finding
+from .trials import Clock, Data, NotCheckedError, Trial, attempt, errors, squared_distances
+
+_REPEATS = 6
+
+
+def _finding(is_problem: bool, value: float, text: str, advice: str = "") -> Finding:
+    return Finding("problem" if is_problem else "ok", text + f" {advice}" * is_problem, value)
+
+
+class Simulated(NamedTuple):
+    data: Data
+    states: Tensor
+
+
+@torch.no_grad()
+def simulated(model: StateSpaceModel, like: Data, times: int, clock: Clock) -> Simulated:
+    """So many ``times`` the sequences, with the same inputs and the same gaps."""
+    like = like(torch.arange(len(like.z), device=like.z.device).repeat(times))
+    with attempt("simulating the model"):
+        inputs = with_layouts(like.layouts, like.z, like.inputs)[1]
+        x, z = model.simulate(like.z.shape[1], len(like.z), inputs, clock.generator(-1))
+        rows = flat_series(z, "z")[0].to(like.z).masked_fill(like.z.isnan(), math.nan)
+    return Simulated(like._replace(z=rows), x)
+
+
+def calibration(model: StateSpaceModel, found: Trial, states: Tensor) -> tuple[Finding, Tensor]:
+    """Also returns each error, in the filter's standard deviations."""
+    sizes = (errors(model, found, states).abs() / found.std).nan_to_num(0.0)
+    covered = (sizes <= 1.96).float().mean((1, 2))
+    share = float(covered.mean())
+    doubt = float(covered.std()) / len(covered) ** 0.5 if len(covered) > 1 else 0.05
+    text = f"{share:.1%} of the true states of simulated data are within the 95% intervals."
+    advice = "The filter is too sure of itself, or loses the track."
+    return _finding(share + 2 * doubt < 0.88, share, text, advice), sizes.flatten()
+
+
+def accuracy(model: StateSpaceModel, found: Trial, exact: Exact) -> Finding:
+    distance = exact.distance(model, found)
+    gap = float((found.terms - exact.run.terms)[exact.trusted].sum())
+    part = (
+        ""
+        if exact.trusted.all()
+        else f", on the {exact.trusted.float().mean():.0%} of the steps where that can be trusted"
+    )
+    text = (
+        f"{distance:.2f} standard deviations from a bootstrap filter of {exact.particles:,} "
+        f"particles, whose own error is {exact.noise:.2f}{part}. The log-likelihood differs by "
+        f"{gap:+.2f}."
+    )
+    is_far = distance**2 - exact.noise**2 > (3 * SLIGHT) ** 2
+    return _finding(is_far, distance, text, "This filter's belief does not suit the model.")
+
+
+def repeats(filter: Filter, data: Data, first: Trial, clock: Clock) -> list[Trial]:
+    found = [first]
+    with attempt():
+        while len(found) < _REPEATS and (len(found) < 2 or clock.left() > 1.5 * found[-1].seconds):
+            found.append(clock.run(filter, data, len(found)))
+    return found
+
+
+def likelihood_noise(runs: list[Trial]) -> Finding:
+    # Steps are nearly independent, so a few runs tell more by each step than by their sums.
+    terms = torch.stack([run.terms for run in runs])
+    error = float(terms.var(0).sum().maximum(terms.sum(-1).var(0).sum()).sqrt())
+    text = f"{error:.2g} nats is the Monte Carlo error of a total of {terms.mean(0).sum():.2f}."
+    is_noisy = error > 3 * SLIGHT * terms[0].numel() ** 0.5
+    return _finding(is_noisy, error, text, "That is too much to compare models by; add particles.")
+
+
+@torch.enable_grad()
+def gradient_noise(
+    filter: Filter, data: Data, other: Data | None, seconds: float, clock: Clock
+) -> Finding:
+    """At a maximum the gradient is zero, so its size on ``other`` data from the model counts too.
+
+    A pass without gradients takes so many ``seconds``.
+    """
+    weights = [weight for weight in filter.model.parameters() if weight.requires_grad]
+    if not weights:
+        raise NotCheckedError("the model has no parameters")
+    steps = min(data.z.shape[1], int(data.z.shape[1] * clock.left() / (5 * _REPEATS * seconds)))
+    if steps < 1:
+        raise NotCheckedError("there was no time for it")
+
+    def gradient(of: Data, number: int, group: int = 0) -> Tensor:
+        given = of(slice(group * len(data.z), (group + 1) * len(data.z)), slice(steps)).given()
+        total = filter(*given, None, clock.generator(number), keep_cov=False).log_likelihood.sum()
+        found = torch.autograd.grad(total, weights, materialize_grads=True)
+        return torch.cat([part.flatten() for part in found])
+
+    with attempt("the backward pass"):
+        slopes: list[Tensor] = []
+        while len(slopes) < 2 or (len(slopes) < _REPEATS - 1 and clock.left() > 0):
+            slopes.append(gradient(data, len(slopes)))
+        sizes = [torch.stack(slopes).mean(0)]
+        if other is not None:
+            sizes += [gradient(other, 0, n) for n in range(min(3, len(other.z) // len(data.z)))]
+    size = torch.stack(sizes).norm(dim=-1).square().mean().sqrt()
+    share = float(torch.stack(slopes).std(0).norm() / size.clamp(min=1e-30))
+    text = f"{share:.1%} of the gradient's size is Monte Carlo error, over {steps} steps."
+    return _finding(not share < 1, share, text, "Training will be slow; add particles.")
+
+
+def precision(filter: Filter, wide: partial[Data], runs: list[Trial], clock: Clock) -> Finding:
+    """``wide`` gives the data for a model in float64."""
+    model = filter.model
+    if runs[0].mean.dtype == torch.float64:
+        return Finding("ok", "the filter runs in float64 already.", 0.0)
+    with attempt("a run in float64"):
+        double = deepcopy(filter).double()
+        found = clock.run(double, wide(double.model))
+    moved, *noises = (
+        float(squared_distances(model, runs[0], v).mean().sqrt()) for v in (found, *runs[1:])
+    )
+    gap = (found.terms - runs[0].terms).sum().abs()
+    usual = max([(run.terms - runs[0].terms).sum().abs() for run in runs])
+    text = (
+        f"{moved:.2g} standard deviations is how far float64 moves the beliefs, and the "
+        f"log-likelihood changes by {gap:.2g}."
+    )
+    # With other rounding a step may take another proposal, which is as good as other draws.
+    matters = moved > SLIGHT + 2 * max(noises, default=0) or gap > 1 + 2 * usual
+    return _finding(
+        bool(matters), moved, text, "Call .double() on the filter, and pass float64 data."
+    )
+
+
+@torch.no_grad()
+def innovations(filter: Filter, data: Data, clock: Clock) -> tuple[Finding, Tensor]:
+    """Also returns them, standardised."""
+    with attempt("predicting the observations", quiet=False):
+        found = filter.innovations(*data.given(), None, clock.generator(0)).standardised
+    values = torch.cat([part.reshape(*data.z.shape[:2], -1) for part in tree_leaves(found)], -1)
+    count = values.isfinite().sum((0, 1)).clamp(min=1)
+    mean, variance, fourth = (values.pow(k).nanmean((0, 1)).nan_to_num(0.0) for k in (1, 2, 4))
+    products = values[:, 1:] * values[:, :-1]
+    lagged = (products.nanmean((0, 1)) / variance).nan_to_num(0.0)
+    # Each must be large, and more than chance makes the largest of so many sensors'.
+    chance = (3 + math.sqrt(2 * math.log(2 * len(count)))) / count.sqrt()
+    pairs = (count / products.isfinite().sum((0, 1)).clamp(min=1)).sqrt()
+    spread = (fourth - variance.square()).clamp(min=2).sqrt() * chance
+    faults = {
+        "are biased": mean.abs() > (chance * variance.clamp(min=1).sqrt()).clamp(min=2 * SLIGHT),
+        "are too large": (variance > 1.5) & (variance.log() > spread / variance),
+        "are too small": (variance < 0.3) & (1 - variance > spread),
+        "follow each other": lagged.abs() > (chance * pairs).clamp(min=2 * SLIGHT),
+    }
+    worst = [
+        float(v[(v - ideal).abs().argmax()]) for v, ideal in ((mean, 0), (variance, 1), (lagged, 0))
+    ]
+    text = (
+        "{1:.2f} is their mean square, {0:.2f} their mean and {2:.2f} their correlation from step "
+        "to step, at worst, where a right model has 1, 0 and 0.".format(*worst)
+    )
+    wrong = [f"reading {int(v.byte().argmax())}'s {name}" for name, v in faults.items() if v.any()]
+    advice = f"The model does not fit the data, or the filter is lost: {'; '.join(wrong)}."
+    return _finding(bool(wrong), worst[1], text, advice), values[values.isfinite()]
+
+
+def complaints(caught: list[warnings.WarningMessage]) -> Finding:
+    """A posterior that one Gaussian sums up poorly does harm only if the other findings say so."""
+    said = [str(warning.message) for warning in caught if warning.category is FilterWarning]
+    grave = [text for text in said if "poor summary" not in text]
+    return _finding(
+        bool(grave), len(said), (grave or said or ["the filter gave none"])[0].rstrip(".") + "."
+    )
