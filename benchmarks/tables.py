@@ -20,7 +20,7 @@ ROWS = 10**6
 PEAK = """
 import sys, pandas, torchpfgpf.data as data
 def peak():
-    return next(int(v.split()[1]) for v in open("/proc/self/status") if v.startswith("VmHWM")) / 1024
+    return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
 before = peak()
 data.read(sys.argv[1], data.Columns(inputs=["dt"])).z
 print(f"{peak() - before:.0f} MB, to {peak():.0f}")

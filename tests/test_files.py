@@ -243,6 +243,7 @@ def test_times_as_people_write_them(tmp_path, first, second, seconds):
         ("z,remarks\n1,\n2,windy\n", "line 3, column 'remarks'.*`columns.observations`"),
         ("z,ok\n1,True\n2,False\n", "line 2, column 'ok'.*`columns.observations`"),
         ("y,z\n1,2\n,\n3,4\n", "line 3: an empty row"),
+        ("time,y,z\n,m,m/s\n0,3,4\n", "line 2: .*units"),
     ],
 )
 def test_a_refusal_names_its_cause(tmp_path, content, message):

@@ -1,6 +1,5 @@
 """``torchpfgpf filter``, ``smooth`` and ``forecast``: from a table to a table."""
 
-import json
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -14,29 +13,21 @@ from torch import Generator
 
 from ..data.columns import Columns
 from ..data.output import check_writable, write_table
-from ..data.recording import Recording, read, read_inputs
+from ..data.recording import Recording, read_inputs
 from ..errors import FilterError
 from ..runtime.arguments import repeat_last
 from ..runtime.base import Filter
 from ..runtime.gaussian import GaussianFilter
 from ..runtime.results import Estimate, FilterResult
-from . import config
-from .fit import check_fit_sections
+from .loading import loaded, parsed, table_parser
 from .summary import Summary
 from .tables import Column, estimate_columns, index_columns, merged, unpadded
 
 
 def _parser(command: str, summary: str) -> ArgumentParser:
-    parser = config.config_parser(command, summary)
-    parser.add_argument("table", type=str, help="observations: CSV, TSV, .npy, .npz or .mat")
+    parser = table_parser(command, summary, "the first sequence")
     default = "forecast.csv" if command == "forecast" else "estimates.csv"
     parser.add_argument("-o", "--output", type=str, default=default, help="a .csv or .tsv file")
-    parser.add_argument(
-        "--plot", type=str | None, help="also plot the first sequence, into this file"
-    )
-    parser.add_argument(
-        "--checkpoint", type=str | None, help="weights from `fit`; without --config, its config too"
-    )
     if command == "forecast":
         parser.add_argument(
             "--steps", type=int | None, help="how far ahead, for a model without inputs"
@@ -48,47 +39,18 @@ def _parser(command: str, summary: str) -> ArgumentParser:
     return parser
 
 
-def _stored_config(argv: list[str]) -> list[str]:
-    path = config.option(argv, "--checkpoint")
-    if path is None or config.option(argv, "--config") or "-c" in argv:
-        return []
-    from ..training.checkpoint import own_section, read_checkpoint
-
-    stored = own_section(read_checkpoint(path)).get("config")
-    if stored is None:
-        raise ValueError(
-            f"{path} was not written by `torchpfgpf fit`, so it holds no config; pass --config"
-        )
-    return ["--config", json.dumps(stored)]
-
-
 @torch.no_grad()
 def run(command: str, summary: str, argv: list[str]) -> None:
     parser = _parser(command, summary)
-    unused: list[dict[str, Any]] = []
-    settings = parser.parse_args([*_stored_config(argv), *config.inline_configs(argv, unused)])
+    settings, unused = parsed(parser, argv)
     check_writable(settings.output, settings.table, settings.get("future"), settings.checkpoint)
-    if settings.plot:
-        from .figures import check_plot_name
-
-        check_plot_name(settings.plot)
-    device, dtype = config.placement(settings)
-    parts = config.instantiate(parser, settings)
-    filt = config.build_filter(parts.filter, parts.model).to(device, dtype)
-    if settings.checkpoint:
-        from ..training.checkpoint import load_weights
-
-        load_weights(filt, settings.checkpoint)
-    columns = config.named(parts.columns, filt.model)
-    data = read(settings.table, columns, dtype)
-    future = _future(settings, columns, data, dtype) if command == "forecast" else None
-    check_fit_sections(unused)
-    generator = Generator(device).manual_seed(settings.seed)
+    filt, columns, data, generator = loaded(parser, settings, unused)
+    future = _future(settings, columns, data, filt.model.dtype) if command == "forecast" else None
     names, totals = columns.states or [], Summary(columns.states or [], filt.model.angles)
     tables, first = [], None
     for numbers, part in data.batches():
         with _renumbered(numbers), totals.timed():
-            result = _estimate(filt.eval(), part, generator, command == "smooth")
+            result = _estimate(filt, part, generator, command == "smooth")
         totals.add(result, part)
         if command == "forecast":
             ahead = future and future._pick(numbers)

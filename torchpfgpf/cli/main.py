@@ -17,6 +17,7 @@ _COMMANDS = {
     "filter": ("estimate", "estimate the states from a table of observations"),
     "smooth": ("estimate", "the same, with each estimate using later observations too"),
     "forecast": ("estimate", "predict states and observations past the end of a table"),
+    "check": ("check", "find out whether the filter suits a model and a table, and what would"),
     "fit": ("fit", "train a model or a proposal through the likelihood"),
     "reproduce": ("reproduce", "measure a table of the paper"),
 }

@@ -56,6 +56,11 @@ def read_text(
     while not names[-1]:
         names = names[:-1]
     _leave_out_summaries(body, keep, path)
+    if _are_units(*(body.cells(row) for row in np.flatnonzero(keep)[:2])):
+        raise ValueError(
+            f"{path}, line {body.lines[keep.argmax()]}: this row has words where the next has "
+            "numbers; if those are units, or a second header, delete it"
+        )
     if not {key(time), key(sequence)} & set(map(key, names)):
         keep |= _empty_steps(body, keep, is_empty & (body.widths >= len(names)), start, path)
     for row in np.flatnonzero(keep & (body.widths != len(names))).tolist():
@@ -98,6 +103,11 @@ def _comments(body: Body, is_labelled: bool, path: Path) -> np.ndarray:
                 stacklevel=5,
             )
     return found
+
+
+def _are_units(first: list[str], second: list[str] | None = None) -> bool:
+    words = [a for a, b in zip(first, second or [], strict=False) if looks_numeric(b)]
+    return not any(map(looks_numeric, first)) and sum(not is_missing(word) for word in words) > 1
 
 
 def _leave_out_summaries(body: Body, keep: np.ndarray, path: Path) -> None:

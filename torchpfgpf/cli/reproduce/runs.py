@@ -20,6 +20,7 @@ from ...errors import FilterError, FilterWarning
 from ...files import atomic
 from ...models import Acoustic
 from ...models.prior import Gaussian
+from ...numerics.labels import order_like
 from ...runtime.base import Filter
 from ..config import add_filter_arguments, build_filter
 from .experiment import Experiment, Row
@@ -102,12 +103,10 @@ class Runner:
             warnings.warn(f"run {runs[0]} failed: {error}", stacklevel=1)
             return [{}]
         if isinstance(self.truth, Acoustic):
-            mean = result.mean
-            if result.components is not None:
-                # A bank keeps the labellings of the targets apart; their mean would mix them.
-                best = result.components.weights.argmax(-1)[..., None, None]
-                mean = result.components.mean.take_along_dim(best, -2).squeeze(-2)
-            error_values = metrics.omat(Acoustic.positions(mean), Acoustic.positions(x))
+            error_values = metrics.omat(Acoustic.positions(result.mean), Acoustic.positions(x))
+            # The targets' labels cannot be known, so an interval is for the nearest target.
+            blocks = self.truth.exchangeable or 1
+            x = x.gather(-1, order_like(result.mean, x, torch.ones_like(x), blocks))
         else:
             error_values = metrics.mse(result.mean, x, angles=filt.model.angles)
         measures = {
