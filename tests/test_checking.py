@@ -32,7 +32,9 @@ def test_an_exact_filter_passes_and_is_left_as_it_was():
     assert {finding.status for finding in report.findings.values()} == {"ok"}
     assert report.findings["accuracy"].value < 0.05 and report.findings["likelihood"].value == 0
     assert report.findings["calibration"].value == pytest.approx(0.95, abs=0.04)
-    assert "first 11 steps of 2 sequences" in str(report) and len(pf.plots.check(report).axes) == 4
+    assert (
+        "first 11 steps of sequences 0, 1" in str(report) and len(pf.plots.check(report).axes) == 4
+    )
     assert filt.fused and filt.model.dtype == torch.float32 and state.equal(torch.get_rng_state())
     assert all(weight.grad is None for weight in filt.parameters())
 
@@ -48,6 +50,14 @@ def test_a_wrong_model_is_told_from_a_wrong_filter():
     z = gaussian_model(f=0.8, q=0.2, r=3.0).simulate(60, generator=seed())[1]
     report = checked(pf.EKF(linear()), z)
     assert report.problems == ("innovations",) and "too large" in str(report)
+
+
+def test_the_innovations_are_of_every_sequence():
+    z = linear().simulate(170, 3, generator=seed())[1].detach()
+    z[2] += 30
+    report = checked(pf.EKF(linear()), z, None, [2, 170, 160])
+    assert "170 steps of sequence 1 " in str(report) and "innovations" in report.problems
+    assert report.findings["warnings"].text.startswith("sequence 2, step 0")
 
 
 def test_a_filter_that_does_not_suit_gets_a_better_one():
@@ -116,7 +126,7 @@ def test_mistakes(z, options, message):
     ],
 )
 def test_the_choice(own, other, expected):
-    assert chosen([Candidate("own", *own), Candidate("other", *other)], True, True)[0] == expected
+    assert chosen([Candidate("own", *own), Candidate("other", *other)], 0.01, True)[0] == expected
 
 
 def test_labels_are_put_in_order():

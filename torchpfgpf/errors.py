@@ -1,5 +1,7 @@
 """What a filter raises, and what it warns with."""
 
+import re
+
 
 class FilterError(ValueError):
     """A step could not be computed. The message names the cause, the sequence and the step."""
@@ -7,3 +9,10 @@ class FilterError(ValueError):
 
 class FilterWarning(UserWarning):
     """Estimates may be poor. The message says why, and what to try."""
+
+
+def renumbered(message: object, numbers: list[int]) -> str:
+    """A ``message`` about a batch, with its sequence named by the caller's ``numbers``."""
+    return re.sub(
+        r"^sequence (\d+)", lambda found: f"sequence {numbers[int(found[1])]}", str(message)
+    )

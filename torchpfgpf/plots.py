@@ -247,6 +247,8 @@ def _draw_paths(ax: Axes, paths: Tensor) -> None:
 
 def check(report: Check) -> Figure:
     """What ``pf.check`` measured. In the two lower panels, a right answer lies on the grey line."""
+    if not isinstance(report, Check):
+        raise TypeError(f"`report` must come from pf.check, not be a {type(report).__name__}")
     figure, axes = plt.subplots(2, 2, figsize=(11, 8), layout="constrained")
     costs, distance, calibration, quantiles = axes.flat
     curves = {name: values.cpu().float() for name, values in report._curves.items()}
@@ -256,7 +258,7 @@ def check(report: Check) -> Figure:
     if report.candidates:
         costs.legend(fontsize="small")
         for axis in (costs.xaxis, costs.yaxis):
-            axis.set_major_locator(LogLocator(subs=(1, 3)))
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter("")
     costs.set(title="error against cost", xlabel="seconds", ylabel=report._measure)

@@ -11,6 +11,7 @@ import torch
 from torch import Generator, Tensor
 from torch.utils._pytree import tree_map_only
 
+from ..errors import renumbered
 from ..filters.particle import BootstrapFilter
 from ..models.state_space import StateSpaceModel
 from ..models.structure import Structured
@@ -121,14 +122,15 @@ class _Checker:
         if model is not self.model:
             given = tree_map_only(Tensor, lambda v: v.to(model.dtype), given[0]), *given[1:]
         data = arguments.sequences(model, *given)
-        z, inputs, layouts = *tree_map_only(Tensor, Tensor.detach, data[:2]), data.layouts
-        return Data(z, inputs, layouts)(self.sequences, slice(steps))
+        z, inputs = tree_map_only(Tensor, Tensor.detach, data[:2])
+        return Data(z, inputs, data.layouts)(self.sequences, slice(steps))
 
     def _start(self) -> Finding:
         """Choose the data by how fast the filter is, and run it."""
         model, all_data = self.model, arguments.sequences(self.model, *self.given)
         batch, steps = all_data.z.shape[:2]
         lengths = [steps] * batch if all_data.active is None else all_data.active.sum(-1).tolist()
+        self.lengths = lengths
         longest = sorted(range(batch), key=lambda number: -lengths[number])
         wanted = min(lengths[longest[0]], _STEPS)
         self.sequences = everyone = torch.arange(batch, device=all_data.z.device)
@@ -140,8 +142,7 @@ class _Checker:
             long = [number for number in longest if 2 * lengths[number] >= wanted]
             affordable = int(self.clock.left() / (pace * min(wanted, 20)))
             self.sequences = everyone[sorted(long[: max(1, min(_STEPS // wanted, affordable, 8))])]
-        self.length = min(lengths[number] for number in self.sequences.tolist())
-        self.data = self._data(model, min(self.length, _STEPS))
+        self.data = self._data(model, min(_STEPS, *(lengths[n] for n in self.sequences.tolist())))
         try:
             with warnings.catch_warnings(record=True, action="always") as caught:
                 self.runs = [self.clock.run(self.filter, self.data, whole=False)]
@@ -149,7 +150,7 @@ class _Checker:
             return self._failed(error)
         self.data = self.data(steps=slice(self.runs[0].mean.shape[1]))
         self._describe()
-        return measures.complaints(caught)
+        return measures.complaints(caught, self.sequences)
 
     @torch.no_grad()
     def _pace(self, sequence: Tensor) -> float | None:
@@ -170,27 +171,37 @@ class _Checker:
             with attempt():
                 plain = self.clock.run(BootstrapFilter(self.model), self.data, whole=False)
         except NotCheckedError:
+            with torch.no_grad():
+                self.filter(*self.given)  # Its message is then in terms of the caller's data.
             raise error from None
         self.data = self.data(steps=slice(plain.mean.shape[1]))
         self._describe()
-        return Finding("problem", f"the filter fails: {str(error).rstrip('.')}.")
+        message = renumbered(error, self.sequences.tolist())
+        return Finding("problem", f"the filter fails: {message.rstrip('.')}.")
 
     def _describe(self) -> None:
-        count, steps = self.data.z.shape[:2]
+        numbers = self.sequences.tolist()
+        which = ", ".join(map(str, numbers[:8])) + ", ..." * (len(numbers) > 8)
         self.report._scope = (
-            f"{name_of(self.filter)}, on the first {steps} steps of {count} "
-            f"sequence{'s' * (count > 1)}."
+            f"{name_of(self.filter)}, on the first {self.data.z.shape[1]} steps of "
+            f"sequence{'s' * (len(numbers) > 1)} {which} (counted from 0)."
         )
 
     def _innovations(self) -> Finding:
-        """On as many steps as there is time for. Predicting them costs about two more runs."""
-        times = max(1, self.clock.left() / (4 * self._own().seconds))
-        data = self._data(self.model, min(self.length, int(times * self.data.z.shape[1])))
+        """On as much of all the data as there is time for. A step costs about four of a run's."""
+        own, whole = self._own(), arguments.sequences(self.model, *self.given)
+        steps = own.ess.numel() * max(1, self.clock.left() / (4 * own.seconds))
+        # In a batch, each further sequence costs about half as much.
+        count = min(len(whole.z), max(1, int(2 * steps / own.ess.shape[1]) - 1))
+        numbers = torch.arange(count if self.is_free else len(whole.z), device=whole.z.device)
+        length = max(own.ess.shape[1], int(2 * steps / (1 + len(numbers))))
+        data = Data(whole.z, whole.inputs, whole.layouts)(numbers, slice(length))
+        lengths = [min(own, data.z.shape[1]) for own in self.lengths[: len(numbers)]]
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
-                found, values = measures.innovations(self.filter, data, self.clock)
+                found, values = measures.innovations(self.filter, data, lengths, self.clock)
             finally:
-                if (said := measures.complaints(caught)).status == "problem":
+                if (said := measures.complaints(caught, numbers)).status == "problem":
                     self.report.findings["warnings"] = said
         self.report._curves["innovations"] = values
         return found
@@ -242,7 +253,11 @@ class _Checker:
         report, exact, simulated, own = self.report, self.exact, self.simulated, self.on_simulated
         if exact is not None:
             data, error = self.data, partial(exact.distance, self.model)
-            own = min(self.runs, key=lambda run: run.seconds, default=None)
+            own = (
+                self.runs[0]._replace(seconds=min(v.seconds for v in self.runs))
+                if self.runs
+                else None
+            )
             report._measure = "distance from the exact posterior"
         elif simulated is not None and own is not None:
             data, error = simulated.data, partial(self._relative_error, simulated.states, own)
@@ -258,13 +273,18 @@ class _Checker:
         ]
         found = [] if own is None else [Candidate(f"{names[0]}, yours", error(own), own.seconds)]
         found += compared(filters, data, error, self.clock)
+        report._left_out = [
+            name_of(v) for v in filters if name_of(v) not in {c.name for c in found}
+        ]
         name = exact and f"BootstrapFilter(model, {exact.particles})"
         if exact and name and name not in [candidate.name for candidate in found]:
             found.append(Candidate(name, exact.noise, exact.run.seconds))
         report.candidates = found
-        report.recommended, report.advice = chosen(found, exact is not None, own is not None)
+        report.recommended, report.advice = chosen(found, exact and exact.noise, own is not None)
         if left := [topic for topic in report.problems if topic in ("innovations", "precision")]:
-            report.advice = f"First see to the {' and the '.join(left)}. {report.advice}"
+            report.advice = (
+                f"Mend the problem with the {' and the '.join(left)} first. {report.advice}"
+            )
 
     def _has_options(self) -> bool:
         """Whether the filter differs from the plain one of its name."""

@@ -32,22 +32,24 @@ def compared(
     found = []
     for filter in filters:
         with suppress(NotCheckedError), attempt():
+            clock.run(filter, data(steps=slice(1)))  # A first call may have libraries to load.
             trial = clock.run(filter, data)
             found.append(Candidate(name_of(filter), error(trial), trial.seconds))
     return found
 
 
-def chosen(candidates: list[Candidate], is_exact: bool, has_own: bool) -> tuple[str, str]:
+def chosen(candidates: list[Candidate], noise: float | None, has_own: bool) -> tuple[str, str]:
     """The cheapest that is about as good as any, and why.
 
-    The errors are distances if it ``is_exact``, and else ratios. The first is the user's, if it
-    ``has_own``, and stays unless another is twice as fast or clearly better.
+    The errors are distances, known to within their ``noise``; without that they are ratios. The
+    first is the user's, if it ``has_own``, and stays unless another is twice as fast or clearly
+    better.
     """
     own = candidates[0]
-    if has_own and is_exact and own.error < 3 * SLIGHT:  # Not at any price.
+    if has_own and noise is not None and own.error < 3 * SLIGHT:  # Not at any price.
         candidates = [other for other in candidates if other.seconds < 4 * own.seconds]
     least = min(candidate.error for candidate in candidates)
-    enough = max(SLIGHT, 1.25 * least) if is_exact else 1.05 * least
+    enough = 1.05 * least if noise is None else max(SLIGHT, 1.25 * least + noise / 2)
     good = [candidate for candidate in candidates if candidate.error <= enough]
     best = min(good, key=lambda candidate: candidate.seconds)
     if not has_own:
@@ -57,8 +59,13 @@ def chosen(candidates: list[Candidate], is_exact: bool, has_own: bool) -> tuple[
     if own in good:
         why = f"about as accurate as yours, and {own.seconds / best.seconds:.0f} times as fast"
     else:
+        unit = (
+            "of your filter's error"
+            if noise is None
+            else "standard deviations from the exact posterior"
+        )
         why = (
-            f"in error by {best.error:.2f}, against {own.error:.2f} for yours, and takes "
+            f"at {best.error:.2f} {unit}, where yours is at {own.error:.2f}, and takes "
             f"{best.seconds / own.seconds:.2g} times as long"
         )
     return best.name, f"Use {best.name}. It is {why}."

@@ -46,7 +46,7 @@ def exact_posterior(model: StateSpaceModel, data: Data, clock: Clock) -> Exact:
     if found.trusted.float().mean() < 0.25 or not found.noise < 2 * SLIGHT:
         raise NotCheckedError(
             f"even {found.particles:,} particles of a bootstrap filter are too few to be trusted "
-            "here, as is usual with many states or sharp sensors"
+            "here, as is usual with many states, sharp sensors, or data that the model does not fit"
         )
     return found
 

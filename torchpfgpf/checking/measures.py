@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from ..errors import FilterWarning
+from ..errors import FilterWarning, renumbered
 from ..models.state_space import StateSpaceModel
 from ..models.structure import flat_series, with_layouts
 from ..runtime.base import Filter
@@ -49,7 +49,10 @@ def calibration(model: StateSpaceModel, found: Trial, states: Tensor) -> tuple[F
     doubt = float(covered.std()) / len(covered) ** 0.5 if len(covered) > 1 else 0.05
     text = f"{share:.1%} of the true states of simulated data are within the 95% intervals."
     advice = "The filter is too sure of itself, or loses the track."
-    return _finding(share + 2 * doubt < 0.88, share, text, advice), sizes.flatten()
+    if share < 0.88 <= share + 2 * doubt:
+        text = f"{text} That is few, but there was time for too little data to be sure."
+        return Finding("not checked", text, share), sizes.flatten()
+    return _finding(share < 0.88, share, text, advice), sizes.flatten()
 
 
 def accuracy(model: StateSpaceModel, found: Trial, exact: Exact) -> Finding:
@@ -61,12 +64,12 @@ def accuracy(model: StateSpaceModel, found: Trial, exact: Exact) -> Finding:
         else f", on the {exact.trusted.float().mean():.0%} of the steps where that can be trusted"
     )
     text = (
-        f"{distance:.2f} standard deviations from a bootstrap filter of {exact.particles:,} "
-        f"particles, whose own error is {exact.noise:.2f}{part}. The log-likelihood differs by "
-        f"{gap:+.2f}."
+        f"the beliefs are {distance:.2f} standard deviations from those of a bootstrap filter with "
+        f"{exact.particles:,} particles, whose own error is {exact.noise:.2f}{part}. The "
+        f"log-likelihood differs by {gap:+.2f}."
     )
     is_far = distance**2 - exact.noise**2 > (3 * SLIGHT) ** 2
-    return _finding(is_far, distance, text, "This filter's belief does not suit the model.")
+    return _finding(is_far, distance, text, "Use another filter; see below.")
 
 
 def repeats(filter: Filter, data: Data, first: Trial, clock: Clock) -> list[Trial]:
@@ -81,7 +84,10 @@ def likelihood_noise(runs: list[Trial]) -> Finding:
     # Steps are nearly independent, so a few runs tell more by each step than by their sums.
     terms = torch.stack([run.terms for run in runs])
     error = float(terms.var(0).sum().maximum(terms.sum(-1).var(0).sum()).sqrt())
-    text = f"{error:.2g} nats is the Monte Carlo error of a total of {terms.mean(0).sum():.2f}."
+    text = (
+        f"the log-likelihood of these {terms[0].numel()} steps is {terms.mean(0).sum():.2f}, with "
+        f"a Monte Carlo error of {error:.2g}."
+    )
     is_noisy = error > 3 * SLIGHT * terms[0].numel() ** 0.5
     return _finding(is_noisy, error, text, "That is too much to compare models by; add particles.")
 
@@ -134,8 +140,8 @@ def precision(filter: Filter, wide: partial[Data], runs: list[Trial], clock: Clo
     gap = (found.terms - runs[0].terms).sum().abs()
     usual = max([(run.terms - runs[0].terms).sum().abs() for run in runs])
     text = (
-        f"{moved:.2g} standard deviations is how far float64 moves the beliefs, and the "
-        f"log-likelihood changes by {gap:.2g}."
+        f"float64 moves the beliefs by {moved:.2g} standard deviations, and the log-likelihood by "
+        f"{gap:.2g}."
     )
     # With other rounding a step may take another proposal, which is as good as other draws.
     matters = moved > SLIGHT + 2 * max(noises, default=0) or gap > 1 + 2 * usual
@@ -145,10 +151,12 @@ def precision(filter: Filter, wide: partial[Data], runs: list[Trial], clock: Clo
 
 
 @torch.no_grad()
-def innovations(filter: Filter, data: Data, clock: Clock) -> tuple[Finding, Tensor]:
+def innovations(
+    filter: Filter, data: Data, lengths: list[int], clock: Clock
+) -> tuple[Finding, Tensor]:
     """Also returns them, standardised."""
     with attempt("predicting the observations", quiet=False):
-        found = filter.innovations(*data.given(), None, clock.generator(0)).standardised
+        found = filter.innovations(*data.given(), lengths, clock.generator(0)).standardised
     values = torch.cat([part.reshape(*data.z.shape[:2], -1) for part in tree_leaves(found)], -1)
     count = values.isfinite().sum((0, 1)).clamp(min=1)
     mean, variance, fourth = (values.pow(k).nanmean((0, 1)).nan_to_num(0.0) for k in (1, 2, 4))
@@ -168,18 +176,26 @@ def innovations(filter: Filter, data: Data, clock: Clock) -> tuple[Finding, Tens
         float(v[(v - ideal).abs().argmax()]) for v, ideal in ((mean, 0), (variance, 1), (lagged, 0))
     ]
     text = (
-        "{1:.2f} is their mean square, {0:.2f} their mean and {2:.2f} their correlation from step "
-        "to step, at worst, where a right model has 1, 0 and 0.".format(*worst)
+        f"over {data.z.shape[1]} steps of {len(data.z)} sequence{'s' * (len(data.z) > 1)}, the "
+        "standardised errors of the worst reading have a mean of {:.2f}, a mean square of {:.2f} "
+        "and a correlation of {:.2f} from step to step. A right model has 0, 1 and 0".format(*worst)
     )
-    wrong = [f"reading {int(v.byte().argmax())}'s {name}" for name, v in faults.items() if v.any()]
-    advice = f"The model does not fit the data, or the filter is lost: {'; '.join(wrong)}."
+    wrong = [
+        f"those of reading {', '.join(map(str, v.nonzero()[:5, 0].tolist()))} {name}"
+        for name, v in faults.items()
+        if v.any()
+    ]
+    text += "." if wrong else ", and the rest is slight or may be chance."
+    advice = (
+        f"The model does not fit the data, or the filter is lost: {'; '.join(wrong)}. One bad "
+        "sensor may show in the others too."
+    )
     return _finding(bool(wrong), worst[1], text, advice), values[values.isfinite()]
 
 
-def complaints(caught: list[warnings.WarningMessage]) -> Finding:
+def complaints(caught: list[warnings.WarningMessage], sequences: Tensor) -> Finding:
     """A posterior that one Gaussian sums up poorly does harm only if the other findings say so."""
     said = [str(warning.message) for warning in caught if warning.category is FilterWarning]
     grave = [text for text in said if "poor summary" not in text]
-    return _finding(
-        bool(grave), len(said), (grave or said or ["the filter gave none"])[0].rstrip(".") + "."
-    )
+    text = renumbered((grave or said or ["the filter gave none"])[0], sequences.tolist())
+    return _finding(bool(grave), len(said), f"{text.rstrip('.')}.")

@@ -27,9 +27,9 @@ class Check:
 
     Attributes:
         findings: for each topic, a ``status`` ("ok", "problem" or "not checked"), a ``text`` and
-            the ``value`` that the text begins with.
+            its main figure, as ``value``.
         candidates: the ``name``, ``error`` and ``seconds`` of each filter that ran, yours first.
-        recommended: the name of the one to use; None if nothing could tell.
+        recommended: the ``name`` of the one to use; None if nothing could tell.
         advice: that, in words.
     """
 
@@ -39,6 +39,7 @@ class Check:
     advice: str = ""
     _scope: str = ""
     _measure: str = ""  # What the candidates' errors are.
+    _left_out: list[str] = field(default_factory=list)
     _curves: dict[str, Tensor] = field(default_factory=dict)  # For the plot.
 
     @property
@@ -56,6 +57,8 @@ class Check:
             width = max(len(candidate.name) for candidate in self.candidates)
             lines += ["", f"{'':{width}}  seconds  {self._measure}"]
             lines += [f"{c.name:{width}}  {c.seconds:7.2f}  {c.error:.3f}" for c in self.candidates]
+        if self._left_out:
+            lines += textwrap.wrap(f"Not run, or out of time: {'; '.join(self._left_out)}.", 100)
         return "\n".join([*lines, "", textwrap.fill(self.advice, 100)])
 
     __repr__ = __str__

@@ -1,6 +1,5 @@
 """``torchpfgpf filter``, ``smooth`` and ``forecast``: from a table to a table."""
 
-import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,7 +13,7 @@ from torch import Generator
 from ..data.columns import Columns
 from ..data.output import check_writable, write_table
 from ..data.recording import Recording, read_inputs
-from ..errors import FilterError
+from ..errors import FilterError, renumbered
 from ..runtime.arguments import repeat_last
 from ..runtime.base import Filter
 from ..runtime.gaussian import GaussianFilter
@@ -73,18 +72,14 @@ def run(command: str, summary: str, argv: list[str]) -> None:
 @contextmanager
 def _renumbered(numbers: list[int]) -> Iterator[None]:
     """Let a filter's messages name a batch's sequences by their ``numbers`` in the file."""
-
-    def renumbered(message: object) -> str:
-        return re.sub(r"^sequence (\d+)", lambda m: f"sequence {numbers[int(m[1])]}", str(message))
-
     try:
         with warnings.catch_warnings(record=True) as caught:
             yield
     except FilterError as error:
-        raise FilterError(renumbered(error)).with_traceback(error.__traceback__) from None
+        raise FilterError(renumbered(error, numbers)).with_traceback(error.__traceback__) from None
     finally:
         for warning in caught:
-            warnings.warn(renumbered(warning.message), warning.category, stacklevel=1)
+            warnings.warn(renumbered(warning.message, numbers), warning.category, stacklevel=1)
 
 
 def _estimate(filt: Filter, data: Recording, generator: Generator, smooth: bool) -> FilterResult:

@@ -40,7 +40,8 @@ def factor_of(cov: Tensor, root: Tensor | None, noise: Tensor | None, assume: As
         return psd_factor(cov)
     if reads_are_free(cov):  # A clear matrix needs no jitter.
         factor, failed = torch.linalg.cholesky_ex(cov)
-        if not (failed.item() if len(cov) == 1 else failed.any()) and blur(factor, cov).max() <= 0:
+        has_failed = failed.item() if len(cov) == 1 else failed.any()
+        if not has_failed and blur(factor, cov).max().item() <= 0:
             return factor
     factor = psd_factor(cov)
     if is_nowhere_positive(blurs := blur(factor.detach(), cov.detach()), assume):

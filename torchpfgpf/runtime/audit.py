@@ -55,6 +55,7 @@ class _Run(NamedTuple):
     mean: Tensor  # [B, 1 + T, D]; with the belief that it started from
     std: Tensor
     method: Tensor
+    joint: Tensor
     end: FilterState
 
     def inputs_at(self, step: int) -> Tensor | None:
@@ -71,7 +72,7 @@ def after_a_run(
     steps, (mean, std, _) = columns.mean.shape[1], columns.moments()
     mean, std = (torch.cat([a[:, None], b], 1) for a, b in ((start.mean, mean), (start.std, std)))
     inputs = None if data.inputs is None else filled(data.inputs[:, :steps])
-    run = _Run(owner, data.z[:, :steps], inputs, mean, std, columns.method, end)
+    run = _Run(owner, data.z[:, :steps], inputs, mean, std, columns.method, columns.joint, end)
     with drawing_from(Generator(mean.device).manual_seed(0)):
         for message in filter(None, _findings(run)):
             warnings.warn(message, FilterWarning, stacklevel=5)
@@ -81,7 +82,7 @@ def _findings(run: _Run) -> Iterator[str | None]:
     yield unless_refused(_long_steps, run)
     if not run.mean.isfinite().all() or run.end._record[:, 0].any():
         return  # The fault is the news.
-    yield _small_counts(run.owner, run.mean, run.std)
+    yield _small_counts(run.owner, run.mean, run.std) or _heavy_noise(run)
     if run.mean.dtype == torch.float32:
         yield _diffuse_flow(run) or unless_refused(_large_counts, run) or _slow_drift(run)
 
@@ -93,6 +94,16 @@ def _small_counts(owner: Algorithm, mean: Tensor, std: Tensor) -> str | None:
     return (
         "the states are whole numbers, and some may be zero, where a Gaussian cannot stand for "
         f"them. {_USE_BOOTSTRAP}"
+    )
+
+
+def _heavy_noise(run: _Run) -> str | None:
+    has_variance = all(traits.has_variance for traits in traits_of(run.owner.model.transition))
+    if has_variance or run.owner._carries_the_prior or run.joint.any():
+        return None
+    return (
+        "the transition's noise has no variance, and a Gaussian for its bulk misses its jumps. Use "
+        "PFGPF with joint_update=True, or BootstrapFilter"
     )
 
 
