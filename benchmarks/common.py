@@ -28,6 +28,7 @@ def main(description: str | None, *sections: Section) -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--eager", action="store_true", help="leave out what needs compiling")
     parser.add_argument("--model", action="append", help="only this model, or seed")
+    parser.add_argument("--since", action="append", help="a commit to compare with")
     parser.add_argument("--part", default="1/1", help="only the i-th of n parts of an ablation")
     parser.add_argument("--data", help="the folder that holds the real data")
     parser.add_argument("--output", default="runs/benchmarks", help="the folder for plots and fits")

@@ -54,14 +54,14 @@ def eager(args: Namespace) -> None:
 
 @torch.no_grad()
 def release(args: Namespace) -> None:
-    """the default's time, over that of 531a210"""
-    earlier = as_of("531a210", "small_models")
+    """the default's time, over that of 531a210, or of each commit given as `--since`"""
+    earlier = {commit: as_of(commit, "small_models") for commit in args.since or ["531a210"]}
     for label, case, z, u in runs(args):
-        old = earlier.pf.PFGPF(earlier.CASES[label[:11].strip()].model())
-        filters = {"today": pf.PFGPF(case.model()), "old": old}
+        filters = {k: v.pf.PFGPF(v.CASES[label[:11].strip()].model()) for k, v in earlier.items()}
+        filters["today"] = pf.PFGPF(case.model())
         calls = {name: partial(filt.to(z.device), z, u) for name, filt in filters.items()}
         times = interleaved(calls, 15 if len(z) == 1 else 7)
-        print(f"{label} {times['today'] / times['old']:.2f}", flush=True)
+        print(label, *(f"{times['today'] / times[commit]:.2f}" for commit in earlier), flush=True)
 
 
 @torch.no_grad()

@@ -26,10 +26,11 @@ def in_utf8(path: Path, encoding: str | None = None) -> tuple[bytes, bool]:
     guessed = False
     if encoding is not None or not raw.isascii():
         raw, guessed = _recoded(raw, encoding, path)
+        raw = raw.replace(codecs.BOM_UTF8, b"")
     if b"\r" in raw:
         raw = re.sub(rb"\r+\n", b"\n", raw) if b"\r\r" in raw else raw.replace(b"\r\n", b"\n")
         raw = raw.replace(b"\r", b"\n")
-    return raw.replace(codecs.BOM_UTF8, b"").rstrip(b"\x1a\x00"), guessed
+    return raw.rstrip(b"\x1a\x00"), guessed
 
 
 def _recoded(raw: bytes, encoding: str | None, path: Path) -> tuple[bytes, bool]:

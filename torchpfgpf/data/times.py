@@ -83,7 +83,9 @@ def _digits(texts: np.ndarray, mark: str) -> tuple[np.ndarray, ...]:
     for index, place in enumerate(places[places.any(1)]):
         is_digit, is_mark = (digit := place - ord("0")) < 10, (place == ord(mark)) & ~is_past
         is_plain &= is_digit | is_mark | (is_negative if index == 0 else place == 0)
-        np.copyto(number, number * 10 + digit, where=is_digit)
+        if is_digit.any():
+            number *= 1 + is_digit * np.uint8(9)
+            number += digit * is_digit
         if is_mark.any():
             whole[is_mark], number[is_mark] = number[is_mark], 0
         is_past |= is_mark

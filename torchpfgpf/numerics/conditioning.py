@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from .host import constant
 from .linalg import eye, jitter
-from .roots import Assume, blur, is_nowhere_positive, least_share, refined
+from .roots import Assume, blur, is_at_most, least_share, refined
 from .small import cholesky, log_pivots, product, scaled_product, solve_lower, squared_norms
 
 
@@ -34,12 +34,10 @@ def condition(
     across, identity = slope.mT, eye(size, y)
     gram = product(across, slope) if size <= sensors else product(slope, across)
     factor = precision_factor(gram)
-    if size > 1:
-        # Andrews' root is a difference, whose thinnest width is one over the factor's largest.
-        largest = factor.flatten(1) - 1 / least_share(y) if size > sensors else None
-        doubts = [blur(factor, gram) if sensors > 1 else None, largest]
-        if not all(is_nowhere_positive(v, assume) for v in doubts if v is not None):
-            return _by_information(slope, y)
+    is_clear = 1 in (size, sensors) or is_at_most(blur(factor, gram), 0, assume)
+    # Andrews' root is a difference, whose thinnest width is one over the factor's largest.
+    if not is_clear or (size > sensors and not is_at_most(factor, 1 / least_share(y), assume)):
+        return _by_information(slope, y)
     if size <= sensors:
         lower = solve_lower(factor, identity.expand_as(factor))
         root, inverse = lower.mT, factor.mT if invert else None

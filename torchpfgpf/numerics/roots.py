@@ -30,8 +30,10 @@ def blur(factor: Tensor, cov: Tensor) -> Tensor:
     return torch.addcmul(diagonal(cov), pivots, pivots, value=-1 / least_share(cov))
 
 
-def is_nowhere_positive(value: Tensor, assume: Assume) -> bool:
-    return value.max().item() <= 0 if reads_are_free(value) else assume(value.amax(-1) <= 0)
+def is_at_most(value: Tensor, limit: float, assume: Assume) -> bool:
+    if reads_are_free(value):
+        return value.max().item() <= limit
+    return assume(value.flatten(1).amax(-1) <= limit)
 
 
 def factor_of(cov: Tensor, root: Tensor | None, noise: Tensor | None, assume: Assume) -> Tensor:
@@ -44,7 +46,7 @@ def factor_of(cov: Tensor, root: Tensor | None, noise: Tensor | None, assume: As
         if not has_failed and blur(factor, cov).max().item() <= 0:
             return factor
     factor = psd_factor(cov)
-    if is_nowhere_positive(blurs := blur(factor.detach(), cov.detach()), assume):
+    if is_at_most(blurs := blur(factor.detach(), cov.detach()), 0, assume):
         return factor
     with torch.no_grad():
         scale = diagonal(cov).sqrt().unsqueeze(-1)
@@ -79,6 +81,6 @@ def refined(guess: Tensor, root: Tensor, noise: Tensor | None) -> tuple[Tensor, 
 def whitened(root: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """L^-1 and ``L^-1 @ root``, for the factor L of ``root @ root' + noise``."""
     factor = psd_factor(cov := product(root, root.mT, noise))
-    if is_nowhere_positive(blur(factor, cov), lambda flags: False):
+    if is_at_most(blur(factor, cov), 0, lambda flags: False):
         return (lower := inverse_factor(factor)), product(lower, root)
     return refined(factor, root, noise)[1:]
