@@ -61,7 +61,7 @@ def find_directions(likelihood: Likelihood, frame: Frame) -> Directions | None:
         guide = law.guide() if isinstance(law, Density) and count == law.size else None
         return terms if guide is None else terms + 1e-3 * guide[0]
 
-    points = few_points(size, frame.mean)[..., :: max(size // tuning.policy.few, 1)].mT.expand(
+    points = few_points(size, frame.mean)[..., :: size // tuning.policy.few + 1].mT.expand(
         batch, -1, -1
     )
     mode = derivatives.common_mode([likelihood.sensors.derivative, "reverse"])
