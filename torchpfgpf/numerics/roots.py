@@ -3,7 +3,7 @@
 After a diffuse prior, a variance of 1e6 may stand beside one of 1e-2 in a direction that is not an
 axis. Their sum ``root @ root' + noise`` has no digits left for the second, but its parts have. The
 sum's factor is then a preconditioner, by which the parts are whitened and summed again. That is
-shifted Cholesky QR (Fukaya et al., 2020), which unlike Householder's is fast on a GPU.
+shifted Cholesky QR (Fukaya et al., 2020), which needs only products and Cholesky factors.
 """
 
 from collections.abc import Callable
