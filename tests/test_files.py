@@ -189,6 +189,7 @@ def test_which_rows_are_steps(tmp_path, content, expected):
         ("sequence,y,z\na,1,2\na,1,1\nTotal,2,3\n", {}, "line 4.*'Total' was left out"),
         ("who,z\na,1\nb,3\nSum:,4\nAverage,2\n", {"observations": ["z"]}, "left out as a summary"),
         ("sequence,z\na,1\n# a,9\na,2\n", {}, "line 3.*left out as comments"),
+        ("y,z\n-,--\n1,2\n", {}, "line 2: this row of dashes"),
         ("time,z\n20240131,1\n20240201,2\n", {}, "`date_format` to '%Y%m%d'"),
         ("time,z\n202412,1\n202501,2\n", {}, "`date_format` to '%Y%m'"),
         ("time,z\n202401302359,1\n202401310000,2\n", {}, "`date_format` to '%Y%m%d%H%M'"),
@@ -255,6 +256,7 @@ def test_a_refusal_names_its_cause(tmp_path, content, message):
 def test_a_table_of_many_blocks_is_read_exactly(tmp_path, monkeypatch, quoting):
     monkeypatch.setattr("torchpfgpf.data.body._BLOCK", 97)
     monkeypatch.setattr("torchpfgpf.data.times._ROWS", 97)
+    monkeypatch.setattr("torchpfgpf.data.delimited._ROWS", 97)
     z = np.random.default_rng(0).normal(size=600) * 10.0 ** np.arange(-30, 30).repeat(10)
     rows = [
         [["a, b", 'c\n"d"'][row % 2], row * 0.01, value] for row, value in enumerate(z.tolist())

@@ -4,13 +4,14 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 
 Row = tuple[int, list[str]]  # Its line, and its cells.
 
-_BLOCK = 2**20  # Bytes that are looked at together.
+_BLOCK = 2**18  # Bytes that are looked at together.
 _END, _QUOTE, _SPACE = b'\n" '
 
 
@@ -48,7 +49,8 @@ class Body:
     def _scan(self, offset: int, first: int) -> bool:
         """Find each row's bounds, line and width; unless a quotation mark stands in mid-cell."""
         whole, quotes, fields, lines = np.frombuffer(self.text, np.uint8), 0, 0, first
-        bounds, before, numbers = [np.array([offset])], [np.array([0])], [np.array([first])]
+        kind: type[np.signedinteger] = np.int32 if len(whole) < 2**30 else np.int64
+        bounds, before, numbers = ([np.array([value], kind)] for value in (offset, 0, first))
         for start in range(offset, len(whole), _BLOCK):
             block = whole[start : start + _BLOCK]
             places = np.flatnonzero((block == _END) | (block == self.mark[0]))
@@ -61,12 +63,12 @@ class Body:
                 is_bare = (quotes + marks.searchsorted(places)) % 2 == 0
                 following, quotes = following[is_bare[ends]], quotes + len(marks)
                 places, ends = places[is_bare], np.flatnonzero(is_end[is_bare])
-            bounds.append(start + places[ends] + 1)
-            before.append(fields + ends + 1)
-            numbers.append(following)
+            bounds.append((places[ends] + (start + 1)).astype(kind))
+            before.append((ends + (fields + 1)).astype(kind))
+            numbers.append(following.astype(kind))
             fields += len(places)
         self.bounds, self.lines = np.concatenate(bounds), np.concatenate(numbers)[:-1]
-        self.widths = np.diff(np.concatenate(before))
+        self.widths, self.leading = np.diff(np.concatenate(before)), whole[self.bounds[:-1]]
         return quotes % 2 == 0
 
     def _open_cells(self, places: np.ndarray) -> bool:
@@ -90,13 +92,15 @@ class Body:
 
     def _first_bytes(self, skipped: bytes) -> np.ndarray:
         """Each row's first one that is not among the ``skipped``, or else its end."""
-        whole, places = np.frombuffer(self.text, np.uint8), self.bounds[:-1].copy()
-        is_skipped = np.isin(np.arange(256), list(skipped))
-        rows = np.flatnonzero(is_skipped[whole[places]])
+        whole, found = np.frombuffer(self.text, np.uint8), self.leading.copy()
+        rows = np.flatnonzero(reduce(np.logical_or, (found == byte for byte in skipped)))
+        places = self.bounds[rows]
         while len(rows):
-            places[rows] += 1
-            rows = rows[is_skipped[whole[places[rows]]]]
-        return whole[places]
+            places += 1
+            found[rows] = whole[places]
+            goes_on = np.isin(found[rows], list(skipped))
+            rows, places = rows[goes_on], places[goes_on]
+        return found
 
     def empty(self) -> np.ndarray:
         """Whether each row is."""

@@ -52,7 +52,7 @@ def _ways(texts: np.ndarray, first: str, given: str | None) -> Iterator[list[Rea
         within[:, clocks == b""] = 0 if given is None else _NONE
         forms = [day] if given else _day_formats(_tidy(days[0]))
         found = [_parsed(days, [form or "%Y"], "" if form else "1970") for form in forms]
-        yield [_sum(each[:, by_day], within[:, by_clock]) for each in found]
+        yield [_sum(each, by_day, within, by_clock) for each in found]
     yield [_parsed(texts, [form]) for form in ([given] if given else _guesses(first))]
 
 
@@ -122,9 +122,11 @@ def _parsed(texts: np.ndarray, forms: list[str], prefix: str = "", is_iso: bool 
     return found
 
 
-def _sum(days: Reading, clocks: Reading) -> Reading:
-    is_known = (days[0] != _NONE) & (clocks[0] != _NONE)
-    return np.where(is_known, days + clocks, _NONE)
+def _sum(days: Reading, by_day: np.ndarray, clocks: Reading, by_clock: np.ndarray) -> Reading:
+    total = clocks[:, by_clock]
+    total[0] += days[0, by_day]
+    total[:, (days[0] == _NONE)[by_day] | (clocks[0] == _NONE)[by_clock]] = _NONE
+    return total
 
 
 def spelled_dates(

@@ -128,32 +128,36 @@ def _read(
 
     used = sorted({index for index in (*z, *inputs, *truth) if isinstance(index, int)})
     cells = CellReader(table, used, time, sequence, columns.decimal)
-    grouping = labels, rows, lengths = grouped(table, sequence)
+    grouping = labels, rows, lengths, _ = grouped(table, sequence)
     if after is not None and labels != after.labels:
         raise ValueError(f"{path} must have the same sequences, in the same order: {after.labels}")
+    advice = ", or name the columns to read in `columns.observations`" * (not columns.observations)
+    found = {index: cells.numbers(index, advice * (index in z)) for index in used}
+    texts = None if time is None else table.texts(time)
+    table.close()
+
+    def gathered(sources: list[Any], given: dict[Any, np.ndarray]) -> Ragged:
+        values = np.empty((len(rows), len(sources)))
+        for place, source in enumerate(sources):
+            values[:, place] = given.get(source, np.nan)
+        return Ragged(values, lengths, dtype)
+
+    found = {index: grouping.in_order(found.pop(index)) for index in used}
+    readings = gathered(z, found)
+    states = gathered(truth, found) if any(index is not None for index in truth) else None
+    found = {index: values for index, values in found.items() if index in inputs}
     derived: dict[str, np.ndarray] = {}
     spelled = spans = None
-    if time is not None:
-        times = read_times(cells, time, columns.date_format)
+    if time is not None and texts is not None:
+        times = read_times(cells, time, texts, columns.date_format)
+        del texts
         if message := doubt(table, time, times, bool({time, *_DERIVED} & {*inputs})):
             warnings.warn(str(message), stacklevel=3)
         derived, spans = _intervals(table, time, times, grouping, after)
         spelled = Ragged(rows, lengths, spelled=times.spelled)
         if time in inputs and dtype != torch.float64:
             _check_precision(table, time, times.rounded(), derived["dt"])
-
-    def gathered(sources: list[Any], advice: str = "") -> Ragged:
-        values = np.full((len(rows), len(sources)), np.nan)
-        for place, source in enumerate(sources):
-            if source is not None:
-                is_derived = isinstance(source, str)
-                values[:, place] = (
-                    derived[source] if is_derived else cells.numbers(source, advice)[rows]
-                )
-        return Ragged(values, lengths, dtype)
-
-    advice = ", or name the columns to read in `columns.observations`"
-    readings, u = gathered(z, "" if columns.observations else advice), gathered(inputs)
+    u = gathered(inputs, {**found, **derived})
     # An input may be missing along with a reading. The filter checks that nothing else needs it.
     for source, is_missing in zip(inputs, np.isnan(u.rows).T, strict=True):
         if len(lacking := rows[is_missing][~np.isnan(readings.rows[is_missing]).any(1)]):
@@ -162,7 +166,7 @@ def _read(
         readings,
         u if inputs else None,
         torch.from_numpy(lengths),
-        gathered(truth) if any(index is not None for index in truth) else None,
+        states,
         [table.names[index] for index in z],
         labels,
         spelled,
@@ -200,11 +204,13 @@ def _intervals(
     table: Table, column: int, times: Times, grouping: Grouping, after: Recording | None
 ) -> tuple[dict[str, np.ndarray], list[tuple[Decimal, Decimal]]]:
     """dt and elapsed, in the order of the sequences; and each one's first and last time."""
-    (_, rows, lengths), firsts = grouping, grouping.firsts()
+    (_, rows, lengths, _), firsts = grouping, grouping.firsts()
     ends = zip(rows[firsts], rows[firsts + lengths - 1], strict=True)
     spans = [(times.exact(first), times.exact(last)) for first, last in ends]
-    dt = times.between(rows, np.roll(rows, 1))
-    elapsed, dt[firsts] = times.between(rows, rows[firsts].repeat(lengths)), 0
+    ordered = times._replace(
+        whole=grouping.in_order(times.whole), part=grouping.in_order(times.part)
+    )
+    dt, elapsed = ordered.intervals(firsts)
     if after is not None and after._spans:
         pairs = zip(spans, after._spans, strict=True)
         since = np.array([[float(own[0] - time) for time in earlier] for own, earlier in pairs])

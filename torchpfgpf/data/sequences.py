@@ -14,6 +14,10 @@ class Grouping(NamedTuple):
     labels: list[str] | None  # In their order of first appearance.
     rows: np.ndarray  # All the first sequence's, then all the second's, and so on.
     lengths: np.ndarray
+    is_sorted: bool  # Whether the ``rows`` are in the file's order.
+
+    def in_order(self, column: np.ndarray) -> np.ndarray:
+        return column if self.is_sorted else column[self.rows]
 
     def firsts(self) -> np.ndarray:
         """Where each sequence starts among the ``rows``."""
@@ -28,11 +32,14 @@ def _as_seen(name: str) -> str:
 
 def grouped(table: Table, column: int | None) -> Grouping:
     if column is None:
-        return Grouping(None, np.arange(len(table.lines)), np.array([len(table.lines)]))
+        return Grouping(None, np.arange(len(table.lines)), np.array([len(table.lines)]), True)
     codes, cells = table.distinct(column)
     labels: dict[str, int] = {}
-    codes = np.array([labels.setdefault(_as_seen(cell), len(labels)) for cell in cells])[codes]
-    found = Grouping(list(labels), codes.argsort(kind="stable"), np.bincount(codes))
+    seen = [labels.setdefault(_as_seen(cell), len(labels)) for cell in cells]
+    codes = codes if len(labels) == len(cells) else np.array(seen)[codes]
+    is_sorted = bool((codes[1:] >= codes[:-1]).all())
+    rows = np.arange(len(codes)) if is_sorted else codes.argsort(kind="stable")
+    found = Grouping(list(labels), rows, np.bincount(codes), is_sorted)
     firsts = dict(zip(labels, found.rows[found.firsts()].tolist(), strict=True))
     for label in sorted(firsts.keys() & {"", "nan"}):
         raise table.error(firsts[label], column, "the name of the sequence is missing")

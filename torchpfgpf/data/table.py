@@ -48,6 +48,9 @@ class Table:
         ending = "" if cells.dtype.kind == "U" else ".0"
         return codes, [str(value).strip().removesuffix(ending) for value in values]
 
+    def close(self) -> None:
+        """Let go of the cells. The names and the lines stay, for errors."""
+
     def find(self, name: str) -> int | None:
         found = [index for index, own in enumerate(self.names) if key(own) == key(name)]
         if len(found) > 1:

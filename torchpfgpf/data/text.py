@@ -32,7 +32,7 @@ def read_text(
     lines = [line.decode() for line in islice(io.BytesIO(text), _SNIFFED_LINES)]
     declared = re.fullmatch(r'"?sep=(.)"?\n', lines[0]) if lines else None
     head = "".join(["\n", *lines[1:]] if declared else lines)
-    delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda d: _merit(head, d, keys))
+    delimiter = declared[1] if declared else _delimiter(head, keys)
     rows = split(head, delimiter, path)
     start = _header(rows, keys)
     first = 1 + bool(declared)
@@ -56,11 +56,7 @@ def read_text(
     while not names[-1]:
         names = names[:-1]
     _leave_out_summaries(body, keep, path)
-    if _are_units(*(body.cells(row) for row in np.flatnonzero(keep)[:2])):
-        raise ValueError(
-            f"{path}, line {body.lines[keep.argmax()]}: this row has words where the next has "
-            "numbers; if those are units, or a second header, delete it"
-        )
+    _check_for_units(body, np.flatnonzero(keep)[:2], path)
     if not {key(time), key(sequence)} & set(map(key, names)):
         keep |= _empty_steps(body, keep, is_empty & (body.widths >= len(names)), start, path)
     for row in np.flatnonzero(keep & (body.widths != len(names))).tolist():
@@ -105,9 +101,21 @@ def _comments(body: Body, is_labelled: bool, path: Path) -> np.ndarray:
     return found
 
 
-def _are_units(first: list[str], second: list[str] | None = None) -> bool:
-    words = [a for a, b in zip(first, second or [], strict=False) if looks_numeric(b)]
-    return not any(map(looks_numeric, first)) and sum(not is_missing(word) for word in words) > 1
+def _check_for_units(body: Body, rows: np.ndarray, path: Path) -> None:
+    """The first of two ``rows`` may be no data."""
+    first, second, line = body.cells(rows[0]), body.cells(rows[-1]), body.lines[rows[0]]
+    words = [a for a, b in zip(first, second, strict=False) if looks_numeric(b)]
+    if not any(map(looks_numeric, first)) and sum(not is_missing(word) for word in words) > 1:
+        raise ValueError(
+            f"{path}, line {line}: this row has words where the next has numbers; if those are "
+            "units, or a second header, delete it"
+        )
+    if words and all(re.fullmatch("[-\u2013\u2014]+", cell) for cell in first):
+        warnings.warn(
+            f"{path}, line {line}: this row of dashes was read as a step with nothing observed; "
+            "if it is a rule, or stands for units, delete it",
+            stacklevel=5,
+        )
 
 
 def _leave_out_summaries(body: Body, keep: np.ndarray, path: Path) -> None:
@@ -143,6 +151,12 @@ def _empty_steps(
             )
         steps[row] = bool(text)
     return steps
+
+
+def _delimiter(head: str, wanted: set[str]) -> str:
+    absent = [mark for mark in _DELIMITERS[:-1] if mark not in head]  # These all read alike.
+    rivals = [mark for mark in _DELIMITERS if mark not in absent[1:]]
+    return max(rivals, key=lambda mark: _merit(head, mark, wanted))
 
 
 def _merit(head: str, delimiter: str, wanted: set[str]) -> tuple[int, bool]:

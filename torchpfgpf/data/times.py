@@ -24,12 +24,24 @@ class Times(NamedTuple):
     spelled: Callable[[np.ndarray], list[str]]  # Gives some rows' times in a standard form.
     is_numbers: bool = True
 
-    def between(self, later: np.ndarray | slice, earlier: np.ndarray | slice) -> np.ndarray:
+    def intervals(self, firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The time since the last row, and since the last of the rows ``firsts``."""
+        dt, elapsed = np.empty(len(self.whole)), np.empty(len(self.whole))
+        lasts = np.append(firsts[1:], len(dt))
+        for start in range(1, len(dt), _ROWS):
+            rows = slice(start, end := min(start + _ROWS, len(dt)))
+            dt[rows] = self._between(rows, slice(start - 1, end - 1))
+            counts = lasts.clip(start, end) - firsts.clip(start, end)
+            elapsed[rows] = self._between(rows, firsts.repeat(counts))
+        dt[firsts] = elapsed[firsts] = 0
+        return dt, elapsed
+
+    def _between(self, later: slice, earlier: np.ndarray | slice) -> np.ndarray:
         """The differences of those rows, rounded only at the end."""
         unit = 10**self.decimals
-        whole, part = (values[later] - values[earlier] for values in self[:2])  # type: ignore[index]
-        is_short = np.abs(whole) < 2**62 // unit
-        return np.where(is_short, (whole * unit + part) / unit, whole + part / unit)
+        whole, part = (values[later] - values[earlier] for values in (self.whole, self.part))
+        exact, is_short = (whole * unit + part) / unit, np.abs(whole) < 2**62 // unit
+        return exact if is_short.all() else np.where(is_short, exact, whole + part / unit)
 
     def exact(self, row: int) -> Decimal:
         return int(self.whole[row]) + Decimal(self.part[row].item()).scaleb(-self.decimals)
@@ -38,8 +50,7 @@ class Times(NamedTuple):
         return self.whole + self.part / 10**self.decimals
 
 
-def read_times(cells: CellReader, column: int, date_format: str | None) -> Times:
-    texts = cells.table.texts(column)
+def read_times(cells: CellReader, column: int, texts: np.ndarray, date_format: str | None) -> Times:
     first = texts[0].decode().strip()
     if not date_format and (fits(first, cells.mark) or is_missing(first)):
         return _numbers(cells, column, texts)
@@ -48,8 +59,12 @@ def read_times(cells: CellReader, column: int, date_format: str | None) -> Times
 
 
 def _numbers(cells: CellReader, column: int, texts: np.ndarray) -> Times:
-    blocks = [_digits(texts[at : at + _ROWS], cells.mark) for at in range(0, len(texts), _ROWS)]
-    whole, part, decimals, is_plain = map(np.concatenate, zip(*blocks, strict=True))
+    found = [np.empty(len(texts), kind) for kind in (np.int64, np.int64, np.int16, bool)]
+    for start in range(0, len(texts), _ROWS):
+        rows = slice(start, start + _ROWS)
+        for values, block in zip(found, _digits(texts[rows], cells.mark), strict=True):
+            values[rows] = block
+    whole, part, decimals, is_plain = found
     others = {}
     for row in np.flatnonzero(~is_plain).tolist():
         try:
@@ -60,13 +75,14 @@ def _numbers(cells: CellReader, column: int, texts: np.ndarray) -> Times:
             raise cells.table.error(row, column, "a value is needed, but it is missing")
         if np.isinf(float(plain)):
             raise cells.table.error(row, column, "the value is infinite")
-    spelled, rows = partial(_spelled, texts, others), list(others)
-    rounded = whole + part * 0.1**decimals
-    rounded[rows] = [float(plain) for plain in others.values()]
-    if rows and not 1e-3 < np.abs(rounded).max() < 1e18:  # So far from 1, there is no offset.
-        return Times(np.zeros_like(whole), rounded, 0, spelled)
-    most = _MOST_DECIMALS if rows else int(decimals.max())
-    part *= 10 ** (most - decimals.clip(max=most).astype(np.int64))
+    spelled = partial(_spelled, texts, others)
+    if others:
+        rounded = whole + part * 0.1**decimals
+        rounded[list(others)] = [float(plain) for plain in others.values()]
+        if not 1e-3 < np.abs(rounded).max() < 1e18:  # So far from 1, there is no offset.
+            return Times(np.zeros_like(whole), rounded, 0, spelled)
+    most = _MOST_DECIMALS if others else int(decimals.max())
+    part *= (10 ** np.arange(most, -1, -1)).take(decimals, mode="clip")
     for row, plain in others.items():
         whole[row], part[row] = divmod(int(Decimal(plain).scaleb(most)), 10**most)
     return Times(whole, part, most, spelled)
@@ -80,7 +96,7 @@ def _digits(texts: np.ndarray, mark: str) -> tuple[np.ndarray, ...]:
     before, after = np.zeros((2, len(texts)), np.int16)
     is_past, is_plain = np.zeros(len(texts), bool), np.ones(len(texts), bool)
     is_negative = places[0] == ord("-")
-    for index, place in enumerate(places[places.any(1)]):
+    for index, place in enumerate(places):
         is_digit, is_mark = (digit := place - ord("0")) < 10, (place == ord(mark)) & ~is_past
         is_plain &= is_digit | is_mark | (is_negative if index == 0 else place == 0)
         if is_digit.any():
