@@ -11,6 +11,8 @@ from torch.testing import assert_close
 import torchpfgpf as pf
 from torchpfgpf.checking.choice import chosen
 from torchpfgpf.checking.report import Candidate
+from torchpfgpf.cli.reproduce.experiment import read_protocol
+from torchpfgpf.cli.reproduce.runs import Runner
 from torchpfgpf.numerics.labels import order_like
 
 pytestmark = pytest.mark.slow
@@ -134,6 +136,17 @@ def test_labels_are_put_in_order():
     shuffled = x.take_along_dim(order[..., None], 1).flatten(1) + 0.01
     index = order_like(x.flatten(1), shuffled, torch.ones(5, 12), 4)
     assert_close(shuffled.gather(-1, index), x.flatten(1) + 0.01)
+
+
+def test_a_reproduced_tables_coverage_is_blind_to_the_labels(tmp_path):
+    experiment, rows = read_protocol("reproduce-acoustic")
+    runner = Runner(experiment, tmp_path, 0, True, torch.device("cpu"), torch.float64)
+    filt = runner._build(next(row for row in rows if "default" in row.name))
+    (found,) = runner._run(filt, range(1), 5)
+    x, z = runner.tracks[0]
+    runner.tracks[0] = x.roll(4, -1), z
+    assert runner._run(filt, range(1), 5)[0]["coverage"] == found["coverage"]
+    assert sum(found["coverage"]) / 5 > 0.8
 
 
 def test_a_banks_mean_does_not_mix_its_targets():

@@ -247,7 +247,14 @@ def test_a_fit_without_validation_is_silent(is_direct):
     assert not [str(w.message) for w in caught if "LeafSpec" not in str(w.message)]
 
 
-@pytest.mark.parametrize("make", [pf.BootstrapFilter, partial(pf.PFPF, num_particles=64)])
+def with_dropout(model):
+    sensor = pf.GaussianObservation(lambda x: 0.98 * x + 0.02 * nn.functional.dropout(x), 0.3)
+    return pf.PFGPF(pf.StateSpaceModel(model.prior, model.transition, sensor))
+
+
+@pytest.mark.parametrize(
+    "make", [pf.BootstrapFilter, partial(pf.PFPF, num_particles=64), with_dropout]
+)
 def test_a_rough_likelihood_is_not_blamed_on_the_data(make):
     z = gaussian_model(f=0.9, q=0.2, r=0.3).simulate(25, generator=seed())[1]
     with warnings.catch_warnings(action="ignore"):
