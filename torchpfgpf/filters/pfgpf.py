@@ -1,5 +1,6 @@
 """The Gaussian particle filter, with and without a particle flow."""
 
+from functools import partial
 from typing import Any
 
 from torch import Generator, Tensor
@@ -138,7 +139,7 @@ class PFGPF(FlowOptions, GPF):
             return prediction.unobserved()
 
         # Update it: flow particles toward the posterior, weigh them, and fit a Gaussian.
-        update = self._observe(step, prediction)
+        update = self._observe(policy, step, prediction)
 
         # As far as f is nonlinear, blend in the joint update of the last state and this one.
         found = prediction.nonlinearity
@@ -152,13 +153,13 @@ class PFGPF(FlowOptions, GPF):
         cov = update.cov if inflation is None else update.cov + inflation
         return update._replace(cov=cov).with_fit()
 
-    def _observe(self, step: Step, prediction: Prediction) -> Update:
-        frame = step.frame(prediction)
-        update = self._own_policy().update(step, frame)
+    def _observe(self, policy: Policy, step: Step, prediction: Prediction) -> Update:
+        update = policy.update(step, step.frame(prediction))
         return prediction.updated(step, update, self.num_particles)
 
     def _joint(self, step: Step, update: Update, regression: Regression, share: Tensor) -> Update:
-        return self._own_policy().joint(step, update, regression, share, self._observe).update
+        policy = self._own_policy()
+        return policy.joint(step, update, regression, share, partial(self._observe, policy)).update
 
     def _own_policy(self) -> Policy:
         return self._policy(self.proposal, self.model.exchangeable or 1)

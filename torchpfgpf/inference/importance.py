@@ -54,12 +54,13 @@ class WeightedSample(NamedTuple):
 
     def nis(self, likelihood: Likelihood, mean: Tensor) -> Tensor:
         """How far the ``mean`` [B, d, 1] has moved, plus how far z is from the best particle."""
+        moved = squared_norms(mean.detach()).view(-1)
+        if likelihood.sensors.is_density:  # Its tails may explain a far observation.
+            return moved
+        if likelihood.fixed is not None:
+            misfit = likelihood.fixed.log_peak().view(-1) - self.log_prob.amax(-1)
+            return torch.add(moved, misfit.detach(), alpha=2)
         with torch.no_grad():
-            moved = squared_norms(mean)[:, 0]
-            if likelihood.sensors.is_density:  # Its tails may explain a far observation.
-                return moved
-            if likelihood.fixed is not None:
-                return moved + 2 * (likelihood.fixed.log_peak()[:, 0] - self.log_prob.amax(-1))
             best = take(self.cloud.points, self.log_weights.argmax(-1, keepdim=True))
             return moved + likelihood.misfit(self.frame.points(best))
 

@@ -38,8 +38,9 @@ def linearised(step: Step, belief: Belief) -> Prediction:
     step.faults.suspect("transition", centre)
     step.faults.suspect("transition", slope)
     step.faults.suspect("transition cov", noise)
-    noise = noise.expand_as(slope)
-    regression = Regression(mean, centre, factor, slope, noise) if step.smoothing else None
+    regression = None
+    if step.smoothing:
+        regression = Regression(mean, centre, factor, slope, noise.expand_as(slope))
     return Prediction(centre, product(slope, slope.mT, noise), slope, noise, regression)
 
 

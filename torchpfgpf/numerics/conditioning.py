@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .host import constant
+from .host import constant, reads_are_free
 from .linalg import eye, jitter
 from .roots import Assume, blur, is_at_most, least_share, refined
 from .small import cholesky, log_pivots, product, scaled_product, solve_lower, squared_norms
@@ -34,9 +34,7 @@ def condition(
     across, identity = slope.mT, eye(size, y)
     gram = product(across, slope) if size <= sensors else product(slope, across)
     factor = precision_factor(gram)
-    is_clear = 1 in (size, sensors) or is_at_most(blur(factor, gram), 0, assume)
-    # Andrews' root is a difference, whose thinnest width is one over the factor's largest.
-    if not is_clear or (size > sensors and not is_at_most(factor, 1 / least_share(y), assume)):
+    if not _keeps_its_digits(gram, factor, size, assume):
         return _by_information(slope, y)
     if size <= sensors:
         lower = solve_lower(factor, identity.expand_as(factor))
@@ -51,6 +49,16 @@ def condition(
         mean, root = product(gain, white), scaled_product(gain, damped, -1, identity)
         inverse = product(damped.mT, slope, identity) if invert else None
     return Conditioned(mean, root, inverse, log_pivots(factor), squared_norms(white))
+
+
+def _keeps_its_digits(gram: Tensor, factor: Tensor, size: int, assume: Assume) -> bool:
+    # No pivot is below 1, so a bound on the entries settles both of the tests that follow.
+    if size == 1 or (reads_are_free(gram) and gram.max().item() * least_share(gram) <= 1):
+        return True
+    if gram.shape[-1] > 1 and not is_at_most(blur(factor, gram), 0, assume):
+        return False
+    # Andrews' root is a difference, whose thinnest width is one over the factor's largest.
+    return size == gram.shape[-1] or is_at_most(factor, 1 / least_share(gram), assume)
 
 
 def _by_information(slope: Tensor, y: Tensor) -> Conditioned:

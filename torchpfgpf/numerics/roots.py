@@ -6,17 +6,19 @@ sum's factor is then a preconditioner, by which the parts are whitened and summe
 shifted Cholesky QR (Fukaya et al., 2020), which needs only products and Cholesky factors.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from .host import reads_are_free
+from .host import in_transform, reads_are_free
 from .linalg import LENIENCE, diagonal, eye, inverse_factor, jitter, psd_factor
 from .small import product
 
 Assume = Callable[[Tensor], bool]  # Whether a step may go on as if some flags [B] were all true.
 Spread = tuple[Tensor, Tensor | None, Tensor | None]  # As `factor_of` takes them.
+_FEW_ENTRIES = 64
 
 
 def least_share(like: Tensor) -> float:
@@ -36,14 +38,22 @@ def is_at_most(value: Tensor, limit: float, assume: Assume) -> bool:
     return assume(value.flatten(1).amax(-1) <= limit)
 
 
+def _is_clear(factor: Tensor, cov: Tensor) -> bool:
+    """Whether nothing is blurred. Python tests a few numbers faster than it calls an operator."""
+    if cov.numel() > _FEW_ENTRIES or in_transform():
+        return blur(factor, cov).max().item() <= 0
+    least = math.sqrt(least_share(cov))
+    rows = [(i, row) for matrix in factor.tolist() for i, row in enumerate(matrix)]
+    return all(row[i] >= least * math.hypot(*row) for i, row in rows)
+
+
 def factor_of(cov: Tensor, root: Tensor | None, noise: Tensor | None, assume: Assume) -> Tensor:
     """`psd_factor` [B, D, D], with the digits of ``root @ root' + noise`` where that is ``cov``."""
     if root is None or cov.shape[-1] == 1:
         return psd_factor(cov)
     if reads_are_free(cov):  # A clear matrix needs no jitter.
         factor, failed = torch.linalg.cholesky_ex(cov)
-        has_failed = failed.item() if len(cov) == 1 else failed.any()
-        if not has_failed and blur(factor, cov).max().item() <= 0:
+        if not (failed.item() if failed.numel() == 1 else failed.any()) and _is_clear(factor, cov):
             return factor
     factor = psd_factor(cov)
     if is_at_most(blurs := blur(factor.detach(), cov.detach()), 0, assume):

@@ -182,7 +182,8 @@ class Prediction(NamedTuple):
         """The update where there is nothing to observe."""
         zero = self.mean.new_zeros(len(self.mean))
         update = Update(self.mean, symmetric(self.cov), zero, zero, regression=self.regression)
-        return update._replace(root=self.root, noise=self.noise)
+        noise = None if self.noise is None else self.noise.expand_as(self.cov)
+        return update._replace(root=self.root, noise=noise)
 
     def updated(self, step: Step, update: Update, particles: int) -> Update:
         """``update``, except for the sequences that observe nothing: they keep the prediction."""
