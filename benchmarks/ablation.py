@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import fields, replace
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -25,6 +26,7 @@ from common import acoustic_runs, main, run_omat, seed
 from generality import error, numbers
 from hard import grid_filter, known_start
 from hard_models import lorenz96, many_readings
+from torch import distributions as td
 
 import torchpfgpf as pf
 from torchpfgpf import policy, tuning
@@ -100,6 +102,21 @@ def _ring(x: torch.Tensor, z: torch.Tensor) -> torch.Tensor:
     return -0.5 * ((x.norm(dim=-1) - z[..., 0]) / 0.02).square()
 
 
+def _diffuse() -> float:
+    """The error of the log of the width, in one and two dimensions, after a variance of 1e6."""
+    grid, errors = torch.linspace(-20, 60, 8001), []
+    for kind, size in product((td.Normal, td.Laplace, td.Cauchy), (1, 2)):
+
+        def law(x: torch.Tensor, kind: Any = kind) -> td.Distribution:
+            return kind(0.0, (x / 2).exp())
+
+        parts = pf.Gaussian([0.0] * size, 1e6), pf.GaussianTransition(1, 0), pf.Observation(law)
+        found = pf.PFGPF(pf.StateSpaceModel(*parts))(torch.ones(8, 1, size), generator=seed(63))
+        exact = grid.cov(aweights=law(grid).log_prob(torch.ones(())).exp(), correction=0).sqrt()
+        errors.append((found.std / exact).log().abs().mean())
+    return float(torch.stack(errors).mean())
+
+
 HARD: dict[str, Callable[[], float]] = {
     "acoustic": _acoustic,
     "true Q": _sharp_acoustic,
@@ -110,6 +127,7 @@ HARD: dict[str, Callable[[], float]] = {
     "32 particles": _few_particles,
     "a fold in f": lambda: _one_step(torch.square, pf.GaussianObservation(1, 1e-4), 1),
     "a score's ring": lambda: _one_step(1, pf.LogLikelihood(_ring), 2),
+    "a diffuse prior": _diffuse,
 }
 
 
@@ -142,6 +160,7 @@ MECHANISMS: dict[str, Change] = {
     ),
     "its variational flows": partial(patch.object, anchors, "_steered", lambda *args: args[2]),
     "its adaptation": partial(patch.object, policy.Policy, "_adapted", _unadapted),
+    "narrowing after it": partial(patch.object, policy.Policy, "_by_narrowed", lambda *a: a[-1]),
     "the joint update": partial(patch.object, pf.PFGPF, "_joint", lambda *args: args[2]),
     "its further paths": partial(patch.object, joint, "by_more_paths", joint.by_paths),
     "its relinearising": partial(patch.object, joint, "_relinearised", lambda *args: args[3:5]),

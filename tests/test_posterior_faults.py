@@ -160,6 +160,28 @@ def test_a_diffuse_start_with_a_rate_that_overflows(law):
     assert_near(found(z, generator=seed()).state, exact, 0.15)
 
 
+@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize("kind", [td.Normal, td.Laplace])
+def test_a_diffuse_start_where_only_a_scale_is_read(kind, size):
+    def law(x):
+        return kind(0.0, (x / 2).exp())
+
+    parts = pf.Gaussian([0] * size, 1e6), pf.GaussianTransition(1, 0), pf.Observation(law)
+    found = pf.PFGPF(pf.StateSpaceModel(*parts))([[1.2] * size], generator=seed())
+    mean, std, _ = on_a_grid(torch.linspace(-9, 60, 4000), torch.zeros_like, None, law, [1.2])
+    assert (found.mean - mean).abs().max() < 0.2 * std and (found.std / std - 1).abs().max() < 0.2
+
+
+@pytest.mark.parametrize(
+    "sensor",
+    [pf.GaussianObservation(torch.exp, 1), pf.Observation(lambda x: td.Normal(x.exp(), 1))],
+)
+def test_a_mode_that_a_diffuse_start_hides_is_not_missed_in_silence(sensor):
+    model = pf.StateSpaceModel(pf.Gaussian(0, 1e10), pf.GaussianTransition(1, 0), sensor)
+    with pytest.warns(pf.FilterWarning, match="far from anything"):
+        pf.PFGPF(model)([12.0], generator=seed())
+
+
 @pytest.mark.parametrize(
     "law",
     [

@@ -27,6 +27,7 @@ from .numerics.small import summed, transposed
 class Law(ABC):
     layout: Layout | None = None  # What its rows hold, unless that is a plain vector.
     is_shaped = False  # Whether it has a density, on a continuum, that is not a Gaussian's.
+    is_gaussian = False
 
     @abstractmethod
     def moments(self) -> tuple[Tensor, Noise] | None:
@@ -51,6 +52,8 @@ class Law(ABC):
 
 
 class GaussianLaw(Law):
+    is_gaussian = True
+
     def __init__(self, mean: Tensor, noise: Noise, layout: Layout | None = None) -> None:
         self.mean, self.noise, self.layout = mean, noise, layout
         self.size = mean.shape[-1]
@@ -150,6 +153,7 @@ class TorchLaw(Density):
         self.shape = shape = distribution.batch_shape + distribution.event_shape
         self.event = event = tuple(shape[1 if is_flat else 2 :])  # The shape of one state's value.
         self.size, self.joint_size = math.prod(event), math.prod(distribution.event_shape)
+        self.is_gaussian = type(distribution) is Normal
         self.has_event = len(distribution.event_shape) > 0
         self.layout = Layout.of(event) if len(event) > 1 else None
 

@@ -28,7 +28,8 @@ from .inference.gradient import Gradient, proposing
 from .inference.importance import WeightedSample, by_encoder, weigh
 from .inference.modes import one_labelling
 from .numerics.frame import Frame
-from .numerics.linalg import diagonal
+from .numerics.linalg import diagonal, select
+from .numerics.trees import each
 from .problem.batches import amended
 from .problem.directions import find_directions
 from .problem.local import LocalLikelihood
@@ -37,7 +38,7 @@ from .problem.scores import scores_at
 from .problem.step import METHODS, Nonlinearity, Regression, Step, Update
 from .proposals import anchors
 from .proposals.encoder import EncoderProposal
-from .proposals.gaussian import GaussianCloud, matched
+from .proposals.gaussian import GaussianCloud, matched, narrowed
 from .proposals.learned import Proposal
 from .proposals.mixture import AnchorCounts, Mixture
 from .proposals.sites import SiteCloud, fit_sites
@@ -127,8 +128,17 @@ class Policy(NamedTuple):
             last = update, stands
             update, stands = amended(step, last, stands, self._by_sites, frame, start, update)
 
-        # Last the mixture, which assumes nothing.
-        return _or_else(step, update, stands, self._by_mixture, frame)
+        # Then the mixture, which assumes nothing; but may stay too wide under a diffuse prior.
+        update = _or_else(step, update, stands, self._by_mixture, frame)
+        if frame.size() > tuning.policy.few:
+            return update
+        stands = self._counts(update, tuning.policy.resolved)
+        return amended(step, update, stands, self._by_narrowed, frame, update)
+
+    def _by_narrowed(self, step: Step, frame: Frame, last: Update) -> Update:
+        flow = narrowed(step, frame, self.particles)
+        update = self._by_gaussian(step, frame, flow).by("matched").fallen_back()
+        return each(partial(select, self._counts(update, _enough_share(frame))), update, last)
 
     def _by_matched(self, step: Step, frame: Frame, last: Update) -> Attempt:
         with proposing(self.gradient):

@@ -68,7 +68,7 @@ def regrouped(step: Step, sample: WeightedSample, prior: Tensor, count: int) -> 
     shift = (log_weights.softmax(-1).unsqueeze(1) @ sample.cloud.points).mT
     whole = (
         pooled.flatten(1).logsumexp(-1),
-        sample.nis(step.likelihood, shift).view(shape).amin(-1),
+        sample.nis(step, shift).view(shape).amin(-1),
         effective_size(pooled.detach().flatten(1).softmax(-1)) / count,
         prior.new_zeros(shape[0]),
     )

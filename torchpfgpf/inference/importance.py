@@ -52,11 +52,11 @@ class WeightedSample(NamedTuple):
         negentropy = volume + (weights * log_density).sum(-1) - log_total + offset
         return negentropy.nan_to_num(0.0) / max(1, xi.shape[2] - 1)
 
-    def nis(self, likelihood: Likelihood, mean: Tensor) -> Tensor:
+    def nis(self, step: Step, mean: Tensor) -> Tensor:
         """How far the ``mean`` [B, d, 1] has moved, plus how far z is from the best particle."""
-        moved = squared_norms(mean.detach()).view(-1)
-        if likelihood.sensors.is_density:  # Its tails may explain a far observation.
-            return moved
+        likelihood, moved = step.likelihood, squared_norms(mean.detach()).view(-1)
+        if likelihood.sensors.is_density and not step.first:
+            return moved  # One more call pays only where a wide prior may hide a mode.
         if likelihood.fixed is not None:
             misfit = likelihood.fixed.log_peak().view(-1) - self.log_prob.amax(-1)
             return torch.add(moved, misfit.detach(), alpha=2)
@@ -92,7 +92,7 @@ class WeightedSample(NamedTuple):
             mean, cov = mean.squeeze(1), cov.squeeze(1)
         if failed is not None:
             log_likelihood, ess = (v.masked_fill(failed, math.nan) for v in (log_likelihood, ess))
-        nis = self.nis(step.likelihood, shift)
+        nis = self.nis(step, shift)
         negentropy = self.negentropy(masked) if isinstance(cloud, (Mixture, SiteCloud)) else None
         update = Update(mean, cov, log_likelihood, nis, ess, negentropy=negentropy)
         return update._replace(fit=self.fit, root=root)

@@ -141,10 +141,10 @@ class Likelihood:
 
     def misfit(self, x: Tensor) -> Tensor:
         """The squared standardised residual at ``x`` [B, 1, D], if the noise is Gaussian; [B]."""
-        law = None if self.blank or self.sensors.is_density else self.law(x)
-        if not isinstance(law, GaussianLaw):
-            return x.new_zeros(len(x))
-        return self.whitener(law.noise)(self.residual(law.mean)).square().sum((1, 2))
+        law = None if self.blank else self.law(x)
+        if law is None or not law.is_gaussian or (found := law.guide()) is None:
+            return x.new_zeros(len(x))  # Its tails may explain a far observation.
+        return self.whitener(found[1])(self.residual(found[0])).square().sum((1, 2))
 
     def linearise(self, x: Tensor) -> tuple[Tensor, Tensor, Whitener] | None:
         """The guide's mean at ``x``, its slope, and its noise's whitener; None without a guide.

@@ -1,5 +1,7 @@
 """One Gaussian as the proposal: the predictive's image under an affine flow."""
 
+import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -8,8 +10,10 @@ from torch import Tensor
 from .. import tuning
 from ..flows.affine import AffineMap
 from ..numerics.frame import Frame
-from ..numerics.linalg import all_finite, diagonal, inverse_factor
+from ..numerics.linalg import all_finite, diagonal, inverse_factor, select
+from ..numerics.moments import effective_size, or_least, weighted_moments
 from ..numerics.small import product, transposed
+from ..numerics.trees import each
 from ..problem.draws import can_balance
 from ..problem.step import Step, Update
 from .cloud import defended, defensive
@@ -56,3 +60,24 @@ def matched(step: Step, frame: Frame, last: Update) -> AffineMap:
     cov = cov + torch.diag_embed(diagonal(block) == 0)
     flow = AffineMap.to(product(lower, frame.seen(last.mean - frame.mean).unsqueeze(-1)), cov)
     return flow.widened().where(all_finite(flow.log_shrink), step.control, frame)
+
+
+@torch.no_grad()
+def narrowed(step: Step, frame: Frame, count: int) -> AffineMap:
+    """Match again and again, with the largest weights clipped to one value, so that some always
+    count (Koblents and Míguez, 2015). Each round cuts the volume to about their share of it."""
+    flow = AffineMap.identity(frame)
+    is_done = torch.zeros_like(flow.mean[:, 0, 0], dtype=torch.bool)
+    for _ in range(2 * tuning.policy.rounds):
+        cloud = GaussianCloud.draw(step, flow, count)
+        found = step.likelihood.log_prob(frame.states(cloud.xi)) - cloud.log_ratio()
+        largest = found.nan_to_num(-math.inf, -math.inf, -math.inf).topk(math.isqrt(count)).values
+        clip = largest.nan_to_num(neginf=math.inf).amin(-1, keepdim=True)
+        found = or_least(found)
+        mean, cov = weighted_moments(cloud.points, found.minimum(clip).softmax(-1))
+        cov = cov + flow.moments()[1] * count ** (-2 / frame.size())  # A particle's own cell.
+        flow = each(partial(select, is_done), flow, AffineMap.to(mean.unsqueeze(-1), cov).widened())
+        is_done = is_done | (effective_size(found.softmax(-1)) >= tuning.policy.resolved * count)
+        if step.control.all(is_done):
+            break
+    return flow
