@@ -18,6 +18,7 @@ from ..numerics.moments import effective_size, mixture_moments, normalised, weig
 from ..numerics.records import traceable
 from ..numerics.small import cholesky, log_pivots, product, squared_norms, transposed
 from ..problem import domain
+from ..problem.draws import can_balance
 from ..problem.likelihood import Likelihood
 from ..problem.step import Step, Update
 from ..proposals.cloud import Cloud
@@ -143,6 +144,8 @@ def _blended_moments(eta: Tensor, weights: Tensor, ess: Tensor) -> tuple[Tensor,
     order, so there they count as the square of their number."""
     size, ess, one = eta.shape[1], ess.view(-1, 1, 1), eye(1, ess)
     weighted, own = eta * weights.unsqueeze(1), torch.add(one, ess, alpha=1 / size).reciprocal()
+    if can_balance(eta.shape[2] // 2, size):  # What even weights leave is a bias, and no noise.
+        own = own - size / (size + eta.shape[2])
     mean, second = weighted.sum(-1, keepdim=True), product(weighted, eta.mT)
     shrunk = torch.addcdiv(mean, mean, torch.addcmul(one, ess, ess, value=1 / size), value=-1)
     return shrunk, torch.addcmul(second, mean, shrunk.mT, value=-1).lerp(eye(size, eta), own)
