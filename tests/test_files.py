@@ -3,6 +3,8 @@
 import csv
 import re
 import warnings
+from decimal import Decimal
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ from torch.testing import assert_close
 from torchpfgpf.cli.main import main
 from torchpfgpf.data import Columns, read
 from torchpfgpf.data.output import write_table
+from torchpfgpf.data.text import read_text
 from torchpfgpf.training import SequenceData
 
 CLEAN = "time,höhe,wind speed\n0.5,1.25,-3\n1.5,,4e-2\n4,1200.5,0\n"
@@ -256,11 +259,12 @@ def test_a_refusal_names_its_cause(tmp_path, content, message):
 def test_a_table_of_many_blocks_is_read_exactly(tmp_path, monkeypatch, quoting):
     monkeypatch.setattr("torchpfgpf.data.body._BLOCK", 97)
     monkeypatch.setattr("torchpfgpf.data.times._ROWS", 97)
-    monkeypatch.setattr("torchpfgpf.data.delimited._ROWS", 97)
+    monkeypatch.setattr("torchpfgpf.data.body._ROWS", 97)
     z = np.random.default_rng(0).normal(size=600) * 10.0 ** np.arange(-30, 30).repeat(10)
     rows = [
         [["a, b", 'c\n"d"'][row % 2], row * 0.01, value] for row, value in enumerate(z.tolist())
     ]
+    rows[300].append("")
     rows[-1][1] = "5." + "9" * 40
 
     def written():
@@ -274,6 +278,23 @@ def test_a_table_of_many_blocks_is_read_exactly(tmp_path, monkeypatch, quoting):
     rows[500][2] = "calm"
     with pytest.raises(ValueError, match="line 752, column 'z'"):
         read(written())
+
+
+def test_times_of_any_length_are_exact(tmp_path):
+    rng = np.random.default_rng(1)
+    cuts = zip(rng.integers(-(10**17), 10**17, 500), *rng.integers(0, 18, (2, 500)), strict=True)
+    times = sorted(Decimal(int(n // 10**short)).scaleb(-int(point)) for n, short, point in cuts)
+    found = read(saved(tmp_path, "time,z\n" + "".join(f"{time:f},1\n" for time in times)))
+    assert found.elapsed[0].tolist() == pytest.approx([float(t - times[0]) for t in times], 1e-15)
+    found = read(tmp_path / "data.csv", Columns(inputs=["dt"]), torch.float64).inputs[0, 1:, 0]
+    assert found.tolist() == pytest.approx([float(b - a) for a, b in pairwise(times)], rel=1e-12)
+
+
+def test_a_file_that_shrinks_while_it_is_read(tmp_path):
+    table = read_text(saved(tmp_path, "z\n1\n2\n"), [], "time", "sequence", None)
+    saved(tmp_path, "z\n1\n")
+    with pytest.raises(ValueError, match="changed while it was being read"):
+        table.numbers(0)
 
 
 def test_unequal_sequences_take_memory_in_proportion_to_their_rows(tmp_path):

@@ -73,7 +73,7 @@ def find_config(name: str) -> Path:
 
 def load_config(name: str) -> dict[str, Any]:
     path = find_config(name)
-    text = in_utf8(path)[0].decode()
+    text = in_utf8(path.read_bytes(), path)[0].decode()
     try:
         _check_unique_keys(yaml.compose(text, yaml.SafeLoader), path)
         content = get_loader("yaml")(text)

@@ -12,6 +12,7 @@ import numpy as np
 Row = tuple[int, list[str]]  # Its line, and its cells.
 
 _BLOCK = 2**18  # Bytes that are looked at together.
+_ROWS = 2**15  # That are parsed together.
 _END, _QUOTE, _SPACE = b'\n" '
 
 
@@ -50,8 +51,11 @@ class Body:
         """Find each row's bounds, line and width; unless a quotation mark stands in mid-cell."""
         whole, quotes, fields, lines = np.frombuffer(self.text, np.uint8), 0, 0, first
         kind: type[np.signedinteger] = np.int32 if len(whole) < 2**30 else np.int64
-        bounds, before, numbers = ([np.array([value], kind)] for value in (offset, 0, first))
-        for start in range(offset, len(whole), _BLOCK):
+        starts, count = range(offset, len(whole), _BLOCK), 1
+        room = 1 + sum(np.count_nonzero(whole[at : at + _BLOCK] == _END) for at in starts)
+        bounds, before, numbers = (np.empty(room, kind) for _ in range(3))
+        bounds[0], before[0], numbers[0] = offset, 0, first
+        for start in starts:
             block = whole[start : start + _BLOCK]
             places = np.flatnonzero((block == _END) | (block == self.mark[0]))
             ends = np.flatnonzero(is_end := block[places] == _END)
@@ -63,12 +67,11 @@ class Body:
                 is_bare = (quotes + marks.searchsorted(places)) % 2 == 0
                 following, quotes = following[is_bare[ends]], quotes + len(marks)
                 places, ends = places[is_bare], np.flatnonzero(is_end[is_bare])
-            bounds.append((places[ends] + (start + 1)).astype(kind))
-            before.append((ends + (fields + 1)).astype(kind))
-            numbers.append(following.astype(kind))
-            fields += len(places)
-        self.bounds, self.lines = np.concatenate(bounds), np.concatenate(numbers)[:-1]
-        self.widths, self.leading = np.diff(np.concatenate(before)), whole[self.bounds[:-1]]
+            rows = slice(count, count := count + len(ends))
+            bounds[rows], before[rows] = places[ends] + (start + 1), ends + (fields + 1)
+            numbers[rows], fields = following, fields + len(places)
+        self.bounds, self.lines = bounds[:count], numbers[: count - 1]
+        self.widths, self.leading = np.diff(before[:count]), whole[self.bounds[:-1]]
         return quotes % 2 == 0
 
     def _open_cells(self, places: np.ndarray) -> bool:
@@ -120,13 +123,13 @@ class Body:
     def occurs_before(self, cell: str, row: int) -> bool:
         return self.text.find(cell.encode(), self.bounds[0], self.bounds[row]) >= 0
 
-    def joined(self, keep: np.ndarray) -> tuple[bytes, int]:
-        """A text that has just those rows from an offset on, and that offset."""
-        if keep.all():
-            return self.text, int(self.bounds[0])
-        edges = self.bounds[np.flatnonzero(np.diff(keep, prepend=False, append=False))].tolist()
-        whole = memoryview(self.text)
-        return b"".join(whole[a:b] for a, b in zip(edges[::2], edges[1::2], strict=True)), 0
+    def blocks(self, keep: np.ndarray) -> list[np.ndarray]:
+        """Where those rows are in the text, as blocks of stretches [n, 2]."""
+        found = []
+        for start in range(0, len(keep), _ROWS):
+            edges = np.diff(keep[start : start + _ROWS], prepend=False, append=False)
+            found.append(self.bounds[start + np.flatnonzero(edges)].reshape(-1, 2))
+        return [block for block in found if len(block)]
 
 
 def _single_spaced(text: bytes) -> bytes:

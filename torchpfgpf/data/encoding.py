@@ -13,9 +13,8 @@ _MARKS = [
 ]
 
 
-def in_utf8(path: Path, encoding: str | None = None) -> tuple[bytes, bool]:
+def in_utf8(raw: bytes, path: Path, encoding: str | None = None) -> tuple[bytes, bool]:
     """A file's text in UTF-8, with plain line ends; and whether its encoding had to be guessed."""
-    raw = path.read_bytes()
     if raw.startswith(
         (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x80\x04", b"\x80\x05", b"PAR1")
     ):

@@ -32,7 +32,12 @@ def _as_seen(name: str) -> str:
 
 def grouped(table: Table, column: int | None) -> Grouping:
     if column is None:
-        return Grouping(None, np.arange(len(table.lines)), np.array([len(table.lines)]), True)
+        return Grouping(
+            None,
+            np.arange(len(table.lines), dtype=table.lines.dtype),
+            np.array([len(table.lines)]),
+            True,
+        )
     codes, cells = table.distinct(column)
     labels: dict[str, int] = {}
     seen = [labels.setdefault(_as_seen(cell), len(labels)) for cell in cells]

@@ -27,7 +27,9 @@ def read_text(
     path: Path, wanted: list[str], time: str, sequence: str, encoding: str | None
 ) -> DelimitedTable:
     """Read a delimited file. The names of its columns help to tell the header from a title."""
-    text, guessed = in_utf8(path, encoding)
+    text, guessed = in_utf8(raw := path.read_bytes(), path, encoding)
+    is_verbatim = text is raw and path.is_file()
+    del raw
     keys = {key(name) for name in (*wanted, time, sequence)}
     lines = [line.decode() for line in islice(io.BytesIO(text), _SNIFFED_LINES)]
     declared = re.fullmatch(r'"?sep=(.)"?\n', lines[0]) if lines else None
@@ -42,6 +44,7 @@ def read_text(
     body = Body(
         text, sum(len(line.encode()) for line in lines[: first - 1]), first, delimiter, path
     )
+    is_verbatim &= body.text is text
     del text
 
     later = [cells for line, cells in rows if line >= first and any(cells)]
@@ -72,7 +75,8 @@ def read_text(
         has_header=start is not None,
         delimiter=delimiter,
         guessed_encoding=guessed,
-        text=body.joined(keep),
+        text=None if is_verbatim else body.text,
+        blocks=body.blocks(keep),
         width=int(body.widths[keep].max()),
         first_rows=[body.cells(row) for row in np.flatnonzero(keep)[:_SNIFFED_LINES]],
     )
@@ -154,7 +158,9 @@ def _empty_steps(
 
 
 def _delimiter(head: str, wanted: set[str]) -> str:
-    absent = [mark for mark in _DELIMITERS[:-1] if mark not in head]  # These all read alike.
+    # Those that do not occur all read alike. A tab counts as a space too.
+    present = {*head} | {*head.replace("\t", " ")}
+    absent = [mark for mark in _DELIMITERS if mark not in present]
     rivals = [mark for mark in _DELIMITERS if mark not in absent[1:]]
     return max(rivals, key=lambda mark: _merit(head, mark, wanted))
 

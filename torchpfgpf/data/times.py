@@ -12,7 +12,7 @@ from .dates import read_dates, spelled_dates
 from .table import Table
 
 _MOST_DECIMALS = 18  # That 64 bits hold.
-_ROWS = 2**16  # That are worked on together.
+_ROWS = 2**14  # That are worked on together.
 
 
 class Times(NamedTuple):
@@ -91,27 +91,36 @@ def _numbers(cells: CellReader, column: int, texts: np.ndarray) -> Times:
 def _digits(texts: np.ndarray, mark: str) -> tuple[np.ndarray, ...]:
     """The numbers before and after the ``mark``, how many digits the second has, and whether the
     text is no more than those and a sign."""
-    places = texts.view(np.uint8).reshape(len(texts), -1).T.copy()
-    number, whole = np.zeros((2, len(texts)), np.int64)
-    before, after = np.zeros((2, len(texts)), np.int16)
-    is_past, is_plain = np.zeros(len(texts), bool), np.ones(len(texts), bool)
-    is_negative = places[0] == ord("-")
-    for index, place in enumerate(places):
-        is_digit, is_mark = (digit := place - ord("0")) < 10, (place == ord(mark)) & ~is_past
-        is_plain &= is_digit | is_mark | (is_negative if index == 0 else place == 0)
-        if is_digit.any():
-            number *= 1 + is_digit * np.uint8(9)
-            number += digit * is_digit
-        if is_mark.any():
-            whole[is_mark], number[is_mark] = number[is_mark], 0
-        is_past |= is_mark
-        before += is_digit & ~is_past
-        after += is_digit & is_past
+    places = np.zeros((-(-texts.itemsize // 4) * 4, len(texts)), np.uint8)
+    places[: texts.itemsize] = texts.view(np.uint8).reshape(len(texts), -1).T
+    digits, is_mark, is_negative = places - np.uint8(48), places == ord(mark), places[0] == ord("-")
+    is_digit, is_past = digits < 10, is_mark.copy()
+    for index in range(1, len(places)):
+        is_past[index] |= is_past[index - 1]
+    is_known = is_digit | is_mark | (places == 0)
+    is_known[0] |= is_negative
+    sides = is_digit & ~is_past, is_digit & is_past
+    marks, before, after = (flags.sum(0, np.int16) for flags in (is_mark, *sides))
     # Nanoseconds since 1970 have one digit more, which is a 1.
     is_short = (before <= _MOST_DECIMALS + (places[0] == ord("1"))) & (after <= _MOST_DECIMALS)
-    sign = 1 - 2 * is_negative
-    whole, part = np.where(is_past, whole, number) * sign, number * is_past * sign
-    return whole, part, after, is_plain & is_short & (before + after > 0)
+    whole, part = (_value(digits, side) for side in sides)
+    for values in (whole, part) if is_negative.any() else ():
+        np.negative(values, out=values, where=is_negative)
+    return whole, part, after, is_known.all(0) & (marks <= 1) & is_short & (before + after > 0)
+
+
+def _value(digits: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The numbers [N] of those ``digits`` [4 n, N] that count. Narrow sums are the faster."""
+    values, units = digits * counts.view(np.uint8), 1 + 9 * counts.view(np.uint8)
+    for kind in (np.uint8, np.uint16):
+        values, units = values.astype(kind, copy=False), units.astype(kind, copy=False)
+        values, units = values[::2] * units[1::2] + values[1::2], units[::2] * units[1::2]
+    number = np.zeros(digits.shape[1], np.int64)
+    for value, unit in zip(values, units, strict=True):
+        if unit.max() > 1:
+            number *= unit
+            number += value
+    return number
 
 
 def _spelled(texts: np.ndarray, others: dict[int, str], rows: np.ndarray) -> list[str]:
