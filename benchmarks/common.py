@@ -63,8 +63,12 @@ def seconds(fn: Callable[..., object], *args: Any, repeats: int = 5, **options: 
 
 
 def interleaved(calls: dict[str, Callable[[], object]], repeats: int = 7) -> dict[str, float]:
-    """The median time of each call. They take turns, so that all meet the same machine."""
+    """The median time of each call. They take turns, so that all meet the same machine; and as its
+    speed drifts, each round is first scaled to the median round's."""
     times = [[seconds(call, repeats=1) for call in calls.values()] for _ in range(repeats)]
+    paces = [statistics.geometric_mean(row) for row in times]
+    usual = statistics.median(paces)
+    times = [[v * usual / pace for v in row] for row, pace in zip(times, paces, strict=True)]
     return dict(zip(calls, map(statistics.median, zip(*times, strict=True)), strict=True))
 
 

@@ -60,7 +60,7 @@ def release(args: Namespace) -> None:
         filters = {k: v.pf.PFGPF(v.CASES[label[:11].strip()].model()) for k, v in earlier.items()}
         filters["today"] = pf.PFGPF(case.model())
         calls = {name: partial(filt.to(z.device), z, u) for name, filt in filters.items()}
-        times = interleaved(calls, 15 if len(z) == 1 else 7)
+        times = interleaved(calls, 41 if len(z) == 1 else 7)
         print(label, *(f"{times['today'] / times[commit]:.2f}" for commit in earlier), flush=True)
 
 

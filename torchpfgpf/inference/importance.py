@@ -55,12 +55,12 @@ class WeightedSample(NamedTuple):
 
     def nis(self, step: Step, mean: Tensor) -> Tensor:
         """How far the ``mean`` [B, d, 1] has moved, plus how far z is from the best particle."""
-        likelihood, moved = step.likelihood, squared_norms(mean.detach()).view(-1)
+        likelihood, moved = step.likelihood, (mean * mean).sum((1, 2))
         if likelihood.sensors.is_density and not step.first:
             return moved  # One more call pays only where a wide prior may hide a mode.
         if likelihood.fixed is not None:
             misfit = likelihood.fixed.log_peak().view(-1) - self.log_prob.amax(-1)
-            return torch.add(moved, misfit.detach(), alpha=2)
+            return torch.add(moved, misfit, alpha=2)
         with torch.no_grad():
             best = take(self.cloud.points, self.log_weights.argmax(-1, keepdim=True))
             return moved + likelihood.misfit(self.frame.points(best))
@@ -95,8 +95,8 @@ class WeightedSample(NamedTuple):
             log_likelihood, ess = (v.masked_fill(failed, math.nan) for v in (log_likelihood, ess))
         nis = self.nis(step, shift)
         negentropy = self.negentropy(masked) if isinstance(cloud, (Mixture, SiteCloud)) else None
-        update = Update(mean, cov, log_likelihood, nis, ess, negentropy=negentropy)
-        return update._replace(fit=self.fit, root=root)
+        found = mean, cov, log_likelihood, nis, ess
+        return Update(*found, negentropy=negentropy, fit=self.fit, root=root)
 
     def moments(self, log_weights: Tensor) -> tuple[Tensor, Tensor]:
         """The state's mean [B, G, D] and covariance under G sets of ``log_weights`` [B, G, N].
