@@ -15,6 +15,15 @@ _JUMPS = {"round", "floor", "ceil", "trunc", "fix", "frac", "sign", "sgn", "heav
 _JUMPS |= {"remainder", "fmod", "mod", "floordiv", "floor_divide"}
 _ESCAPES = {"numpy", "array", "tolist", "item"}
 _LAYERS = ("linear", "conv", "matmul", "mm", "einsum", "gru", "lstm", "rnn", "attention")
+# These keep a value affine in the state: the first always, and products if one factor alone has it.
+_AFFINE = {"add", "radd", "iadd", "sub", "rsub", "isub", "neg", "pos", "sum", "mean", "diff", "get"}
+_AFFINE |= {"getitem", "setitem", "select", "narrow", "index_select", "gather", "unbind", "where"}
+_AFFINE |= {"split", "chunk", "tensor_split", "cat", "concat", "concatenate", "stack", "pad"}
+_AFFINE |= {"view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "squeeze", "roll"}
+_AFFINE |= {"unsqueeze", "transpose", "permute", "movedim", "flip", "expand", "expand_as", "repeat"}
+_AFFINE |= {"broadcast_tensors", "to", "type_as", "float", "double", "clone", "contiguous"}
+_QUOTIENTS = {"div", "truediv", "itruediv", "divide"}
+_PRODUCTS = {"mul", "rmul", "imul", "matmul", "rmatmul", "mm", "bmm", "linear", "einsum", "conv1d"}
 # Fewer weights than this are the coefficients of a formula, and not a network.
 _FEWEST_WEIGHTS = 100
 
@@ -32,6 +41,7 @@ class Traits(NamedTuple):
     takes_far_states: bool = True  # False if it raises where the belief has no mass.
     is_count: bool = False  # Whether it draws states that are whole numbers from zero on,
     is_label: bool = False  # and whether those only name things.
+    is_affine: bool = False  # Whether all that it works out is affine in the state.
 
 
 class Trace(TorchFunctionMode):
@@ -42,6 +52,7 @@ class Trace(TorchFunctionMode):
         self.reached: dict[int, Tensor] = {}
         self.parameters: dict[int, Tensor] = {}
         self.operators: set[str] = set()
+        self.is_affine = True
         self.is_scoring = False  # Whether the function has returned, and its `log_prob` is running.
 
     def following(self, states: Tensor) -> "Trace":
@@ -68,9 +79,15 @@ class Trace(TorchFunctionMode):
             name = "detach"  # So is a comparison, an index, or work under no_grad.
         if made or name in _ESCAPES:
             self.operators.add("edge" if self.is_scoring and name == "detach" else name)
+            self.is_affine &= self.is_scoring or self._keeps_affine(name, given)
         for value in made:
             self.reached |= {id(v): v for v in (value, value._base) if v is not None}
         return result
+
+    def _keeps_affine(self, name: str, given: list[Tensor]) -> bool:
+        reached = [id(value) in self.reached for value in given]
+        is_linear = name in _PRODUCTS or (name in _QUOTIENTS and reached[0])
+        return name in _AFFINE or (is_linear and sum(reached) == 1)
 
     def traits(self, value: Any, registered: list[Tensor]) -> Traits:
         """Of the call that gave ``value``. TorchScript shows only its ``registered`` parameters."""
@@ -81,4 +98,5 @@ class Trace(TorchFunctionMode):
         # In a network, a comparison or a detach is part of an activation, or is meant.
         hidden = {"edge", *_ESCAPES, *(() if is_network else _JUMPS)}
         reads_state = bool(self.operators) or is_network or id(value) in self.reached
-        return Traits(reads_state, weights > 0, is_network, not self.operators & hidden)
+        is_smooth = not self.operators & hidden
+        return Traits(reads_state, weights > 0, is_network, is_smooth, is_affine=self.is_affine)
