@@ -1,11 +1,21 @@
 """The extended and the unscented Kalman filter. On a linear model both are the Kalman filter."""
 
 from ..inference.kalman import kalman_step
+from ..problem.parts import Sensors
 from ..problem.step import Belief, Step, Update
 from ..runtime.gaussian import GaussianFilter
 
 
-class EKF(GaussianFilter):
+class _Kalman(GaussianFilter):
+    _method = "kalman"
+    _needs_a_mean = True
+    _weighs_the_prior = False
+
+    def _is_kalman(self, sensors: Sensors) -> bool:
+        return True
+
+
+class EKF(_Kalman):
     """The extended Kalman filter, which linearises f and h at the mean.
 
     Args:
@@ -13,25 +23,17 @@ class EKF(GaussianFilter):
         fused: compile each step with ``torch.compile``.
     """
 
-    _method = "kalman"
-    _needs_a_mean = True
-    _weighs_the_prior = False
-
     def _advance(self, belief: Belief, step: Step) -> Update:
         return kalman_step("ekf", step, belief)[0]
 
 
-class UKF(GaussianFilter):
+class UKF(_Kalman):
     """The unscented Kalman filter of Julier and Uhlmann (1997), which needs no Jacobians.
 
     Args:
         model: its noise counts as Gaussian, with the mean and covariance that it has.
         fused: compile each step with ``torch.compile``.
     """
-
-    _method = "kalman"
-    _needs_a_mean = True
-    _weighs_the_prior = False
 
     def _advance(self, belief: Belief, step: Step) -> Update:
         return kalman_step("ukf", step, belief)[0]

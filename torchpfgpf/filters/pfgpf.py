@@ -164,6 +164,11 @@ class PFGPF(FlowOptions, GPF):
     def _own_policy(self) -> Policy:
         return self._policy(self.proposal, self.model.exchangeable or 1)
 
+    def _is_kalman(self, sensors: Sensors) -> bool:
+        policy = self._own_policy()
+        is_plain = self._kalman is None and policy.proposal is None and not policy.joint_update
+        return is_plain and (policy.is_exact(sensors) or policy.searches())
+
     def _adapts(self) -> bool:
         return self._policy().searches() and self._anchors.later > 1
 

@@ -20,7 +20,7 @@ class Algorithm(nn.Module):
     _weighs_the_prior = True  # Whether it can start from draws of a prior that has no moments.
     _carries_the_prior = False  # Whether its own first step does that.
     _takes_discrete_states = False
-    _keeps_a_root = False  # Whether its state holds a square root of the covariance too.
+    _has_one_gaussian = False  # Its state then holds a square root of the covariance too.
 
     def _advance(self, belief: Belief, step: Step) -> Update:
         """The filter's own arithmetic for one step. Only ``step.control`` may read a tensor."""
@@ -29,6 +29,10 @@ class Algorithm(nn.Module):
     def _draw_plan(self, dynamics: Dynamics, sensors: Sensors, first: bool) -> DrawPlan | None:
         """The block of draws that a step takes, unless it draws from the generator itself."""
         return None
+
+    def _is_kalman(self, sensors: Sensors) -> bool:
+        """Whether the Kalman filter may stand in for it, if the model is linear and Gaussian."""
+        return False
 
     def _draws_unplanned(self) -> bool:
         """Whether a step without a plan may draw from the generator."""

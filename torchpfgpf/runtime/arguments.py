@@ -13,6 +13,7 @@ from ..models.values import BLUR, ArrayLike, as_tensor, narrowed, warn_of_roundi
 from ..numerics.ambient import drawing_from
 from ..numerics.host import reads_are_free
 from ..numerics.precision import full_precision
+from ..numerics.trees import each
 from ..problem.parts import SizeMismatchError
 
 
@@ -22,6 +23,13 @@ class Sequences(NamedTuple):
     active: Tensor | None  # [B, T]; false in the padding
     given_shape: tuple[int, ...]  # With each step's images or dict as one row.
     layouts: Layouts = None, None
+
+    def between(self, first: int, last: int) -> "Sequences":
+        """Of those steps alone."""
+        if first == 0 and last >= self.z.shape[1]:
+            return self
+        z, inputs, active = each(lambda v: v[:, first:last], (self.z, self.inputs, self.active))
+        return Sequences(z, inputs, active, self.given_shape, self.layouts)
 
 
 def _typed(model: StateSpaceModel, z: Tensor, is_own: bool, dtype: torch.dtype) -> Tensor:

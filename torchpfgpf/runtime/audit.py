@@ -64,8 +64,14 @@ class _Run(NamedTuple):
 
 @torch.no_grad()
 def after_a_run(
-    owner: Algorithm, data: Sequences, start: FilterState, columns: Columns, end: FilterState
+    owner: Algorithm,
+    data: Sequences,
+    start: FilterState,
+    columns: Columns,
+    end: FilterState,
+    is_scanned: bool,
 ) -> None:
+    """An associative scan, which works in float64, has no rounding to answer for."""
     first, last = (int(state.num_steps.max()) for state in (start, end))
     if first.bit_length() == last.bit_length():
         return
@@ -74,16 +80,16 @@ def after_a_run(
     inputs = None if data.inputs is None else filled(data.inputs[:, :steps])
     run = _Run(owner, data.z[:, :steps], inputs, mean, std, columns.method, columns.joint, end)
     with drawing_from(Generator(mean.device).manual_seed(0)):
-        for message in filter(None, _findings(run)):
+        for message in filter(None, _findings(run, is_scanned)):
             warnings.warn(message, FilterWarning, stacklevel=5)
 
 
-def _findings(run: _Run) -> Iterator[str | None]:
+def _findings(run: _Run, is_scanned: bool) -> Iterator[str | None]:
     yield unless_refused(_long_steps, run)
     if not run.mean.isfinite().all() or run.end._record[:, 0].any():
         return  # The fault is the news.
     yield _small_counts(run.owner, run.mean, run.std) or _heavy_noise(run)
-    if run.mean.dtype == torch.float32:
+    if run.mean.dtype == torch.float32 and not is_scanned:
         yield _diffuse_flow(run) or unless_refused(_large_counts, run) or _slow_drift(run)
 
 

@@ -1,7 +1,6 @@
 """What all filters share: a step on an immutable state, and a scan over it."""
 
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -22,6 +21,7 @@ from .results import FilterResult, Forecast, Innovations, as_given
 from .scan import Run, scan
 from .state import FilterState, batched, combine, unbatched
 from .stepping import Half
+from .walk import Wanted
 
 
 class Filter(Algorithm):
@@ -107,7 +107,7 @@ class Filter(Algorithm):
         data = arguments.one_row(self.model, state.mean, z, inputs)
         with arguments.running(data, generator):
             old = batched(state if state.mean.dtype == data.z.dtype else state.to(data.z.dtype))
-            new = scan(self, data, old, generator, half=half).state
+            new = scan(self, data, old, generator, Wanted(half=half)).state
         if data.z.device.type == "cpu":
             new = diagnostics.reported(
                 new, new._record, old.num_steps.max() - int(half == "update")
@@ -124,6 +124,7 @@ class Filter(Algorithm):
         state: FilterState | None = None,
         keep_cov: bool = True,
         keep_predicted: bool = False,
+        parallel: bool | None = None,
         progress: bool = False,
     ) -> FilterResult:
         """Filter whole sequences.
@@ -137,13 +138,16 @@ class Filter(Algorithm):
             state: a belief to go on from, in the place of the prior.
             keep_cov: false keeps standard deviations only, which saves T x D x D numbers.
             keep_predicted: also give each step's prediction, as ``result.predicted``.
+            parallel: true runs pieces of long sequences side by side, for any filter with one
+                Gaussian. By default only a linear model is run in parallel, by an associative
+                scan; false takes every step in turn.
             progress: show a progress bar.
         """
         data = arguments.sequences(self.model, z, inputs, lengths)
         with arguments.running(data, generator):
             check_memory(self, data.z, kept_matrices=keep_cov * (1 + keep_predicted))
-            options = {"keep_cov": keep_cov, "predicting": keep_predicted, "progress": progress}
-            run = self._run(data, state, generator, **options)
+            wanted = Wanted(keep_cov, predicting=keep_predicted)
+            run = self._run(data, state, generator, wanted, parallel, progress)
             return as_given(run.result(), data)
 
     def forecast(
@@ -152,13 +156,17 @@ class Filter(Algorithm):
         num_steps: int,
         inputs: Structured | None = None,
         generator: Generator | None = None,
+        *,
+        parallel: bool | None = None,
     ) -> Forecast:
         """Predict the next states and observations from ``state``, such as ``result.state``.
 
-        ``inputs`` [B, num_steps, U] are those of the future steps.
+        ``inputs`` [B, num_steps, U] are those of the future steps, and ``parallel`` is as for a
+        call of the filter.
         """
         self._check_state(state)
-        return forecast(self.model, self._run, state, num_steps, inputs, generator)
+        run = partial(self._run, wanted=Wanted(), parallel=parallel)
+        return forecast(self.model, run, state, num_steps, inputs, generator)
 
     def innovations(
         self,
@@ -168,6 +176,7 @@ class Filter(Algorithm):
         generator: Generator | None = None,
         *,
         state: FilterState | None = None,
+        parallel: bool | None = None,
         progress: bool = False,
     ) -> Innovations:
         """Predict each step from the observations before it, to check a model against its data.
@@ -177,7 +186,7 @@ class Filter(Algorithm):
         data = arguments.sequences(self.model, z, inputs, lengths)
         with arguments.running(data, generator):
             check_memory(self, data.z, kept_matrices=2)
-            run = self._run(data, state, generator, predicting=True, progress=progress)
+            run = self._run(data, state, generator, Wanted(predicting=True), parallel, progress)
             return innovations(self.model, run, data, generator)
 
     def _state_of(
@@ -193,9 +202,18 @@ class Filter(Algorithm):
         data: Sequences,
         state: FilterState | None,
         generator: Generator | None,
-        **options: Any,
+        wanted: Wanted,
+        parallel: bool | None,
+        progress: bool = False,
     ) -> Run:
         """Step through ``data``, and read the record of failures once, at the end."""
+        if parallel not in (None, False, True):
+            raise TypeError(f"`parallel` must be True, False or None, not {parallel!r}")
+        if parallel and not self._has_one_gaussian:
+            raise ValueError(
+                f"parallel=True needs a belief that is one Gaussian, which {type(self).__name__} "
+                "has not; use PFGPF, GPF, FlowFilter, EKF or UKF"
+            )
         batch = len(data.z)
         if state is None:
             like = data.z.new_empty(batch, 1, 1)
@@ -205,7 +223,7 @@ class Filter(Algorithm):
             state = batched(state if state.mean.dtype == data.z.dtype else state.to(data.z.dtype))
             if len(state.mean) != batch:
                 raise ValueError(f"`state` is for {len(state.mean)} sequences, but `z` has {batch}")
-        run = scan(self, data, state, generator, **options)
+        run = scan(self, data, state, generator, wanted, parallel, progress)
         found = diagnostics.reported(
             (run.state, run.columns), run.state._record, state.num_steps.min()
         )

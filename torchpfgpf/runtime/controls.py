@@ -72,6 +72,14 @@ class Eager(BranchFree):
         return tuple(value.movedim(-1, 1) for value in carry)
 
 
+class Rough(Eager):
+    """Takes the usual way whatever happens. A belief that starts far from the data would send every
+    step to the costliest proposal, for a result that is not kept."""
+
+    def assume(self, flags: Tensor) -> bool:
+        return True
+
+
 def _one_pass(body: Body, row: Tensor, carry: Carry, fixed: tuple[Any, ...]) -> Carry:
     carry = tuple(value.movedim(-1, 1) for value in carry)
     return tuple(map(_with_k_last, body(row, carry, *fixed, lanes=not torch.is_grad_enabled())))

@@ -21,8 +21,10 @@ from ..numerics.moments import Rule, mixture_moments
 from ..numerics.noise import Noise
 from ..numerics.sampling import balanced, mirrored, normal
 from ..numerics.small import placed, transposed
+from ..numerics.trees import each
 from ..problem.domain import Successors, revived, unless_too_few
 from . import arguments
+from .chunks import chunk_size
 from .history import Columns
 from .results import Estimate, Forecast, Innovations, as_given
 from .scan import Run
@@ -62,7 +64,7 @@ def forecast(
     data = blank(law.size if layout is None else sum(layout.sizes()), layout)
     with arguments.running(data, generator):
         columns = run(data, state, generator).columns
-        seen = _observed(model, columns, data.inputs, generator, layout) if is_predictable else None
+        seen = _observed(model, columns, data, generator) if is_predictable else None
     found = Forecast(Estimate(*columns.moments()), seen and _nested(seen, layout))
     return found if state.mean.ndim == 2 else tree_map(lambda value: value[0], found)
 
@@ -89,7 +91,7 @@ def innovations(
     """What the ``run`` over ``data`` foretold of each observation, and how far off that was."""
     assert run.predicted is not None
     layout, present = data.layouts[0], ~data.z.isnan()
-    seen = _observed(model, run.predicted, filled(data.inputs), generator, layout)
+    seen = _observed(model, run.predicted, data._replace(inputs=filled(data.inputs)), generator)
     residuals = model.observation._difference(data.z.nan_to_num(), seen.mean) * present
     noise = Noise(seen.std.square() if seen.cov is None else seen.cov, trusted=True)
     errors = [
@@ -118,20 +120,27 @@ def _nested(estimate: Estimate, layout: Layout | None) -> Estimate | dict[str, E
 def _observed(
     model: StateSpaceModel,
     beliefs: Columns,
-    inputs: Tensor | None,
+    data: arguments.Sequences,
     generator: Generator | None,
-    layout: Layout | None,
 ) -> Estimate:
     """The observations under the ``beliefs``. Images would have too large a covariance."""
+    sensors, inputs, layout = data.z.shape[-1], data.inputs, data.layouts[0]
     whole = (torch.ones_like(beliefs.ess), beliefs.mean, beliefs.spread)
     parts = beliefs.components or [value.unsqueeze(2) for value in whole]
-    rows = [
-        _observe(
-            model, Components(*belief), None if inputs is None else inputs[:, t], generator, layout
-        )
-        for t, belief in enumerate(zip(*(value.unbind(1) for value in parts), strict=True))
-    ]
-    mean, spread = (torch.stack(column, 1) for column in zip(*rows, strict=True))
+    (batch, steps, members, size), rows = parts[1].shape, []
+    observation = model.observation
+    is_linear = observation._fixed_noise() is not None and observation.matrix(parts[1]) is not None
+    pairs = 2 * size if is_linear else max(_POINTS // 2, size)  # Any are exact for a matrix.
+    numbers = 8 * batch * members * pairs * max(size, sensors)
+    # A function that fits only the whole batch takes one step at a time.
+    chunk = chunk_size(steps, numbers, parts[1].device) if model._batch is None else 1
+    blocks = [value.split(chunk, 1) for value in parts]
+    given = [None] * len(blocks[0]) if inputs is None else inputs.split(chunk, 1)
+    for *belief, u in zip(*blocks, given, strict=True):
+        flat = each(lambda v: v.flatten(0, 1), (Components(*belief), u))
+        found = _observe(model, *flat, pairs, generator, layout)
+        rows.append([value.unflatten(0, (batch, -1)) for value in found])
+    mean, spread = (torch.cat(column, 1) for column in zip(*rows, strict=True))
     if not spread.is_meta and not all_finite(spread).all():
         raise FilterError(
             "`observation` has no finite mean and variance at the forecast states and inputs"
@@ -143,16 +152,17 @@ def _observe(
     model: StateSpaceModel,
     parts: Components,
     inputs: Tensor | None,
+    pairs: int,
     generator: Generator | None,
     layout: Layout | None,
 ) -> tuple[Tensor, Tensor]:
-    """The observation's mean and covariance, or with a ``layout`` its variances, under the
-    belief's Gaussians."""
+    """The observation's mean and covariance, or with a ``layout`` its variances, at so many
+    ``pairs`` of points of each of the belief's Gaussians."""
     centre, factor = parts.mean.flatten(0, 1), psd_factor(parts.cov.flatten(0, 1))
     if inputs is not None:
         inputs = inputs.repeat_interleave(parts.weights.shape[1], 0)
-    shape = (*centre.shape, max(_POINTS // 2, centre.shape[1]))
-    rule = Rule(mirrored(balanced(normal(shape, centre, generator))), None)
+    points = mirrored(balanced(normal((1, centre.shape[1], pairs), centre, generator)))
+    rule = Rule(points.expand(len(centre), -1, -1), None)
     x = rule.place(centre, factor)
 
     law = model.observation(x, inputs)

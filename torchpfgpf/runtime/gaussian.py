@@ -1,36 +1,34 @@
 """Filters whose belief is one Gaussian, and the backward passes that smooth and sample it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
 
 from ..models.structure import Structured
-from ..models.values import ArrayLike, positive_int
-from ..numerics.angles import Angles
-from ..numerics.linalg import (
-    diagonal,
-    matvec,
-    outer,
-    psd_factor,
-    safe_sqrt,
-    select,
-)
+from ..models.values import ArrayLike, difference, positive_int
+from ..numerics.associative import Affine
+from ..numerics.linalg import diagonal, eye, outer, psd_factor, safe_sqrt, select, symmetric
 from ..numerics.memory import require_memory
 from ..numerics.sampling import normal
+from ..numerics.trees import each, joined
 from ..problem.step import Regression
 from . import arguments
 from .arguments import Sequences
 from .base import Filter
+from .chunks import chunk_size
 from .footprint import check_memory
 from .results import FilterResult, as_given
 from .state import FilterState
+from .walk import Wanted
 
 
 class GaussianFilter(Filter):
     """A filter that can smooth. Each of its steps can return its prediction as a `Regression`."""
 
-    _keeps_a_root = True
+    _has_one_gaussian = True
 
     def smooth(
         self,
@@ -40,6 +38,7 @@ class GaussianFilter(Filter):
         generator: Generator | None = None,
         *,
         state: FilterState | None = None,
+        parallel: bool | None = None,
         progress: bool = False,
     ) -> FilterResult:
         """Like calling the filter, but each mean and covariance uses all the observations.
@@ -48,7 +47,7 @@ class GaussianFilter(Filter):
         """
         data = arguments.sequences(self.model, z, inputs, lengths)
         with arguments.running(data, generator):
-            return as_given(self._smoothed(data, state, generator, progress)[0], data)
+            return as_given(self._smoothed(data, state, generator, parallel, progress)[0], data)
 
     def sample_paths(
         self,
@@ -59,6 +58,7 @@ class GaussianFilter(Filter):
         *,
         num_samples: int = 1,
         state: FilterState | None = None,
+        parallel: bool | None = None,
         progress: bool = False,
     ) -> Tensor:
         """Draw whole paths [num_samples, B, T, D] of the state, given all the observations.
@@ -70,15 +70,12 @@ class GaussianFilter(Filter):
         numbers = 3 * count * data.z[..., 0].numel() * self.model.state_size
         require_memory(numbers * data.z.element_size(), data.z.device, "lower `num_samples`")
         with arguments.running(data, generator):
-            result, regressions = self._smoothed(data, state, generator, progress)
-            draws = normal((*result.mean.shape[:2], count, result.mean.shape[2]), data.z, generator)
-            offsets = [draws[:, -1] @ psd_factor(result.state.cov).mT]
-            for t, fresh in reversed(list(enumerate(draws[:, :-1].unbind(1), 1))):
-                earlier = _offsets_before(regressions[t], offsets[-1], fresh)
-                if data.active is not None:
-                    earlier = select(data.active[:, t], earlier, offsets[-1])
-                offsets.append(earlier)
-            paths = result.mean + torch.stack(offsets[::-1], 2).transpose(0, 1)
+            result, back = self._smoothed(data, state, generator, parallel, progress)
+            assert back.noise is not None
+            draws = normal((*result.mean.shape, count), data.z, generator)
+            fresh = back._replace(shift=psd_factor(back.noise) @ draws[:, 1:], noise=None)
+            offsets = fresh.carried(psd_factor(result.state.cov) @ draws[:, 0], None)[0]
+            paths = result.mean + offsets.flip(1).movedim(-1, 0)
         return paths if len(data.given_shape) == 3 else paths[:, 0]
 
     def _smoothed(
@@ -86,33 +83,42 @@ class GaussianFilter(Filter):
         data: Sequences,
         state: FilterState | None,
         generator: Generator | None,
+        parallel: bool | None,
         progress: bool,
-    ) -> tuple[FilterResult, list[Regression]]:
-        check_memory(self, data.z, kept_matrices=4)
-        run = self._run(data, state, generator, smoothing=True, progress=progress)
+    ) -> tuple[FilterResult, Affine]:
+        check_memory(self, data.z, kept_matrices=6)
+        run = self._run(data, state, generator, Wanted(smoothing=True), parallel, progress)
+        assert run.regression is not None
         result = run.result()
-        means, covs = list(result.mean.unbind(1)), list(run.columns.spread.unbind(1))
-        angles = Angles.of(self.model.angles, result.mean)
-        for t in reversed(range(1, len(means))):
-            regression = run.regressions[t]
-            later = means[t] if angles is None else angles.near(means[t], regression.mean)
-            mean, cov = _backward(regression, later, covs[t])
-            if data.active is not None:
-                mean = select(data.active[:, t], mean, means[t - 1])
-                cov = select(data.active[:, t], cov, covs[t - 1])
-            means[t - 1], covs[t - 1] = mean, cov
-        mean, cov = torch.stack(means, 1), torch.stack(covs, 1)
-        return replace(result, mean=mean, std=safe_sqrt(diagonal(cov)), cov=cov), run.regressions
+        back = _backward(run.regression, result.mean, data.active, self.model.angles)
+        offsets, cov = back.carried(
+            torch.zeros_like(result.state.mean[..., None]), result.state.cov
+        )
+        assert cov is not None
+        mean, cov = result.mean + offsets[..., 0].flip(1), symmetric(cov).flip(1)
+        return replace(result, mean=mean, std=safe_sqrt(diagonal(cov)), cov=cov), back
 
 
-def _backward(regression: Regression, next_mean: Tensor, next_cov: Tensor) -> tuple[Tensor, Tensor]:
-    shift, cov, _, _ = regression.given(next_mean, next_cov)
-    return regression.origin + matvec(regression.factor, shift), outer(
-        regression.factor @ psd_factor(cov)
-    )
+def _backward(
+    regression: Regression, means: Tensor, active: Tensor | None, angles: Sequence[int]
+) -> Affine:
+    """From the last step to the second: the law of the state before it, given its own. Both are
+    measured from their filtered ``means`` [B, T, D]. A step that is not ``active`` changes none."""
+    moved = difference(means, regression.mean, angles)
+    rows = each(lambda v: v.flatten(0, 1), (regression, moved))
+    count, size = rows[1].shape
+    chunk = chunk_size(count, 4 * size**2, means.device)
+    parts = [
+        _reversed(*each(lambda v, i=i: v[i : i + chunk], rows)) for i in range(0, count, chunk)
+    ]
+    found = each(lambda v: v.unflatten(0, means.shape[:2]), joined(parts))
+    if active is not None:
+        still = Affine(eye(size, means), *[means.new_zeros(())] * 2)
+        found = each(partial(select, active), found, still)
+    return each(lambda v: v[:, 1:].flip(1), found)
 
 
-def _offsets_before(regression: Regression, offsets: Tensor, draws: Tensor) -> Tensor:
-    """Where paths were [B, S, D], from the smoothed mean, a step before they are at ``offsets``."""
+def _reversed(regression: Regression, moved: Tensor) -> Affine:
     _, cov, gain, _ = regression.given(regression.mean, torch.zeros_like(regression.noise))
-    return (offsets @ gain.mT + draws @ psd_factor(cov).mT) @ regression.factor.mT
+    gain = regression.factor @ gain
+    return Affine(gain, gain @ moved.unsqueeze(-1), outer(regression.factor @ psd_factor(cov)))

@@ -1,13 +1,15 @@
 """Collecting a scan's updates into tensors with a time axis."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import diagonal, safe_sqrt
+from ..numerics.linalg import diagonal, safe_sqrt, select
 from ..numerics.records import traceable
-from ..problem.step import METHODS, Regression, Update
+from ..numerics.trees import each
+from ..problem.step import METHODS, Belief, Regression, Update
 from .chunks import STEPS_AT_ONCE
 from .state import components_of
 
@@ -34,6 +36,43 @@ class Columns(NamedTuple):
         return self.mean, safe_sqrt(self.spread if cov is None else diagonal(cov)), cov
 
 
+@traceable
+class Stretch(NamedTuple):
+    """What some steps in a row gave. All but the last ``belief`` lead with [B, T]."""
+
+    columns: Columns
+    regression: Regression | None  # Only for smoothing.
+    predicted: Columns | None  # The beliefs before each observation, if they were asked for.
+    belief: Belief
+
+    def held(self, active: Tensor | None, before: Belief) -> "Stretch":
+        """With each sequence's last belief in the steps that are not ``active`` [B, T]. One that
+        has none that is keeps the belief from ``before``."""
+        if active is None:
+            return self
+        belief = each(partial(select, active[:, 0]), self.belief, before)
+
+        def repeated(columns: Columns) -> Columns:
+            last = belief.cov if columns.spread.ndim == 4 else diagonal(belief.cov)
+            return columns._replace(
+                mean=select(active, columns.mean, belief.mean.unsqueeze(1)),
+                spread=select(active, columns.spread, last.unsqueeze(1)),
+            )
+
+        predicted = None if self.predicted is None else repeated(self.predicted)
+        return Stretch(repeated(self.columns), self.regression, predicted, belief)
+
+
+def in_a_row(stretches: list[Stretch]) -> Stretch:
+    """As one. Only filters with one Gaussian make several."""
+    if len(stretches) == 1:
+        return stretches[0]
+    columns, regression, predicted = each(
+        lambda *parts: torch.cat(parts, 1), *(stretch[:3] for stretch in stretches)
+    )
+    return Stretch(columns, regression, predicted, stretches[-1].belief)
+
+
 class History:
     def __init__(self, like: Tensor, particles: int, method: str, keep_cov: bool) -> None:
         self.keep_cov = keep_cov
@@ -43,7 +82,7 @@ class History:
         self.method, self.no = self.no_fault + METHODS.index(method), self.no_fault > 0
         self.rows: list[list[Tensor]] = []
         self.blocks: list[list[Tensor]] = []
-        self.regressions: list[Regression] = []
+        self.kept: list[Regression] = []
 
     def append(self, update: Update, faults: Tensor | None) -> None:
         row = [
@@ -62,7 +101,7 @@ class History:
             row += components_of(update.carry) or ()
         self.rows.append(row)
         if update.regression is not None:
-            self.regressions.append(update.regression)
+            self.kept.append(update.regression)
         if len(self.rows) == STEPS_AT_ONCE:
             self._flush()
 
@@ -70,6 +109,9 @@ class History:
         if self.rows:
             self.blocks.append([torch.stack(column, 1) for column in zip(*self.rows, strict=True)])
             self.rows = []
+
+    def regressions(self) -> Regression | None:
+        return each(lambda *parts: torch.stack(parts, 1), *self.kept) if self.kept else None
 
     def columns(self) -> Columns:
         self._flush()

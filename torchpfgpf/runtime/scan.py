@@ -1,8 +1,6 @@
-"""The loop over time. What need not be done at each step is done here, once for all of them."""
+"""A run from its start to its end: what need not be done at each step, and which way to go."""
 
-from collections.abc import Iterable
 from contextlib import nullcontext
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,30 +8,31 @@ from torch import Generator, Tensor
 
 from ..models.inspection import inspect
 from ..numerics.host import can_read
-from ..numerics.linalg import select
 from ..numerics.records import traceable
 from ..numerics.roots import factor_of
-from ..numerics.trees import each
 from ..problem.faults import CODES
 from ..problem.step import Belief, Regression
 from . import audit, diagnostics, start
 from .algorithm import Algorithm
 from .arguments import Sequences
-from .fusion import compiling
-from .history import Columns, History
+from .history import Columns, in_a_row
+from .linear import by_scan
+from .pieces import in_pieces
 from .results import Estimate, FilterResult, Info
 from .rows import rows
-from .slots import are_needed, filled
+from .slots import filled
 from .state import Components, FilterState
-from .stepping import Half, Outcome, Stepper, standard_belief
+from .stepping import Half
+from .walk import Walk, Wanted
 
 
 @traceable
 class Run(NamedTuple):
     state: FilterState  # The last belief, with the record of what went wrong.
     columns: Columns
-    regressions: list[Regression]
+    regression: Regression | None  # Of each step, for smoothing.
     predicted: Columns | None  # The beliefs before each observation, if they were asked for.
+    alone: int  # How many of the steps were taken one after another.
 
     def result(self) -> FilterResult:
         columns = self.columns
@@ -55,69 +54,35 @@ def scan(
     data: Sequences,
     state: FilterState,
     generator: Generator | None,
-    *,
-    keep_cov: bool = True,
-    smoothing: bool = False,
-    predicting: bool = False,
+    wanted: Wanted,
+    parallel: bool | None = False,
     progress: bool = False,
-    half: Half | None = None,
 ) -> Run:
-    """Step from ``state`` through ``data``. It stops at a failure, if it can see one."""
-    steps = data.z.shape[1]
+    """Go from ``state`` through ``data``. It stops at a failure, if it can see one."""
+    half, record = wanted.half, state._record
     if can_read(data.z) and (state._started is False or not owner.model._is_inspected):
         u = None if data.inputs is None else filled(data.inputs[:, 0])
         z = None if half == "predict" else data.z[:, 0].nan_to_num()
         inspect(owner.model, state.mean, state.std, u, z)
         audit.before_a_run(owner, state)
-    stepper = Stepper(owner, state.mean.unsqueeze(1), data.z, generator, smoothing, half)
-    history = History(data.z, owner.num_particles, owner._method, keep_cov)
-    ahead = History(data.z, owner.num_particles, owner._method, keep_cov) if predicting else None
-    belief, record = state._belief, state._record
     fresh = start.fresh(state) if state._started is False else None
     first = state._started is False or (state._started is None and half == "update")
-    is_blank = True
-    if stepper.fusion is not None:
-        belief = standard_belief(belief)
-    looks = stepper.reads or (steps > 1 and can_read(data.z))
-    each_row: Iterable[Any] = rows(data, looks)
-    with nullcontext() if stepper.fusion is None else compiling():
-        for row in _with_progress(each_row, steps) if progress else each_row:
-            row = row.unobserved() if half == "predict" else row
-            if first:
-                record = start.checked(owner, state, None if half == "predict" else row)
-            if fresh is not None:
-                carry = each(
-                    partial(select, fresh), owner._first_carry(belief, generator), belief.carry
-                )
-                belief = belief._replace(carry=carry)
-            if ahead is not None:
-                ahead.append(*_held(stepper.peek(belief, row, first, fresh), belief, row.active))
-            update, faults = _held(stepper(belief, row, first, fresh), belief, row.active)
-            if row.gaps is not None:
-                needed = are_needed(owner.model, belief, row.z, row.present, row.gaps)
-                faults = torch.where(needed, CODES["inputs"], 0 if faults is None else faults)
-                faults = faults if row.active is None else faults * row.active
-            belief = update.belief()
-            first, fresh, is_blank = False, None, is_blank and row.blank
-            history.append(update, faults)
-            if faults is not None and stepper.reads and faults.any():
-                break
-    if looks:
+    if first:
+        row = None if half == "predict" else next(rows(data.between(0, 1), can_read(data.z)))
+        record = start.checked(owner, state, row)
+    walk = Walk(owner, wanted, data, state._belief, generator, first, fresh)
+    with _progress_bar(walk.left) if progress else nullcontext() as walk.bar:
+        is_scanned = parallel is not False and by_scan(walk, bool(parallel))
+        if parallel and not is_scanned:
+            in_pieces(walk)
+        walk.stepwise(walk.left)
+    columns, regression, predicted, belief = in_a_row(walk.stretches)
+    if walk.has_looked:
         data = data._replace(inputs=filled(data.inputs))
-    end, columns = _closed(owner, data, state, record, belief, history.columns(), is_blank, half)
-    if looks:
-        audit.after_a_run(owner, data, state, columns, end)
-    return Run(end, columns, history.regressions, None if ahead is None else ahead.columns())
-
-
-def _held(outcome: Outcome, belief: Belief, active: Tensor | None) -> Outcome:
-    """A sequence that is not ``active`` [B] has ended, and keeps its ``belief``."""
-    if active is None:
-        return outcome
-    update, faults = outcome
-    new = each(partial(select, active), update.belief(), belief)
-    update = update._replace(**new._asdict())
-    return update, None if faults is None else faults * active
+    end, columns = _closed(owner, data, state, record, belief, columns, walk.is_blank, half)
+    if walk.has_looked:
+        audit.after_a_run(owner, data, state, columns, end, is_scanned)
+    return Run(end, columns, regression, predicted, walk.alone)
 
 
 def _closed(
@@ -153,7 +118,7 @@ def _closed(
     faults = faults.masked_fill(z.isinf().any(-1), CODES["z"])
     alarms = diagnostics.alarm(ess, owner.num_particles, columns.nis, columns.negentropy, count)
     root = None
-    if owner._keeps_a_root:
+    if owner._has_one_gaussian:
         root = factor_of(belief.cov, belief.root, belief.noise, lambda flags: False)
     state = FilterState(
         belief.mean,
@@ -172,7 +137,7 @@ def _closed(
     )
 
 
-def _with_progress(rows: Iterable[Any], total: int) -> Iterable[Any]:
+def _progress_bar(total: int) -> Any:
     from tqdm.auto import tqdm
 
-    return tqdm(rows, total=total, unit="step", leave=False, delay=0.5, disable=None)
+    return tqdm(total=total, unit="step", leave=False, delay=0.5, disable=None)

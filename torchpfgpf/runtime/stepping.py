@@ -20,7 +20,7 @@ from ..problem.likelihood import Likelihood
 from ..problem.parts import Dynamics, Sensors
 from ..problem.step import Belief, Step, Update
 from .algorithm import Algorithm
-from .controls import BranchFree, Eager, Speculative
+from .controls import BranchFree, Eager, Rough, Speculative
 from .footprint import sequences_at_once
 from .rows import Row
 
@@ -45,6 +45,7 @@ class Stepper:
         model, self.steps_left = owner.model, z.shape[1]
         self.stock: list[Draws | Sets] = []
         self.from_prior = False  # Whether the step weighs draws of a prior that has no moments.
+        self.is_rough = False  # Whether the steps only warm a guess up.
         self.dynamics = Dynamics(model, like, is_still=half == "update")
         self.sensors = Sensors(model.observation, like, z)
         self.plans = [
@@ -103,6 +104,8 @@ class Stepper:
 
     def _step(self, belief: Belief, row: Row, first: bool) -> Outcome:
         draws, fusion = self._draws(row.z, first), self.fusion
+        if self.is_rough:
+            return self._eagerly(belief, row, draws, first, Rough(self.splits))
         if fusion is None:
             return self._eagerly(
                 belief, row, draws, first, Eager(self.splits) if self.reads else BranchFree()
