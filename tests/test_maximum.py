@@ -167,37 +167,38 @@ def test_mistakes(model, z, message):
         maximum_likelihood(pf.EKF(model()), z)
 
 
-def shoot(filt, z, inputs=None, lengths=None, lanes=None):
+def shoot(filt, z, inputs=None, lengths=None, block=None):
     data = sequences(filt.model, z, inputs, lengths)
     shooting = Shooting(filt, data, list(filt.parameters()), 0)
-    shooting.lanes = lanes or shooting.lanes
-    return *shooting(), shooting.lanes
+    shooting.block = block or shooting.block
+    return *shooting(), shooting.parallel
 
 
 def in_one_pass(filt, *data):
-    total = filt(*data).log_likelihood.sum()
+    total = filt(*data, parallel=False).log_likelihood.sum()
     slopes = torch.autograd.grad(total, list(filt.parameters()))
     return total.item(), torch.cat([slope.flatten() for slope in slopes])
 
 
-@pytest.mark.parametrize("lanes", [1, 6, 256])
-def test_segments_side_by_side_give_the_gradient_of_one_pass(lanes):
+@pytest.mark.parametrize("block", [48, 288, None])
+def test_blocks_of_pieces_give_the_gradient_of_one_pass(block):
     filt, u = pf.EKF(curved_model()), torch.randn(2, 400, 1)
     z = filt.model.simulate(400, 2, u, seed())[1].detach()
     z[0, 90:120] = torch.nan
-    *found, used = shoot(filt, z, u, [400, 150], lanes)
-    assert used == lanes
+    *found, is_parallel = shoot(filt, z, u, [400, 150], block)
+    assert is_parallel
     assert_close(tuple(found), in_one_pass(filt, z, u, [400, 150]), rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["never forgets", "has a value for each sequence"])
-def test_segments_run_in_a_row_where_they_must(kind):
+def test_steps_run_in_a_row_where_they_must(kind):
     each = torch.tensor([0.9, 0.5]).view(2, 1, 1)
     f = 1.0 if kind == "never forgets" else lambda x: each * x
-    filt = pf.UKF(gaussian_model(parameter(0.3), f=f, r=pf.LearnableCovariance(2.0)))
+    noise = pf.LearnableCovariance(2.0)
+    filt = pf.UKF(gaussian_model(parameter(0.3), f=f, h=torch.sinh, r=noise))
     z = torch.randn(2, 500, 1)
-    *found, lanes = shoot(filt, z)
-    assert lanes == 1
+    *found, is_parallel = shoot(filt, z)
+    assert not is_parallel
     assert_close(tuple(found), in_one_pass(filt, z))
 
 
@@ -206,6 +207,6 @@ def test_every_filters_gradient_passes_between_segments(name):
     model = gaussian_model(parameter(0.0), 1.0, 1.0, 0.3, 1.0, 1.0)
     z = torch.full((8, 50, 1), torch.nan)
     z[:, -1] = 8.0
-    total, slope, _ = shoot(FILTERS[name](model, 256), z)
+    total, slope, _ = shoot(FILTERS[name](model, 256), z, block=24)
     assert slope.item() / 8 == pytest.approx(8 / 17, rel=0.3)
     assert total / 8 == pytest.approx(-0.5 * np.log(2 * np.pi * 17) - 32 / 17, abs=0.5)

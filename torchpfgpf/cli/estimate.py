@@ -27,6 +27,11 @@ def _parser(command: str, summary: str) -> ArgumentParser:
     parser = table_parser(command, summary, "the first sequence")
     default = "forecast.csv" if command == "forecast" else "estimates.csv"
     parser.add_argument("-o", "--output", type=str, default=default, help="a .csv or .tsv file")
+    parser.add_argument(
+        "--parallel",
+        type=bool | None,
+        help="run pieces of a long sequence side by side; by default, if the filter can",
+    )
     if command == "forecast":
         parser.add_argument(
             "--steps", type=int | None, help="how far ahead, for a model without inputs"
@@ -47,9 +52,11 @@ def run(command: str, summary: str, argv: list[str]) -> None:
     future = _future(settings, columns, data, filt.model.dtype) if command == "forecast" else None
     names, totals = columns.states or [], Summary(columns.states or [], filt.model.angles)
     tables, first = [], None
+    if settings.parallel is None:
+        settings.parallel = isinstance(filt, GaussianFilter)
     for numbers, part in data.batches():
         with _renumbered(numbers), totals.timed():
-            result = _estimate(filt, part, generator, command == "smooth")
+            result = _estimate(filt, part, generator, command == "smooth", settings.parallel)
         totals.add(result, part)
         if command == "forecast":
             ahead = future and future._pick(numbers)
@@ -82,7 +89,9 @@ def _renumbered(numbers: list[int]) -> Iterator[None]:
             warnings.warn(renumbered(warning.message, numbers), warning.category, stacklevel=1)
 
 
-def _estimate(filt: Filter, data: Recording, generator: Generator, smooth: bool) -> FilterResult:
+def _estimate(
+    filt: Filter, data: Recording, generator: Generator, smooth: bool, parallel: bool
+) -> FilterResult:
     ragged = bool((data.lengths != data.z.shape[1]).any())
     given = (data.z.to(filt.model.device), data.inputs, data.lengths if ragged else None, generator)
     if smooth and not isinstance(filt, GaussianFilter):
@@ -91,8 +100,8 @@ def _estimate(filt: Filter, data: Recording, generator: Generator, smooth: bool)
         )
     try:
         if isinstance(filt, GaussianFilter) and smooth:
-            return filt.smooth(*given, progress=True)
-        return filt(*given, keep_cov=False, progress=True)
+            return filt.smooth(*given, parallel=parallel, progress=True)
+        return filt(*given, keep_cov=False, parallel=parallel, progress=True)
     except ValueError as error:
         if not str(error).startswith("`z` has shape"):
             raise
@@ -126,13 +135,12 @@ def _forecast(
     generator: Generator,
 ) -> tuple[Estimate, list[Column]]:
     if future is None or future.inputs is None:
-        forecast = filt.forecast(result.state, settings.steps, None, generator)
-        lengths, times = torch.full_like(data.lengths, settings.steps), None
+        steps, inputs = settings.steps, None
+        lengths, times = torch.full_like(data.lengths, steps), None
     else:
         lengths, times = future.lengths, future.times
-        forecast = filt.forecast(
-            result.state, int(lengths.max()), repeat_last(future.inputs, lengths), generator
-        )
+        steps, inputs = int(lengths.max()), repeat_last(future.inputs, lengths)
+    forecast = filt.forecast(result.state, steps, inputs, generator, parallel=settings.parallel)
     table = index_columns(columns, data.labels, times, lengths, "steps_ahead")
     table += estimate_columns(columns.states or [], forecast.states, lengths, settings.level)
     sensors = [f"z{name}" if name.isdigit() else name for name in data.observation_names]

@@ -63,7 +63,9 @@ class _Surface:
 
     def strictly(self, x: np.ndarray) -> Point:
         self.place(x)
-        total, slope = self.shooting()
+        return self.noted(x, *self.shooting())
+
+    def noted(self, x: np.ndarray, total: float, slope: Tensor | None) -> Point:
         assert slope is not None
         self.highest = max(self.highest, total)
         self.bar.set_postfix_str(f"log-likelihood {self.highest:.2f}", refresh=False)
@@ -126,9 +128,9 @@ def maximum_likelihood(
         get_to_know(filter.model, filter.initial_state(len(data.z)).mean.to(data.z), *first)
     warn_of_hidden(filter.model)
     budget = positive_int(max_evaluations, "max_evaluations")
-    shooting = Shooting(filter, each(Tensor.detach, data), weights, seed)
     with warnings.catch_warnings(action="ignore", category=FilterWarning):
-        slope = shooting()[1]
+        shooting = Shooting(filter, each(Tensor.detach, data), weights, seed)
+        total, slope = shooting()
     if slope is None or not slope.isfinite().all():
         raise ValueError("the likelihood's gradient is not finite at the model's first values")
     bar = tqdm(desc="fitting", unit=" runs", leave=False, disable=None if progress else True)
@@ -136,7 +138,7 @@ def maximum_likelihood(
     try:
         with bar, warnings.catch_warnings():
             warnings.simplefilter("ignore", FilterWarning)  # On the way, the model is often wrong.
-            best, curvature = _search(surface)
+            best, curvature = _search(surface, surface.noted(surface.first, total, slope))
             surface.place(best.x)
             totals = [shooting(False, draws)[0] for draws in range(1, _REPEATS)]
         with first_warning([]):
@@ -160,8 +162,7 @@ def _is_there(best: Point, curvature: Curvature) -> bool:
     )
 
 
-def _search(surface: _Surface) -> tuple[Point, Curvature]:
-    best = surface.strictly(surface.first)
+def _search(surface: _Surface, best: Point) -> tuple[Point, Curvature]:
     least = _SMOOTH_STEP if surface.shooting.is_smooth else _NOISY_STEP
     curvature = Curvature.roughly(surface, best, least)
     for _ in range(_MOST_ROUNDS):

@@ -6,7 +6,7 @@ the next one, which starts from it in the next epoch.
 
 import warnings
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -15,21 +15,21 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader, Dataset
 
-from ..errors import FilterError, FilterWarning
-from ..models.values import difference
-from ..numerics.linalg import diagonal, select
+from ..errors import FilterWarning
+from ..filters.pfgpf import PFGPF
+from ..numerics.linalg import select
+from ..runtime.arguments import Sequences, running
 from ..runtime.base import Filter
+from ..runtime.chunks import chunk_size
 from ..runtime.state import FilterState
+from ..runtime.walk import Wanted
 from .seeds import checksum
 from .windows import Window, in_dtype
 
 Item = dict[str, Any]  # Tensors, and the `Layouts` of images or dicts.
 
-# The first pass also sets out from the prior at up to so many places in a recording, at least so
-# many steps apart. What it finds there is then mended for as long as the true start matters.
-_MOST_STRETCHES, _SHORTEST_STRETCH = 64, 128
-# A belief that moves by fewer standard deviations than this has forgotten how it began.
-_FORGOTTEN = 0.5
+# The first beliefs may be off by so many standard deviations, since each epoch renews them.
+_ROUGHLY = 0.5
 
 
 def on_host(numbers: int | list[int]) -> Tensor:
@@ -137,37 +137,45 @@ class Beliefs(NamedTuple):
     @torch.no_grad()
     def found(filter: Filter, tiling: Tiling, generator: Generator) -> "Beliefs":
         prior, first = filter.initial_state(1), tiling.first.to(filter.model.device)
-        count, size = len(tiling), tiling.length
+        count = len(tiling)
         beliefs = Beliefs(prior.mean.repeat(count, 1), prior.cov.repeat(count, 1, 1), first)
-        apart = -(-max(_SHORTEST_STRETCH, int(tiling.limit.max()) // _MOST_STRETCHES) // size)
+        if not filter._has_one_gaussian:  # Only a Gaussian is kept, and it can run in parallel.
+            filter = PFGPF(filter.model, max(filter.num_particles, 2))
+        later = (tiling.first > 0).nonzero()[:, 0]
+        # Sequences that are within a factor of two in length go together.
+        ends = torch.zeros(len(tiling.items), dtype=torch.long, device="cpu")
+        ends.scatter_reduce_(0, tiling.sequence, tiling.first, "amax")
+        kinds = ends[tiling.sequence[later]].log2().long()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FilterWarning)  # Training meets the same trouble.
-            try:
-                beliefs._sweep(filter, tiling, -(-tiling.first // size) % apart == 0, generator)
-            except FilterError:  # The prior may be no place to start from in mid-recording.
-                beliefs._sweep(filter, tiling, tiling.first == 0, generator)
+            for kind in kinds.unique():
+                beliefs._fill(filter, tiling, later[kinds == kind], ends, generator)
         return beliefs
 
-    def _sweep(self, filter: Filter, tiling: Tiling, known: Tensor, generator: Generator) -> None:
-        """Go on from each of the ``known`` segments [S], until that changes nothing."""
-        known, device = known.clone(), self.mean.device
-        has_next = torch.cat([tiling.first[1:] > 0, known.new_zeros(1)])
-        due = (known & has_next).nonzero()[:, 0]
-        while len(due):
-            batch = collate([tiling.segment(number) for number in due.tolist()])
-            batch = in_dtype(batch, filter.model)
-            window = Window.of(
-                tree_map_only(Tensor, partial(Tensor.to, device=device), batch), filter.model
-            )
-            start = self.of(due.to(device)).state(filter, generator)
-            end = window.filtered(filter, start, generator).state
-            due = due + 1
-            was = self.of(due.to(device))
-            moved = difference(end.mean, was.mean, filter.model.angles).abs()
-            moved = moved + (end.std - diagonal(was.cov).sqrt()).abs()
-            is_new = (moved > _FORGOTTEN * end.std).any(-1).cpu() | ~known[due]
-            self.mean[due], self.cov[due], known[due] = end.mean, end.cov, True
-            due = due[is_new & has_next[due]]
+    def _fill(
+        self, filter: Filter, tiling: Tiling, numbers: Tensor, ends: Tensor, generator: Generator
+    ) -> None:
+        """Find those of the segments ``numbers``, by filtering up to their sequences' ``ends``."""
+        model, times = filter.model, tiling.first[numbers] - 1
+        sequences, rows = tiling.sequence[numbers].unique(return_inverse=True)
+        batch = collate([between(tiling.items[i], 0, int(ends[i])) for i in sequences.tolist()])
+        batch = tree_map_only(Tensor, lambda v: v.to(model.device), in_dtype(batch, model))
+        window = Window.of(batch, model)
+        active = None if window.active.all() else window.active
+        data = Sequences(window.z, window.inputs, active, window.z.shape, window.layouts)
+        block = chunk_size(
+            window.size, len(sequences) * model.state_size**2 // 16 + 1, model.device
+        )
+        state, wanted = None, Wanted(tolerance=_ROUGHLY)
+        for first in range(0, window.size, block):
+            with running(data, generator):
+                run = filter._run(
+                    data.between(first, first + block), state, generator, wanted, True
+                )
+            state, here = run.state, times // block == first // block
+            picks = rows[here], times[here] - first
+            self.mean[numbers[here]] = run.columns.mean[picks]
+            self.cov[numbers[here]] = run.columns.spread[picks]
 
     def of(self, numbers: Tensor) -> "Beliefs":
         return Beliefs(*(value[numbers] for value in self))
