@@ -1,6 +1,7 @@
 """Stand-ins, on the CPU, for what other devices lack or do slowly. Those marked `gpu` need one."""
 
 import importlib
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -18,6 +19,7 @@ import torchpfgpf as pf
 from torchpfgpf.numerics import ambient
 from torchpfgpf.numerics.ambient import default_generator
 from torchpfgpf.numerics.memory import require_memory
+from torchpfgpf.runtime import diagnostics
 from torchpfgpf.training import FilterModule, SequenceData, load_weights
 
 # On CUDA these work matrix by matrix, or add in no fixed order.
@@ -130,6 +132,72 @@ def test_a_step_copies_nothing_from_the_host(name, monkeypatch):
         filt.step(state, z)
     copies += [op for op, given, _ in watch.calls if any(v.is_cpu and v.ndim for v in given)]
     assert not copies
+
+
+@pytest.fixture
+def reads(monkeypatch):
+    """Has the package take the CPU for a device that a read stalls, and lists the reads."""
+    found = []
+    for name, module in list(sys.modules.items()):
+        if name.startswith("torchpfgpf") and "reads_are_free" in vars(module):
+            monkeypatch.setattr(module, "reads_are_free", lambda like: False)
+    monkeypatch.setattr(diagnostics, "reported", lambda tree, *_: tree)  # Left to `state.check`.
+
+    class Reads(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, fn, types, args=(), kwargs=None):
+            if fn.__name__.strip("_") in ("item", "bool", "int", "float", "tolist", "nonzero"):
+                found.append(fn.__name__)
+            return fn(*args, **kwargs or {})
+
+    with Reads():
+        yield found
+
+
+def mild(kind):
+    if kind == "counts":
+        sensor = pf.Observation(lambda x, u: td.Poisson((1 + x + u).exp()))
+    else:
+        sensor = pf.GaussianObservation(lambda x, u: x + 0.1 * x.tanh() + u, 0.5)
+    transition = pf.GaussianTransition(
+        lambda x: 0.8 * x + 0.01 * x.sin(), pf.LearnableCovariance(0.05)
+    )
+    model = pf.StateSpaceModel(
+        pf.Gaussian([0.0] * (6 if kind == "wide" else 2), 0.1), transition, sensor
+    )
+    u = torch.zeros(2, 30, 1)
+    return pf.PFGPF(model), model.simulate(30, 2, u, seed())[1].detach(), u
+
+
+@pytest.mark.parametrize("kind", ["narrow", "wide", "counts"])
+@pytest.mark.parametrize("has_gradient", [False, True])
+def test_an_ordinary_step_of_the_default_reads_once(kind, has_gradient, reads):
+    (filt, z, u), counts = mild(kind), []
+    with torch.set_grad_enabled(has_gradient):
+        state = filt(z[:, :8], u[:, :8], generator=seed()).state
+        for steps in (2, 7):
+            reads.clear()
+            filt(z[:, 8 : 8 + steps], u[:, 8 : 8 + steps], generator=seed(), state=state)
+            counts.append(len(reads))
+        reads.clear()
+        filt.step(state, z[:, 8], u[:, 8], seed())
+    assert (counts[1] - counts[0], len(reads)) == (5, 1)
+
+
+def test_speculating_changes_no_result(request):
+    """With outliers, gaps, an empty slot and the steps that are audited."""
+    filt, z, u = mild("narrow")
+    z[0, 9], z[:, 12], z[1, 20], u[1, 20] = 9.0, torch.nan, torch.nan, torch.nan
+
+    def run():
+        result, state, generator = filt(z, u, generator=seed()), filt.initial_state(2), seed()
+        for row in zip(z.unbind(1), u.unbind(1), strict=True):
+            state = filt.step(state, *row, generator)
+        slopes = torch.autograd.grad(result.log_likelihood.sum(), list(filt.parameters()))
+        return result.mean, result.cov, state.mean, state.log_likelihood, slopes
+
+    expected = run()
+    request.getfixturevalue("reads")
+    assert_close(run(), expected)
 
 
 class TF32(TorchDispatchMode):

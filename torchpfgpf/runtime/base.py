@@ -108,7 +108,7 @@ class Filter(Algorithm):
         with arguments.running(data, generator):
             old = batched(state if state.mean.dtype == data.z.dtype else state.to(data.z.dtype))
             new = scan(self, data, old, generator, Wanted(half=half)).state
-        if data.z.device.type == "cpu":
+        if data.z.is_cpu:
             new = diagnostics.reported(
                 new, new._record, old.num_steps.max() - int(half == "update")
             )

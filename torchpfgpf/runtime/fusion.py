@@ -3,7 +3,8 @@
 An ordinary step, with no long loop through pseudo-time, is one graph. That graph also says
 whether the step was ordinary; if not, or if anything went wrong, the step is taken again eagerly,
 for as few sequences as need it. While steps do loop, the body of the loop is compiled instead.
-None of this changes a result.
+None of this changes a result. On an accelerator, an eager step speculates in the same way, so that
+it waits for the device only once.
 """
 
 import warnings
@@ -89,19 +90,16 @@ class Fusion:
         return partial(self.call, looped=True) if self.works and self.spell >= 1 else None
 
     def attempt(
-        self, generator: Generator | None, fn: Callable[..., Any], *args: Any
+        self, generator: Generator | None, step: Callable[[], tuple[Update, Tensor, Tensor]]
     ) -> tuple[Update, Tensor | None]:
-        """The update that ``fn`` gives. Unless it holds, also the sequences [B] for which it does;
-        the ``generator`` is then as it was."""
-        if generator is None:
-            update, holds, for_each = self.call(fn, *args)
-        else:
-            before = generator.get_state()
-            with as_global(generator):
-                update, holds, for_each = self.call(fn, *args)
-            if not holds:
-                generator.set_state(before)
+        """The update that the ``step`` gives. Unless it holds, also the sequences [B] for which it
+        does; the ``generator`` is then as it was."""
+        before = None if generator is None else generator.get_state()
+        with as_global(generator):
+            update, holds, for_each = step()
         if not holds:
+            if generator is not None and before is not None:
+                generator.set_state(before)
             return update, for_each
         self.was_hard = False
         return update, None

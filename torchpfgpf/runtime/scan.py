@@ -71,6 +71,7 @@ def scan(
         row = None if half == "predict" else next(rows(data.between(0, 1), can_read(data.z)))
         record = start.checked(owner, state, row)
     walk = Walk(owner, wanted, data, state._belief, generator, first, fresh)
+    walk.num_steps = state.num_steps if walk.left == 1 else None
     with _progress_bar(walk.left) if progress else nullcontext() as walk.bar:
         is_scanned = parallel is not False and by_scan(walk, bool(parallel))
         if parallel and not is_scanned:

@@ -1,5 +1,6 @@
 """What surrounds a filter's own arithmetic in a step: draws, chunks, compiling and checks."""
 
+import operator
 from functools import partial, reduce
 from typing import Any, Literal
 
@@ -9,7 +10,7 @@ from torch import Generator, Tensor
 from ..inference.heavy import from_heavy_prior
 from ..models.prior import DistributionPrior
 from ..numerics.ambient import default_generator
-from ..numerics.host import can_read
+from ..numerics.host import can_read, reads_are_free
 from ..numerics.linalg import all_finite, select
 from ..numerics.small import FEW_NUMBERS
 from ..numerics.trees import each, joined, spliced
@@ -52,7 +53,10 @@ class Stepper:
             owner._draw_plan(self.dynamics, self.sensors, first) for first in (False, True)
         ]
         self.reads = can_read(like) and (like.is_cpu or owner.fused or owner._stops_early())
-        self.fusion = owner._fusion if owner.fused and self.reads and half != "predict" else None
+        self.waits = self.reads and not reads_are_free(like)  # Whether a read stalls a device.
+        speculates = (self.waits or (owner.fused and self.reads)) and half != "predict"
+        self.fusion = owner._fusion if speculates else None
+        self.compiles = speculates and owner.fused
         self.batch, self.chunk = len(like), sequences_at_once(owner, z)
         self.splits = model._batch != len(like)  # Whether sequences can be run apart.
         for function in () if self.splits else model._functions():
@@ -111,24 +115,42 @@ class Stepper:
                 belief, row, draws, first, Eager(self.splits) if self.reads else BranchFree()
             )
         if not first and fusion.hopes():
-            generator = (
-                None if self.is_planned else self.generator or default_generator(row.z.device)
-            )
-            fixed = (self.owner, self.dynamics, self.sensors, self.smoothing)
-            update, holds = fusion.attempt(
-                generator, _ordinary_step, *fixed, self.plans[0], draws, *row[:3], *belief
-            )
+            update, holds = self._attempt(belief, row, draws, None)
             if holds is None:
                 return update, None
-            if generator is None and (mended := self._mended(update, holds, belief, row, draws)):
+            if self.is_planned and (mended := self._mended(update, holds, belief, row, draws)):
                 return mended, None
-        control = Eager(self.splits, None if first else fusion.for_loops())
+        control = Eager(self.splits, fusion.for_loops() if self.compiles and not first else None)
         if control.compiled is not None:
             row = row._replace(complete=False)  # With a mask always, the loop compiles once.
         update, faults = self._eagerly(belief, row, draws, first, control)
         if not row.blank:
             fusion.note(control.hard / len(row.z), self.owner._adapts())
         return _standard(update), faults
+
+    def _attempt(
+        self, belief: Belief, row: Row, draws: Draws | Sets | None, is_plain: Tensor | None
+    ) -> tuple[Update, Tensor | None]:
+        assert self.fusion is not None
+        generator = None if self.is_planned else self.generator or default_generator(row.z.device)
+        # With a mask always, the graph compiles once.
+        present = None if row.complete and not self.compiles else row.present
+        fixed = self.owner, self.dynamics, self.sensors, self.smoothing, self.plans[0]
+        given = draws, row.z, present, row.inputs, row.blank and not self.compiles, is_plain
+        call = self.fusion.call if self.compiles else operator.call
+        return self.fusion.attempt(
+            generator, partial(call, _ordinary_step, *fixed, *given, *belief)
+        )
+
+    def venture(self, belief: Belief, row: Row, is_plain: Tensor) -> Update | None:
+        """The step of an unread ``row``, if it is ordinary and ``is_plain`` [B]."""
+        if self.fusion is None or not self.fusion.hopes() or self.chunk < self.batch:
+            return None
+        update, holds = self._attempt(belief, row, draws := self._draws(row.z, False), is_plain)
+        if holds is None:
+            return update
+        self.stock, self.fusion.is_ordinary = [] if draws is None else [draws], False
+        return None
 
     def _mended(
         self, update: Update, holds: Tensor, belief: Belief, row: Row, draws: Draws | Sets | None
@@ -182,7 +204,7 @@ class Stepper:
             steps = max(min(self.steps_left, room), 1) if ahead else 1
             sets = plan.sets(steps, like, self.generator)
             # What no two steps can share is paired in the graph, if there is one, for far less.
-            block = sets if self.fusion is not None and room < 2 else plan.paired(sets)
+            block = sets if self.compiles and room < 2 else plan.paired(sets)
             parts = [part.split(len(like) * plan.members) for part in block]
             self.stock = [type(block)(*one) for one in zip(*parts, strict=True)][::-1]
         self.steps_left -= 1
@@ -207,20 +229,22 @@ def _ordinary_step(
     plan: DrawPlan | None,
     draws: Draws | Sets | None,
     z: Tensor,
-    present: Tensor,
+    present: Tensor | None,
     inputs: Tensor | None,
+    blank: bool,
+    is_plain: Tensor | None,
     *belief: Any,
 ) -> tuple[Update, Tensor, Tensor]:
-    """A step for the compiler, and whether it holds for all the sequences and for each [B].
+    """A step that reads nothing, and whether it holds for all the sequences and for each [B].
 
     It does where nothing was hard, as long as nothing went wrong anywhere.
     """
     control, faults = Speculative(), Faults()
-    likelihood = Likelihood(sensors, z, present, inputs)
+    likelihood = Likelihood(sensors, z, present, inputs, blank)
     step = Step(dynamics, likelihood, None, _paired(plan, draws), faults, control, False, smoothing)
     update = _standard(owner._advance(Belief(*belief), step))
     holds = (update.mean.sum() + update.cov.sum() + update.log_likelihood.sum()).isfinite()
-    for flags in control.assumed + faults.required:
+    for flags in control.assumed + faults.required + ([] if is_plain is None else [is_plain]):
         holds = holds & (flags if len(flags) == len(z) else flags.all())
     return update, holds.all(), holds.expand(len(z))
 

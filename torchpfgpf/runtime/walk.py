@@ -12,7 +12,7 @@ from ..numerics.linalg import select
 from ..numerics.records import traceable
 from ..numerics.trees import each
 from ..problem.faults import CODES
-from ..problem.step import Belief
+from ..problem.step import Belief, Update
 from .algorithm import Algorithm
 from .arguments import Sequences
 from .fusion import compiling
@@ -52,6 +52,7 @@ class Walk:
         self.belief, self.first, self.fresh = belief, first, fresh
         self.stretches: list[Stretch] = []
         self.done, self.has_failed, self.bar = 0, False, None
+        self.num_steps: Tensor | None = None  # [B]; so far, if there is just one more to take.
         self.alone = 0  # How many of the steps were taken one after another.
         self.has_looked = False  # Whether the data have been read on the host.
         self.is_blank = True  # Whether it is known that nothing has been observed.
@@ -93,11 +94,15 @@ class Walk:
         ahead = (
             History(data.z, owner.num_particles, owner._method, keep_cov) if predicting else None
         )
-        if stepper.fusion is not None:
+        if stepper.compiles:
             belief = standard_belief(belief)
-        self.has_looked = stepper.reads or (self.data.z.shape[1] > 1 and can_read(data.z))
-        with nullcontext() if stepper.fusion is None else compiling():
-            for taken, row in enumerate(rows(data, self.has_looked)):
+        with compiling() if stepper.compiles else nullcontext():
+            if (lone := self._ventured(stepper, belief)) is not None:
+                history.append(lone, None)
+                belief, self.is_blank = lone.belief(), False
+            else:
+                self.has_looked = stepper.reads or (self.data.z.shape[1] > 1 and can_read(data.z))
+            for taken, row in enumerate(() if lone else rows(data, self.has_looked)):
                 self.show(taken)
                 row = row.unobserved() if half == "predict" else row
                 if fresh is not None:
@@ -120,6 +125,17 @@ class Walk:
         self.alone += data.z.shape[1]
         predicted = None if ahead is None else ahead.columns()
         self.take(Stretch(history.columns(), history.regressions(), predicted, belief))
+
+    def _ventured(self, stepper: Stepper, belief: Belief) -> Update | None:
+        """An online step on an accelerator, without the reads that surround a run; unless there is
+        something for those to find."""
+        if not stepper.waits or self.num_steps is None or self.first or self.wanted.predicting:
+            return None
+        row, count = next(rows(self.data, False)), self.num_steps.max()
+        is_plain = (count & (count + 1) > 0).expand(len(row.z))  # Else an audit is due.
+        if row.inputs is not None:
+            is_plain = is_plain & ~row.inputs.isnan().any(-1)
+        return stepper.venture(belief, row, is_plain)
 
 
 def _held(outcome: Outcome, belief: Belief, active: Tensor | None) -> Outcome:
