@@ -39,7 +39,7 @@ def gaussian_model(mean=0.0, cov=1.0, f=1.0, q=0.0, h=1.0, r=1.0, **options):
 def as_callable(matrix):
     """Hides that a map is linear, so that a filter cannot take its shortcuts."""
     matrix = torch.atleast_2d(torch.as_tensor(matrix, dtype=torch.float64))
-    return lambda x, u=None: x @ matrix.to(x).mT
+    return lambda x, u=None: (x @ matrix.to(x).mT).clamp(max=torch.inf)
 
 
 def curved_model():

@@ -204,9 +204,9 @@ def test_steps_run_in_a_row_where_they_must(kind):
 
 @pytest.mark.parametrize("name", sorted(set(FILTERS) - {"pfpf-ekf"}))  # Its weights collapse here.
 def test_every_filters_gradient_passes_between_segments(name):
-    model = gaussian_model(parameter(0.0), 1.0, 1.0, 0.3, 1.0, 1.0)
-    z = torch.full((8, 50, 1), torch.nan)
+    model = gaussian_model(parameter(0.0), 1.0, 1.0, 1.5, 1.0, 1.0)
+    z = torch.full((48, 10, 1), torch.nan)
     z[:, -1] = 8.0
-    total, slope, _ = shoot(FILTERS[name](model, 256), z, block=24)
-    assert slope.item() / 8 == pytest.approx(8 / 17, rel=0.3)
-    assert total / 8 == pytest.approx(-0.5 * np.log(2 * np.pi * 17) - 32 / 17, abs=0.5)
+    total, slope, _ = shoot(FILTERS[name](model, 256), z, block=4)
+    assert slope.item() / 48 == pytest.approx(8 / 17, rel=0.3)
+    assert total / 48 == pytest.approx(-0.5 * np.log(2 * np.pi * 17) - 32 / 17, abs=0.5)

@@ -125,14 +125,15 @@ def test_a_flow_in_many_steps_says_that_it_needs_float64(name, kind):
     ("level", "slope", "q", "steps", "warns"),
     [(1e3, 1e-3, 0, 4096, True), (1e5, 0.3, 1e-9, 512, True), (1e3, 1e-3, 0.01, 512, False)],
 )
-def test_a_slow_drift_names_float64(level, slope, q, steps, warns):
+def test_a_slow_drift_is_right_or_names_float64(level, slope, q, steps, warns):
     model = gaussian_model([level, slope], [1.0, 1e-4], TREND, q, [[1.0, 0]], 1.0)
     z = level + slope * torch.arange(1, steps + 1) + torch.randn(steps, generator=seed())
     with warnings.catch_warnings(record=True, action="always") as caught:
-        found = pf.PFGPF(model)(z)
+        results = [pf.PFGPF(model)(z, parallel=way) for way in (None, False)]
     assert ["float64" in str(warning.message) for warning in caught] == [True] * warns
-    if not warns:
-        assert ((found.mean - pf.EKF(model)(z.double()).mean).abs() / found.std).max() < 0.2
+    exact = pf.EKF(model)(z.double(), parallel=False).mean
+    for found in results[: 2 - warns]:  # The scan does not drift.
+        assert ((found.mean - exact).abs() / found.std).max() < 0.2
 
 
 def on_a_grid(grid, log_prior, move, law, z):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from support import as_callable, gaussian_model, kalman, linear_parts, seed
+from support import gaussian_model, kalman, linear_parts, seed
 from torch import distributions as td
 from torch import nn
 from torch.testing import assert_close
@@ -42,7 +42,7 @@ def written(style):
         layers[0].weight.data, layers[1].weight.data = f, h
         f, h = layers
     elif style == "callables":
-        f, h = as_callable(f), as_callable(h)
+        f, h = (lambda x, matrix=matrix: x @ matrix.T for matrix in (f, h))
     return gaussian_model(mean, cov, f, q, h, r)
 
 

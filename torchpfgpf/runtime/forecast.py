@@ -138,7 +138,9 @@ def _observed(
     given = [None] * len(blocks[0]) if inputs is None else inputs.split(chunk, 1)
     for *belief, u in zip(*blocks, given, strict=True):
         flat = each(lambda v: v.flatten(0, 1), (Components(*belief), u))
-        found = _observe(model, *flat, pairs, generator, layout)
+        draws = mirrored(balanced(normal((batch, size, pairs), parts[1], generator)))
+        points = draws.repeat_interleave(belief[0][0].numel(), 0)
+        found = _observe(model, *flat, Rule(points, None), generator, layout)
         rows.append([value.unflatten(0, (batch, -1)) for value in found])
     mean, spread = (torch.cat(column, 1) for column in zip(*rows, strict=True))
     if not spread.is_meta and not all_finite(spread).all():
@@ -152,17 +154,15 @@ def _observe(
     model: StateSpaceModel,
     parts: Components,
     inputs: Tensor | None,
-    pairs: int,
+    rule: Rule,
     generator: Generator | None,
     layout: Layout | None,
 ) -> tuple[Tensor, Tensor]:
-    """The observation's mean and covariance, or with a ``layout`` its variances, at so many
-    ``pairs`` of points of each of the belief's Gaussians."""
+    """The observation's mean and covariance, or with a ``layout`` its variances, under the
+    belief's Gaussians."""
     centre, factor = parts.mean.flatten(0, 1), psd_factor(parts.cov.flatten(0, 1))
     if inputs is not None:
         inputs = inputs.repeat_interleave(parts.weights.shape[1], 0)
-    points = mirrored(balanced(normal((1, centre.shape[1], pairs), centre, generator)))
-    rule = Rule(points.expand(len(centre), -1, -1), None)
     x = rule.place(centre, factor)
 
     law = model.observation(x, inputs)

@@ -112,6 +112,9 @@ def _backward(
         _reversed(*each(lambda v, i=i: v[i : i + chunk], rows)) for i in range(0, count, chunk)
     ]
     found = each(lambda v: v.unflatten(0, means.shape[:2]), joined(parts))
+    # After a joint update, a regression is about another point than the filtered mean.
+    apart = difference(regression.origin, means.roll(1, 1), angles)
+    found = found._replace(shift=found.shift + apart.unsqueeze(-1))
     if active is not None:
         still = Affine(eye(size, means), *[means.new_zeros(())] * 2)
         found = each(partial(select, active), found, still)

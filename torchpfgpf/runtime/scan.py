@@ -112,7 +112,7 @@ def _closed(
     last_term = terms[:, -1].clone()
     if data.active is not None:
         taken = data.active[:, :steps].sum(-1)
-        latest = torch.arange(steps, device=z.device).minimum(taken.unsqueeze(-1) - 1)
+        latest = torch.arange(steps, device=z.device).minimum(taken.unsqueeze(-1) - 1).clamp(min=0)
         ess, last_term = ess.gather(1, latest), terms.gather(1, latest[:, -1:])[:, 0]
     if data.inputs is not None:
         faults = faults.masked_fill(~data.inputs[:, :steps].isfinite().all(-1), CODES["inputs"])

@@ -187,9 +187,10 @@ def _search(surface: _Surface, best: Point) -> tuple[Point, Curvature]:
 
 def _climbed(surface: _Surface, start: Point, curvature: Curvature) -> Point:
     axes, seen = curvature.careful_axes(start), [start]
+    jumps = _STUCK if surface.shooting.is_smooth else _JUMPS
 
     def value_and_slope(y: np.ndarray) -> tuple[float, np.ndarray]:
-        if surface.left <= 0 or _has_stalled(seen):
+        if surface.left <= 0 or _has_stalled(seen, jumps):
             raise _SpentError
         seen.append(surface(start.x + axes @ y) if y.any() else start)
         return seen[-1].value, axes.T @ seen[-1].slope
@@ -213,10 +214,10 @@ def _climbed(surface: _Surface, start: Point, curvature: Curvature) -> Point:
     return min(seen, key=lambda point: point.value)
 
 
-def _has_stalled(seen: list[Point]) -> bool:
-    """Whether the last few steps have all been lost in the likelihood's own small jumps."""
+def _has_stalled(seen: list[Point], jumps: float) -> bool:
+    """Whether the last few steps have all been lost in the likelihood's own small ``jumps``."""
     values = [point.value for point in seen[2:][-4:]]
-    return len(values) == 4 and max(values) - min(point.value for point in seen) < _JUMPS
+    return len(values) == 4 and max(values) - min(point.value for point in seen) < jumps
 
 
 def _polished(surface: _Surface, best: Point, curvature: Curvature) -> tuple[Point, float]:

@@ -11,11 +11,12 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
+from ..models.structure import with_layouts
 from ..runtime import arguments
 from ..runtime.arguments import Sequences
 from ..runtime.base import Filter
 from ..runtime.chunks import STEPS_AT_ONCE, largest_array
-from ..runtime.scan import Run
+from ..runtime.results import FilterResult
 from ..runtime.state import FilterState
 from ..runtime.walk import Wanted
 from .seeds import mixed
@@ -33,9 +34,9 @@ class Shooting:
         self.filter, self.data, self.weights, self.seed = filter, data, weights, seed
         (batch, steps, sensors), room = data.z.shape, 4 * largest_array(data.z.device)
         # A first run shows which way the filter goes, and so what a step leaves in the graph.
-        self.parallel, self.block = filter._has_one_gaussian, steps
-        with torch.no_grad():
-            run = self._run(0, None, 0)
+        self.parallel, generator = filter._has_one_gaussian, self._generator(0, 0)
+        with torch.no_grad(), arguments.running(data, generator):
+            run = filter._run(data, None, generator, Wanted(keep_cov=False), self.parallel)
         self.is_smooth = bool((run.columns.ess == filter.num_particles).all())
         size = filter.model.state_size
         each = size * (size + sensors) if self.is_smooth else filter._numbers_per_sequence(sensors)
@@ -52,7 +53,7 @@ class Shooting:
             # The last block's graph can be kept.
             with torch.set_grad_enabled(gradient and first == firsts[-1]):
                 run = self._run(first, starts[-1], draws)
-            total += float(run.columns.log_likelihood.detach().cpu().double().sum())
+            total += float(run.step_log_likelihood.detach().cpu().double().sum())
             starts.append(end := replace(run.state.detach(), _root=None))
             for value in _held(end):
                 value.requires_grad_(value.is_floating_point())
@@ -68,18 +69,22 @@ class Shooting:
             later = found[count:]
         return total, torch.cat([slope.flatten() for slope in slopes])
 
-    def _run(self, first: int, start: FilterState | None, draws: int) -> Run:
-        data = self.data.between(first, first + self.block)
-        generator = Generator(data.z.device).manual_seed(mixed(self.seed, draws, first))
-        with arguments.running(data, generator):
-            return self.filter._run(data, start, generator, Wanted(keep_cov=False), self.parallel)
+    def _generator(self, draws: int, first: int) -> Generator:
+        return Generator(self.data.z.device).manual_seed(mixed(self.seed, draws, first))
+
+    def _run(self, first: int, start: FilterState | None, draws: int) -> FilterResult:
+        z, inputs, active, _, layouts = self.data.between(first, first + self.block)
+        # A sequence that has ended idles for a step, with nothing observed.
+        lengths = None if active is None else active.sum(-1).clamp(min=1)
+        given = *with_layouts(layouts, z, inputs), lengths, self._generator(draws, first)
+        return self.filter(*given, state=start, keep_cov=False, parallel=self.parallel)
 
     def _backward(
-        self, start: FilterState | None, run: Run, later: list[Tensor] | None
+        self, start: FilterState | None, run: FilterResult, later: list[Tensor] | None
     ) -> list[Tensor]:
         """A block's gradient by the weights and by its ``start``, given the ``later`` steps'
         gradient by its last belief."""
-        total = run.columns.log_likelihood.sum()
+        total = run.log_likelihood.sum()
         for value, pull in zip(_held(run.state), later or [], strict=False):
             total = total + torch.where(pull == 0, 0.0, value * pull).sum()
         by = [*self.weights, *([] if start is None else _held(start))]
