@@ -11,6 +11,11 @@ two learned stops. A smooth network would blur those, and may run past them. A r
 where it rests in the data. Left to s, that flat part may fold back, and the state is then lost.
 """
 
+import copy
+import math
+import time
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
@@ -19,9 +24,12 @@ from ..covariance import LearnableCovariance
 from ..observation import GaussianObservation
 from ..prior import Gaussian
 from ..state_space import StateSpaceModel
-from ..subspace import linear_fit
 from ..transition import GaussianTransition
 from ..values import Series, as_sequences, positive_int
+from .identification.calibration import noises
+from .identification.selection import Candidate, Search, simulation_error, whole_records
+from .identification.stops import no_stops, stops
+from .identification.subspace import linear_fit, linear_order
 
 # The first noises, as standard deviations: in typical changes of a step, and of a whole reading.
 _PROCESS_NOISE, _READING_NOISE = 0.25, 0.1
@@ -30,7 +38,6 @@ _PROCESS_NOISE, _READING_NOISE = 0.25, 0.1
 _DOUBT, _DECAY = 1000, 0.3
 # The limits start where states will meet them, or they could not be learned. They set in softly.
 _LIMIT, _SOFTNESS = 1.5, 0.05
-_RESTING = 0.01  # The least share of its steps that a reading spends at a stop.
 
 
 def _network(inputs: int, hidden: int, outputs: int, unit: nn.Module) -> nn.Sequential:
@@ -41,23 +48,28 @@ def _network(inputs: int, hidden: int, outputs: int, unit: nn.Module) -> nn.Sequ
     return nn.Sequential(first, unit, last)
 
 
-def _resting_ends(z: Tensor) -> Tensor:
-    """The least and the greatest [2, M] of the readings [T, M], or infinities where a reading does
-    not rest there. A swing dwells near its ends too, but less than twice as long within a
-    thousandth of its range as within the next four."""
-    ends = _no_ends(z.shape[1]).to(z)
-    for index, column in enumerate(z.T):
-        values = column[~column.isnan()]
-        for side, end in enumerate(values.aminmax()):
-            gaps = (values - end).abs()
-            at, near = ((gaps < share * gaps.max()).double().mean() for share in (0.001, 0.005))
-            if at > _RESTING and at > 2 * (near - at):
-                ends[side, index] = end
-    return ends
+def _series(z: Series, inputs: Series | None) -> tuple[list[Tensor], int]:
+    """Each recording [T, M + U] in float64 on the host, and M."""
+    series = [rows.detach().cpu().double() for rows in as_sequences(z, "z")]
+    if inputs is None:
+        return series, series[0].shape[1]
+    given = as_sequences(inputs, "inputs")
+    given = given * len(series) if len(given) == 1 else given
+    if list(map(len, given)) != list(map(len, series)):
+        raise ValueError("`inputs` must have as many sequences, and steps in each, as `z`")
+    both = [
+        torch.cat([a, b.detach().cpu().double()], 1) for a, b in zip(series, given, strict=True)
+    ]
+    return both, series[0].shape[1]
 
 
-def _no_ends(sensors: int) -> Tensor:
-    return torch.tensor([[-torch.inf] * sensors, [torch.inf] * sensors])
+def _driven(series: list[Tensor], sensors: int) -> list[Tensor]:
+    """The parts of the ``series`` between the steps that lack an input."""
+    parts = []
+    for rows in series:
+        first, *later = rows.tensor_split(rows[:, sensors:].isnan().any(-1).nonzero()[:, 0])
+        parts += [first, *(part[1:] for part in later)]
+    return [part for part in parts if len(part) > 1]
 
 
 class _Part(nn.Module):
@@ -102,7 +114,7 @@ class _Sensors(_Part):
     def __init__(self, read: int, sensors: int, hidden: int) -> None:
         linear = nn.Linear(read, sensors, bias=False).requires_grad_(read < sensors)
         super().__init__(linear, _network(read, hidden, sensors, nn.ReLU()), sensors)
-        self.register_buffer("ends", _no_ends(sensors))
+        self.register_buffer("ends", no_stops(sensors))
         linear.weight.data.copy_(torch.eye(sensors, read))
         for weight in self.network[0].parameters():
             weight.data *= 2  # So that the kinks are spread over the readings' range.
@@ -114,7 +126,7 @@ class _Sensors(_Part):
 
 
 class NeuralSystem(StateSpaceModel):
-    """Neural dynamics and sensors, to be trained over a horizon. Build it by `from_data`.
+    """Neural dynamics and sensors. `identify` fits one to recordings, and `from_data` starts one.
 
     Args:
         state_size: the number of hidden states. Few simulate best: try the system's order.
@@ -160,24 +172,17 @@ class NeuralSystem(StateSpaceModel):
         z: Series,
         inputs: Series | None = None,
         *,
-        state_size: int,
+        state_size: int | None = None,
         hidden_size: int = 32,
         saturates: bool | None = None,
     ) -> "NeuralSystem":
         """A system in the units of the recordings, which starts as a linear fit to them.
 
         ``z`` and ``inputs`` are as for `SequenceData`, and the rest as for the constructor. By
-        default the system `saturates` if a reading rests at one end of its range. Unless that is
-        False, such a reading is clipped there.
+        default the state has the size of the smallest good linear model, and the system `saturates`
+        if a reading is held at one end of its range. Unless that is False, it is clipped there.
         """
-        series = [rows.double().cpu() for rows in as_sequences(z, "z")]
-        sensors = series[0].shape[1]
-        if inputs is not None:
-            given = as_sequences(inputs, "inputs")
-            given = given * len(series) if len(given) == 1 else given
-            if list(map(len, given)) != list(map(len, series)):
-                raise ValueError("`inputs` must have as many sequences, and steps in each, as `z`")
-            series = [torch.cat([a, b.to(a)], 1) for a, b in zip(series, given, strict=True)]
+        series, sensors = _series(z, inputs)
         rows = torch.cat(series)
         mean = rows.nanmean(0)
         scale = (rows - mean).square().nanmean(0).sqrt()
@@ -185,7 +190,9 @@ class NeuralSystem(StateSpaceModel):
             raise ValueError("a column of `z` or `inputs` is infinite, or has no value at all")
         scale = scale.masked_fill(scale == 0, 1.0)
         decay = _DECAY * min(1.0, _DOUBT / int((~rows[:, :sensors].isnan()).any(-1).sum()))
-        ends = _no_ends(sensors) if saturates is False else _resting_ends(rows[:, :sensors])
+        standardised = [(s - mean) / scale for s in series]
+        state_size = linear_order(standardised, sensors) if state_size is None else state_size
+        ends = no_stops(sensors) if saturates is False else stops(series, sensors)
         system = cls(
             state_size,
             sensors,
@@ -201,7 +208,7 @@ class NeuralSystem(StateSpaceModel):
                 part.scale.copy_(scale[columns])
             h.ends.copy_(ends)
             r.initial_factor.copy_(_READING_NOISE * scale[:sensors])
-            if found := linear_fit([(s - mean) / scale for s in series], sensors, state_size):
+            if found := linear_fit(standardised, sensors, state_size):
                 f.change.fill_(change := max(found.change, 1e-3))
                 f.linear.weight.copy_((found.step - torch.eye(*found.step.shape)) / change)
                 h.linear.weight.copy_(found.reading)
@@ -214,6 +221,69 @@ class NeuralSystem(StateSpaceModel):
                 low.clamp_(max=read.amin(0).to(low))
                 high.clamp_(min=read.amax(0).to(high))
         return system
+
+    @classmethod
+    def identify(
+        cls,
+        z: Series,
+        inputs: Series | None = None,
+        *,
+        state_size: int | None = None,
+        hidden_size: int = 32,
+        saturates: bool | None = None,
+        max_seconds: float = 180.0,
+        progress: bool = True,
+    ) -> "NeuralSystem":
+        """The system that best simulates the recordings from their inputs, with calibrated noises.
+
+        Cross-validation chooses the horizon, how far the networks may depart from the linear
+        start, and the size of the state unless that is given. The work is done on the CPU.
+
+        Args:
+            z, inputs, state_size, hidden_size, saturates: as for `from_data`.
+            max_seconds: no further candidate is begun after so long. The last fit takes some more.
+            progress: show a progress bar, in a terminal or a notebook.
+        """
+        from tqdm.auto import tqdm
+
+        if not max_seconds > 0:
+            raise ValueError(f"`max_seconds` must be positive, not {max_seconds}")
+        deadline, like = time.perf_counter() + max_seconds, torch.empty(0)
+        bar = tqdm(
+            desc="identifying", unit=" fits", leave=False, disable=None if progress else True
+        )
+
+        def start(size: int | None) -> NeuralSystem:
+            options: Any = {"hidden_size": hidden_size, "saturates": saturates}
+            system = cls.from_data(z, inputs, state_size=size, **options).double()
+            for part in system._parts[:2]:
+                for weight in part.network[-1].parameters():
+                    weight.zero_()
+            return system
+
+        def goes_on(found: Candidate) -> bool:
+            bar.set_postfix(states=found.start.state_size, error=found.error, refresh=False)
+            bar.update()
+            return time.perf_counter() < deadline
+
+        with bar, torch.device("cpu"), torch.inference_mode(False), torch.no_grad():
+            series, sensors = _series(z, inputs)
+            first, search = start(state_size), Search(_driven(series, sensors), sensors, goes_on)
+            system, runs = search.final(search.best(first, None if state_size else start))
+            _, h, q, r = system._parts
+            process, reading = noises(runs)
+            q.initial_factor.copy_(process)
+            r.initial_factor.copy_(reading * h.scale)
+        return system.to(like)
+
+    @torch.no_grad()
+    def _simulation_error(self, z: Series, inputs: Series) -> float:
+        series, sensors = _series(z, inputs)
+        if not (records := _driven(series, sensors)):
+            return math.inf
+        with torch.device("cpu"):
+            own = copy.deepcopy(self).cpu().double()
+            return simulation_error(own, whole_records(records, sensors))
 
     def _decays(self) -> dict[nn.Parameter, float]:
         networks = [part.network for part in self._parts[:2]]

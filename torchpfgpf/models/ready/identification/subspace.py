@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..numerics.linalg import eye
+from ....numerics.linalg import eye
 
 # How long the past and the future may be, in steps. No one length suits every system, so each is
 # tried, and the fit that best simulates the longest of them is kept.
@@ -30,6 +30,7 @@ class Linear(NamedTuple):
     step: Tensor  # [D, D + U]
     reading: Tensor  # [M, k]
     change: float  # How far a coordinate, of variance 1, typically moves in a step.
+    error: float  # The mean square of its simulations, a few dozen steps long.
 
 
 def _regress(targets: Tensor, given: Tensor) -> Tensor:
@@ -78,7 +79,18 @@ def linear_fit(series: list[Tensor], sensors: int, size: int) -> Linear | None:
     if not found:
         return None
     _, model, stretches, pasts = min(found, key=lambda entry: entry[0])
-    return _standard(_polished(model, stretches), pasts)
+    model = _polished(model, stretches)
+    return Linear(*_standard(model, pasts), float(model.error(stretches)))
+
+
+def linear_order(series: list[Tensor], sensors: int) -> int:
+    """The size of the state from which two more, in turn, gain less than a tenth in error."""
+    best, least, size = 1, math.inf, 1
+    while size <= best + 2 and (found := linear_fit(series, sensors, size)) is not None:
+        if (error := math.sqrt(found.error + _RIDGE)) < 0.9 * least:
+            best, least = size, error
+        size += 1
+    return best
 
 
 def _fit(rows: Tensor, sensors: int, size: int) -> _Model:
@@ -118,7 +130,7 @@ def _polished(model: _Model, rows: Tensor) -> _Model:
     return _Model(_stable(step), reading, basis) if is_better else model
 
 
-def _standard(model: _Model, pasts: Tensor) -> Linear:
+def _standard(model: _Model, pasts: Tensor) -> tuple[Tensor, Tensor, float]:
     """In coordinates of variance 1, the first of which are all that the sensors read."""
     (sensors, size), step = model.reading.shape, model.step
     before, after = (rows.flatten(1) @ model.basis for rows in (pasts[:, :-1], pasts[:, 1:]))
@@ -128,7 +140,7 @@ def _standard(model: _Model, pasts: Tensor) -> Linear:
     back = turn.mT.inverse()
     step = turn.mT @ torch.cat([step[:, :size] @ back, step[:, size:]], 1)
     change = float(((after - before) @ turn).square().mean().sqrt())
-    return Linear(step, (model.reading @ back)[:, :sensors], change)
+    return step, (model.reading @ back)[:, :sensors], change
 
 
 def _upstream(step: Tensor, read: int) -> Tensor:

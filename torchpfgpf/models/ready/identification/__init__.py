@@ -1,0 +1,1 @@
+"""How a `NeuralSystem` is fitted to recordings."""

@@ -1,0 +1,182 @@
+"""Choosing a system's horizon, flexibility and size by cross-validation.
+
+The recordings are cut into blocks. A candidate is fitted with each quarter of them left out, and is
+judged by its free simulations of those. Candidates grow from the simplest on, each from the one
+before it, and a step is kept only if it clearly gains.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .calibration import Trial
+from .shooting import Simulator, Stretches, Weights
+
+_FOLDS = 4
+_LONGEST_BLOCK = 1024
+# From so many steps on, one fold tells as much as all. The second is as many as a search uses.
+_PLENTY, _MOST_STEPS = 2**12, 2**14
+_HORIZONS = (256, 64, 16)
+# So many readings, or a quarter of a block, set a simulation's first state, and are not scored.
+_LEAD_IN = 32
+# A richer candidate must have at most this share of the simpler one's error.
+_CLEARLY = 0.95
+# The penalty on the networks falls by this factor from one candidate to the next.
+_EASING = 10
+_MOST_UPDATES = 25
+
+
+class Candidate(NamedTuple):
+    start: Any  # The linear system that it grew from.
+    systems: list[Any]  # One for each fold.
+    firsts: list[Tensor] | None  # Of their stretches.
+    horizon: int
+    penalty: float  # For each reading. It is infinite for the linear model.
+    error: float  # The root mean square on the blocks that were left out, in the readings' scale.
+
+
+def simulator(system: Any) -> Simulator:
+    f, h, *_ = system._parts
+    return Simulator(f, h, system.state_size, h.scale)
+
+
+def lead_in(data: Stretches) -> int:
+    return min(_LEAD_IN, -(-data.z.shape[1] // 4))
+
+
+def first_states(system: Any, data: Stretches) -> Tensor:
+    zero = data.z.new_zeros(len(data.z), system.state_size)
+    return simulator(system).fit(data.first(lead_in(data)), zero)
+
+
+def simulation_errors(system: Any, data: Stretches) -> Tensor:
+    """[K, L, M], of all the steps after the lead-in."""
+    own = simulator(system)
+    return own.errors(own.states(first_states(system, data), data.u), data)[:, lead_in(data) :]
+
+
+def simulation_error(system: Any, data: Stretches) -> float:
+    return _root_mean_square([simulation_errors(system, data)])
+
+
+def _root_mean_square(errors: list[Tensor]) -> float:
+    return float(
+        torch.cat([v.flatten() for v in errors])
+        .square()
+        .nanmean()
+        .sqrt()
+        .nan_to_num(math.inf, math.inf)
+    )
+
+
+def _spread(blocks: list[Tensor], steps: int) -> list[Tensor]:
+    """Evenly spaced ones, with about so many ``steps`` at most."""
+    count = math.ceil(len(blocks) * min(1, steps / sum(map(len, blocks))))
+    return [blocks[index * len(blocks) // count] for index in range(count)]
+
+
+class Search:
+    """On ``records`` [T, M + U]. ``goes_on`` hears of each candidate, and says if there is time."""
+
+    def __init__(
+        self, records: list[Tensor], sensors: int, goes_on: Callable[[Candidate], bool]
+    ) -> None:
+        self.records, self.sensors, self.goes_on = records, sensors, goes_on
+        steps = sum(map(len, records))
+        if (count := sum(int((~v[:, :sensors].isnan()).any(-1).sum()) for v in records)) < _LEAD_IN:
+            raise ValueError(
+                f"the recordings have {count} steps with a reading and all their inputs, and "
+                f"cross-validation needs at least {_LEAD_IN}"
+            )
+        length = min(_LONGEST_BLOCK, -(-steps // _FOLDS))
+        self.blocks = [part for v in records for part in v.tensor_split(-(-len(v) // length))]
+        self.blocks = [block for block in self.blocks if not block[:, :sensors].isnan().all()]
+        used = _spread(self.blocks, _MOST_STEPS)
+        folds = range(min(_FOLDS, len(used)) if steps < _PLENTY else 1)
+        self.kept = [[v for i, v in enumerate(used) if i % _FOLDS != fold] for fold in folds]
+        self.left_out = [Stretches.of(used[fold::_FOLDS], sensors, length) for fold in folds]
+        self.longest, self.has_time = max(map(len, used)), True
+
+    def best(self, start: Any, larger: Callable[[int], Any] | None) -> Candidate:
+        """Of those that grow from the ``start``, or from any that are ``larger`` in their state."""
+        best, size, misses = self._best_from(start, _HORIZONS), start.state_size, 0
+        while larger is not None and self.has_time and misses < 2:
+            found = self._best_from(larger(size := size + 1), [best.horizon])
+            best, misses = (
+                (found, 0) if found.error < _CLEARLY**2 * best.error else (best, misses + 1)
+            )
+        return best
+
+    def _best_from(self, start: Any, horizons: Sequence[int]) -> Candidate:
+        best = begun = Candidate(start, [start] * len(self.kept), None, 0, math.inf, math.inf)
+        # A long horizon is what a simulation needs, unless it misleads the fit.
+        for horizon in dict.fromkeys(min(horizon, self.longest) for horizon in horizons):
+            found = self._fitted(begun, horizon, math.inf)
+            if best is not begun and found.error >= _CLEARLY * best.error:
+                break
+            best = found
+        last = best
+        # The first penalties may be too strong to gain anything, so they get one more try.
+        penalty, misses = min(best.error, 1.0) ** 2, -1
+        while self.has_time and misses < 2 and last.error <= 2 * best.error:
+            last = self._fitted(last, last.horizon, penalty := penalty / _EASING)
+            is_better = last.error < _CLEARLY * best.error
+            best, misses = (last, 0) if is_better else (best, misses + 1)
+        if self.has_time and best.horizon < self.longest:
+            longer = self._fitted(best, self.longest, best.penalty)
+            best = longer if longer.error < _CLEARLY * best.error else best
+        return best
+
+    def _fitted(self, last: Candidate, horizon: int, penalty: float) -> Candidate:
+        systems, firsts, errors = [], [], []
+        for fold, (blocks, left_out) in enumerate(zip(self.kept, self.left_out, strict=True)):
+            systems.append(system := copy.deepcopy(last.systems[fold]))
+            first = last.firsts[fold] if last.firsts and horizon == last.horizon else None
+            data = Stretches.of(blocks, self.sensors, horizon)
+            firsts.append(_fit(system, last.start, data, penalty, first))
+            errors.append(simulation_errors(system, left_out))
+        found = Candidate(last.start, systems, firsts, horizon, penalty, _root_mean_square(errors))
+        self.has_time = self.goes_on(found)
+        return found
+
+    def final(self, chosen: Candidate) -> tuple[Any, list[Trial]]:
+        """The ``chosen`` candidate, fitted to all the blocks; or its start, if that simulates the
+        recordings better. Also returns simulations that show its errors."""
+        whole = whole_records(self.records, self.sensors)
+        system = copy.deepcopy(min(chosen.systems, key=lambda v: simulation_error(v, whole)))
+        data = Stretches.of(_spread(self.blocks, 2 * _MOST_STEPS), self.sensors, chosen.horizon)
+        _fit(system, chosen.start, data, chosen.penalty, None)
+        trials = list(zip(chosen.systems, self.left_out, strict=True))
+        is_better = simulation_error(system, whole) < simulation_error(chosen.start, whole)
+        if not is_better or chosen.error == math.inf:
+            system, trials = chosen.start, [(chosen.start, whole)]
+        return system, [
+            Trial(simulator(v), on, first_states(v, on), lead_in(on)) for v, on in trials
+        ]
+
+
+def whole_records(records: list[Tensor], sensors: int) -> Stretches:
+    """Those by which a system is compared with its start. Only very long ones are cut."""
+    parts = [part for v in records for part in v.tensor_split(-(-len(v) // _MOST_STEPS))]
+    return Stretches.of(_spread(parts, 2**3 * _MOST_STEPS), sensors, _MOST_STEPS)
+
+
+def _fit(system: Any, start: Any, data: Stretches, penalty: float, first: Tensor | None) -> Tensor:
+    """In place. The penalty draws the networks toward those of the ``start``, which do nothing.
+    Drawn toward zero, they would lose their features, and could never leave it again."""
+    weights: tuple[Weights, Weights] = {}, {}
+    penalties, centres, count = [], [], int((~data.z.isnan()).sum())
+    for part, origin, own in zip(system._parts, start._parts, weights, strict=False):
+        for name, weight in part.named_parameters():
+            is_linear = not name.startswith("network") or weight is part.network[-1].bias
+            if weight.requires_grad and (is_linear or penalty < math.inf):
+                own[name] = weight
+                centres.append(origin.get_parameter(name).flatten())
+                penalties.append(torch.full_like(centres[-1], 0 if is_linear else penalty * count))
+    first = first_states(system, data) if first is None else first
+    ridge = torch.cat(penalties), torch.cat(centres)
+    return simulator(system).fit(data, first, weights, ridge, _MOST_UPDATES)
