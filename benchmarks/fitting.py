@@ -5,11 +5,9 @@ import time
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from common import interleaved, main, peak_megabytes, seed
 from enkf import MEMBERS, enkf
@@ -99,38 +97,6 @@ def lorenz(args: Namespace) -> None:
     torch.set_num_threads(threads)
 
 
-def tanks(args: Namespace) -> None:
-    """the cascaded tanks, as in examples/cascaded_tanks.py: test RMSE of a free simulation"""
-    if args.data is None:
-        print("skipped: pass --data")
-        return
-    table = pd.read_csv(Path(args.data) / "cascaded_tanks" / "dataBenchmark.csv")
-    u, z, test_u, test_z = (
-        torch.tensor(table[name]).float() for name in ("uEst", "yEst", "uVal", "yVal")
-    )
-    errors = []
-    for number in map(int, args.model or range(101, 106)):
-        torch.manual_seed(number)
-        start, model = (
-            time.perf_counter(),
-            pf.models.NeuralSystem.from_data(z, u, state_size=2).float(),
-        )
-        module = FilterModule(pf.PFGPF(model, 32), horizon=48)
-        data = SequenceData(z, u, fractions=(1, 0, 0), segment=16, batch_size=64)
-        Trainer(accelerator="cpu", max_steps=400, **QUIET).fit(module, data)
-        taken, filt = time.perf_counter() - start, pf.PFGPF(model)
-        with torch.no_grad():
-            found = filt.forecast(
-                filt(test_z[:50], test_u[:50]).state, 974, test_u[50:]
-            ).observations
-        errors.append(float((found.mean[:, 0] - test_z[50:]).square().mean().sqrt()))
-        covered = pf.metrics.coverage(found.mean, found.std, test_z[50:, None]).mean()
-        print(
-            f"seed {number}: {errors[-1]:.3f} V, {covered:.0%} covered, {taken:.0f} s", flush=True
-        )
-    print(f"median {np.median(errors):.3f} V")
-
-
 def grid_likelihood(values: Tensor, z: Tensor) -> Tensor:
     """Of a volatility series, for (level, decay, variance), exactly."""
     (level, decay, variance), grid = values, torch.linspace(-7, 5, 241)
@@ -194,4 +160,4 @@ def length(args: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, lorenz, tanks, volatility, length)
+    main(__doc__, lorenz, volatility, length)

@@ -8,26 +8,21 @@ import argparse
 import matplotlib.pyplot as plt
 import pandas as pd
 import torch
-from lightning.pytorch import Trainer
 
 import torchpfgpf as pf
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("path")
-parser.add_argument("--updates", type=int, default=400)
+parser.add_argument(
+    "--seconds", type=float, default=180, help="the longest that the search goes on"
+)
 parser.add_argument("--seed", type=int, default=0)
 args = parser.parse_args()
 torch.manual_seed(args.seed)
 
 table = pd.read_csv(args.path)
 u, z, test_u, test_z = (torch.tensor(table[n]).float() for n in ("uEst", "yEst", "uVal", "yVal"))
-model = pf.models.NeuralSystem.from_data(z, u, state_size=2)
-module = pf.training.FilterModule(pf.PFGPF(model, 32), horizon=48)
-data = pf.training.SequenceData(z, u, fractions=(1, 0, 0), segment=16, batch_size=64)
-trainer = Trainer(
-    accelerator="cpu", max_steps=args.updates, logger=False, enable_checkpointing=False
-)
-trainer.fit(module, data)
+model = pf.models.NeuralSystem.identify(z, u, max_seconds=args.seconds)
 
 # Fifty readings find the state. From there on, the model sees only the pump's voltage.
 pfgpf, later = pf.PFGPF(model), range(50, len(test_z))

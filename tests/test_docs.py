@@ -107,7 +107,7 @@ def test_the_tanks_example(monkeypatch):
         f"{a:.3f},{b:.3f},{a:.3f},{b:.3f}" for a, b in zip(u, u.roll(1) + u.roll(2), strict=True)
     ]
     Path("tanks.csv").write_text("\n".join(["uEst,yEst,uVal,yVal", *rows]))
-    assert run_example(monkeypatch, "cascaded_tanks", "tanks.csv", "--updates", "2") > 5000
+    assert run_example(monkeypatch, "cascaded_tanks", "tanks.csv", "--seconds", "0.1") > 5000
 
 
 def test_an_ellipse_is_the_gaussians_region():

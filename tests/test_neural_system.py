@@ -1,5 +1,7 @@
 """A system that is known only from its recordings."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -10,7 +12,9 @@ from torch.testing import assert_close
 
 import torchpfgpf as pf
 from torchpfgpf.models import NeuralSystem
-from torchpfgpf.models.subspace import linear_fit
+from torchpfgpf.models.ready.identification.selection import simulator
+from torchpfgpf.models.ready.identification.shooting import Stretches
+from torchpfgpf.models.ready.identification.subspace import linear_fit
 from torchpfgpf.training import FilterModule, SequenceData
 
 
@@ -93,3 +97,117 @@ def test_training_learns_a_stop_that_no_linear_model_has():
 def test_bad_recordings(z, u, message):
     with pytest.raises(ValueError, match=message):
         NeuralSystem.from_data(z, u, state_size=1)
+
+
+def driven(step, u, noise, number):
+    x, levels = 0.0, []
+    for value in u.tolist():
+        levels.append(x := step(x, value))
+    return torch.tensor(levels) + noise * torch.randn(len(u), generator=seed(number + 100))
+
+
+@pytest.mark.parametrize("pole", [0.2, 0.6, 0.9])
+@pytest.mark.parametrize("is_held", [False, True])
+def test_a_reading_that_rests_at_an_equilibrium_has_no_stop(pole, is_held):
+    """Between pulses it dies away, or is driven against the floor by an input that stays put."""
+    u = (torch.arange(900) % 150 < 20) * (1 + torch.rand(900, generator=seed())) - 0.6 * is_held
+    z = driven(lambda x, u: max(pole * x + u, 0.0), u, 0.0, 0)
+    names = " ".join(NeuralSystem.from_data(z, u, state_size=1).state_dict())
+    assert ("limits" in names) == is_held
+
+
+def test_a_slow_approach_to_a_stop_is_told_by_the_inputs():
+    u = torch.rand(2000, generator=seed())
+    z = driven(lambda x, u: min(x + 0.002 * u, 1.0), u, 0.0, 0)
+    assert "limits" in " ".join(NeuralSystem.from_data(z, u, state_size=1).state_dict())
+
+
+@pytest.mark.parametrize("poles", [[0.8], [0.7 + 0.5j, 0.7 - 0.5j], [0.8, 0.7j, -0.7j]])
+def test_the_size_of_the_state_is_found(poles):
+    assert NeuralSystem.from_data(*recording(poles)).state_size == len(poles)
+
+
+def test_an_update_is_a_gauss_newton_step():
+    """Against autograd through the loop, with a gap and stretches of two lengths."""
+    system, rows = NeuralSystem(2, 2, 1, hidden_size=4, saturates=True), torch.randn(11, 3)
+    rows[2, 0] = torch.nan
+    data, own, first = Stretches.of([rows], 2, 6), simulator(system), torch.randn(2, 2)
+    weights = tuple(
+        {k: v for k, v in part.named_parameters() if v.requires_grad} for part in system._parts[:2]
+    )
+    leaves = [*weights[0].values(), *weights[1].values(), first.requires_grad_()]
+    errors = own.errors(states := own.states(first, data.u), data._replace(z=data.z.nan_to_num()))
+    seen = errors[~data.z.isnan()]
+    slopes = [torch.autograd.grad(-e, leaves, retain_graph=True) for e in seen]
+    design = torch.stack([torch.cat([v.flatten() for v in row]) for row in slopes])
+    count = design.shape[1] - 4
+    expected = torch.linalg.solve(design.T @ design + torch.eye(count + 4), design.T @ seen)
+    with torch.no_grad():
+        normal = own._normal_equations(weights, states, own.errors(states, data), data.u, count)
+        found = normal.solved(0.0, (torch.ones(count), torch.zeros(count)), (1.0, 0 * first))
+    assert_close(torch.cat([v.flatten() for v in found]), expected)
+
+
+SYSTEMS = {
+    "a bend": (lambda x, u: 0.8 * x + np.tanh(2 * u) - 0.02 * x**2, 0.25),
+    "an integrator": (lambda x, u: x + 0.1 * u, 1.1),
+    "a pole near one": (lambda x, u: 0.9995 * x + 0.1 * u, 1.1),
+}
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.slow
+def test_identify_simulates_unseen_data_with_honest_intervals(name):
+    """A linear system is hard to do better than its start, but must not get worse."""
+    step, share = SYSTEMS[name]
+    inputs = [torch.randn(400, generator=seed(number)) for number in range(9)]
+    z, *unseen = (driven(step, u, 0.05, number) for number, u in enumerate(inputs))
+    z[50:60], u = torch.nan, inputs[0].index_fill(0, torch.tensor(300), torch.nan)
+    start = NeuralSystem.from_data(z, u, state_size=1, hidden_size=8)
+    system = NeuralSystem.identify(z, u, state_size=1, hidden_size=8)
+    assert system._simulation_error(z, u) <= 1.001 * start._simulation_error(z, u)
+    z, u = torch.stack(unseen).unsqueeze(-1), torch.stack(inputs[1:]).unsqueeze(-1)
+
+    @torch.no_grad()
+    def simulated(filt):
+        found = filt.forecast(filt(z[:, :20], u[:, :20]).state, 380, u[:, 20:]).observations
+        covered = pf.metrics.coverage(found.mean, found.std, z[:, 20:]).mean()
+        return (found.mean - z[:, 20:]).square().mean().sqrt(), covered
+
+    error, covered = simulated(pf.PFGPF(system, 32))
+    assert error < max(share * simulated(pf.UKF(start))[0], 0.06) and error < 0.15
+    assert 0.88 < covered < 0.995
+    plain = NeuralSystem(1, 1, 1, hidden_size=8)
+    plain.load_state_dict(system.state_dict())
+    assert_close(simulated(pf.UKF(plain)), simulated(pf.UKF(system)))
+
+
+@pytest.mark.slow
+def test_identify_takes_several_recordings_and_sensors_in_any_units():
+    torch.set_default_dtype(torch.float32)
+    (a, u), (b, _) = recording([0.8], steps=240), recording([-0.5], steps=240)
+    z = torch.stack([1e4 * a + 5e4, b / 1e3], 1)
+    with torch.inference_mode():
+        system = NeuralSystem.identify(z.split([90, 150]), u.split([90, 150]), max_seconds=1e-3)
+    assert (system.dtype, system.state_size) == (torch.float32, 2)
+    with torch.no_grad():
+        found = pf.UKF(system).innovations(z.float(), u).standardised[20:]
+    assert_close(found.std(0), torch.ones(2), atol=0.35, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("steps", "options", "message"), [(20, {}, "at least 32"), (99, {"max_seconds": 0}, "positive")]
+)
+def test_what_cannot_be_identified(steps, options, message):
+    with pytest.raises(ValueError, match=message):
+        NeuralSystem.identify(*recording([0.5], steps=steps), state_size=1, **options)
+
+
+def test_training_that_simulates_worse_is_undone():
+    z, u = recording([0.9, 0.6], steps=128)
+    model = NeuralSystem.from_data(z, u, state_size=2)
+    before = copy.deepcopy(model.state_dict())
+    module = FilterModule(pf.EKF(model), horizon=2, lr=0.5)
+    with pytest.warns(RuntimeWarning, match="first weights again"):
+        trainer(max_steps=2).fit(module, SequenceData(z, u, segment=4, **ALL))
+    assert_close(model.state_dict(), before)

@@ -19,12 +19,12 @@ from ..numerics.layout import Layout, nested
 from ..numerics.linalg import all_finite, psd_factor
 from ..numerics.moments import Rule, mixture_moments
 from ..numerics.noise import Noise
-from ..numerics.sampling import balanced, mirrored, normal
+from ..numerics.sampling import balanced, mirrored, normal_sets
 from ..numerics.small import placed, transposed
 from ..numerics.trees import each
 from ..problem.domain import Successors, revived, unless_too_few
 from . import arguments
-from .chunks import chunk_size
+from .chunks import chunk_size, expect_arrays
 from .history import Columns
 from .results import Estimate, Forecast, Innovations, as_given
 from .scan import Run
@@ -134,12 +134,13 @@ def _observed(
     numbers = 8 * batch * members * pairs * max(size, sensors)
     # A function that fits only the whole batch takes one step at a time.
     chunk = chunk_size(steps, numbers, parts[1].device) if model._batch is None else 1
+    expect_arrays(chunk * numbers, parts[1].device)
     blocks = [value.split(chunk, 1) for value in parts]
     given = [None] * len(blocks[0]) if inputs is None else inputs.split(chunk, 1)
     for *belief, u in zip(*blocks, given, strict=True):
         flat = each(lambda v: v.flatten(0, 1), (Components(*belief), u))
-        draws = mirrored(balanced(normal((batch, size, pairs), parts[1], generator)))
-        points = draws.repeat_interleave(belief[0][0].numel(), 0)
+        (draws,) = normal_sets(1, (batch, size), (pairs,), parts[1], generator)
+        points = mirrored(balanced(draws)).repeat_interleave(belief[0][0].numel(), 0)
         found = _observe(model, *flat, Rule(points, None), generator, layout)
         rows.append([value.unflatten(0, (batch, -1)) for value in found])
     mean, spread = (torch.cat(column, 1) for column in zip(*rows, strict=True))

@@ -22,7 +22,7 @@ from ..numerics.trees import each
 from ..problem.step import Belief
 from .agreement import distance
 from .arguments import Sequences
-from .chunks import largest_array
+from .chunks import expect_arrays, largest_array
 from .history import Stretch, in_a_row
 from .walk import Walk
 
@@ -39,6 +39,7 @@ def in_pieces(walk: Walk) -> None:
         return  # A function closes over a value for each sequence, and fits no other batch.
     # About so many pieces cost as much again as the calls of a step's operators do.
     free = largest_array(walk.data.z.device) / 64 / (batch * owner._numbers_per_sequence(sensors))
+    expect_arrays(largest_array(walk.data.z.device), walk.data.z.device)
     # With such a memory, this length makes (length + memory) (1 + count / free) least.
     memory, budget = _REPEATS * _APART, steps * (1 + 1 / free) / _REPEATS
     length = max(math.isqrt(int(steps * memory / free)), memory)

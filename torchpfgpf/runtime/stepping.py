@@ -137,7 +137,7 @@ class Stepper:
         present = None if row.complete and not self.compiles else row.present
         fixed = self.owner, self.dynamics, self.sensors, self.smoothing, self.plans[0]
         given = draws, row.z, present, row.inputs, row.blank and not self.compiles, is_plain
-        call = self.fusion.call if self.compiles else operator.call
+        call: Any = self.fusion.call if self.compiles else operator.call
         return self.fusion.attempt(
             generator, partial(call, _ordinary_step, *fixed, *given, *belief)
         )

@@ -7,6 +7,7 @@ from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Generator, Tensor
 
 from ..errors import FilterError
+from ..models.ready.neural_system import NeuralSystem
 from ..models.values import positive_int
 from ..runtime.base import Filter
 from ..runtime.results import FilterResult
@@ -16,6 +17,7 @@ from .loader import Cursor, Steps, attach, flattened
 from .objective import Loss, Score, first_warning, scored
 from .seeds import mixed
 from .skipping import Skipping
+from .start_guard import StartGuard
 from .starts import Starts
 from .windows import Place, Totals, Window, as_dict
 
@@ -45,6 +47,8 @@ class FilterModule(Skipping):
         max_grad_norm: clip the gradient to this norm.
         seed: of the filter's draws, which differ between ranks; by default torch's own seed.
     """
+
+    _guard: StartGuard | None = None
 
     def __init__(
         self,
@@ -125,6 +129,17 @@ class FilterModule(Skipping):
         names = ["loss", "log_likelihood", "ess"] + ["mse"] * (window.states is not None)
         names += ["forecast_log_likelihood"] * (self.horizon is not None)
         return dict.fromkeys(names, (window.z.new_zeros(()),) * 2)
+
+    def on_train_start(self) -> None:
+        model, self._guard = self.filter.model, None
+        # A resumed fit's start is not known.
+        if isinstance(model, NeuralSystem) and self.horizon and not self.trainer.global_step:
+            self._guard = StartGuard(model, self.trainer.train_dataloader)
+
+    def on_train_end(self) -> None:
+        if self._guard is not None:
+            self._guard.settle()
+        self._guard = None
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self._is_new = True

@@ -1,0 +1,91 @@
+"""Identifying real systems:  python benchmarks/systems.py [SECTION ...] --data FOLDER
+
+A score is the RMSE of a free simulation of the test record, in float32. The yardstick gets as much
+time as the fit took. `--model N` picks a seed, and `--eager` leaves the yardstick out.
+"""
+
+import statistics
+import time
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from common import main, seed
+from plain_shooting import PlainShooting
+from torch import Tensor
+
+import torchpfgpf as pf
+
+
+def _compare(
+    args: Namespace, fit: Tensor, test: Tensor, known: int, scored: int | None = None
+) -> None:
+    """On rows of (z, u). The first ``known`` readings of the ``test`` set the state, and the median
+    is of the error over so many ``scored`` rows."""
+    torch.set_default_dtype(torch.float32)
+    (z, u), errors = test.float().unbind(1), {}
+    for number in map(int, args.model or (111, 112, 113)):
+        torch.manual_seed(number)
+        start, system = time.perf_counter(), pf.models.NeuralSystem.identify(*fit.unbind(1))
+        taken, filt = time.perf_counter() - start, pf.PFGPF(system)
+        with torch.no_grad():
+            state = filt(z[:known], u[:known], generator=seed(0)).state
+            found = filt.forecast(
+                state, len(z) - known, u[known:], seed(1), parallel=True
+            ).observations
+        simulated, means = time.perf_counter() - start - taken, {"ours": found.mean[:, 0]}
+        covered = pf.metrics.coverage(found.mean, found.std, z[known:, None]).mean()
+        print(
+            f"seed {number}: {system.state_size} states, fitted in {taken:.0f} s and simulated in "
+            f"{simulated:.1f}; {covered:.1%} covered",
+            flush=True,
+        )
+        if not args.eager:
+            means["plain"] = PlainShooting(*fit.float().unbind(1), taken).simulate(z, u, known)
+        for name, mean in means.items():
+            squares = (mean - z[known:]).square()
+            errors.setdefault(name, []).append(float(squares[:scored].mean().sqrt()))
+            whole = f", and {squares.mean().sqrt():.3g} on all of it" if scored else ""
+            print(f"  {name} {errors[name][-1]:.3g}{whole}", flush=True)
+    print("medians:", *(f"{name} {statistics.median(v):.3g}" for name, v in errors.items()))
+
+
+def _columns(args: Namespace, path: str, *names: str) -> Tensor:
+    if args.data is None:
+        raise SystemExit("pass --data")
+    return torch.tensor(pd.read_csv(Path(args.data) / path)[list(names)].to_numpy())
+
+
+def _in_halves(args: Namespace, rows: Tensor) -> None:
+    half = len(rows) // 2
+    _compare(args, rows[:half], rows[half - 30 :], 30)
+
+
+def furnace(args: Namespace) -> None:
+    """the gas furnace, from its first half"""
+    _in_halves(args, _columns(args, "small_systems/gas_furnace.csv", "CO2", "InputGasRate"))
+
+
+def ball(args: Namespace) -> None:
+    """the ball and beam, from its first half"""
+    _in_halves(
+        args, torch.tensor(np.loadtxt(Path(args.data) / "small_systems/ballbeam.dat")).flip(1)
+    )
+
+
+def tanks(args: Namespace) -> None:
+    """the cascaded tanks, in V"""
+    rows = _columns(args, "cascaded_tanks/dataBenchmark.csv", "yEst", "uEst", "yVal", "uVal")
+    _compare(args, rows[:, :2], rows[:, 2:], 50)
+
+
+def silverbox(args: Namespace) -> None:
+    """the first 32,000 rows of Silverbox's arrow, in mV"""
+    rows = 1000 * _columns(args, "silverbox/SNLS80mV.csv", "V2", "V1")
+    _compare(args, rows[40_650:105_712], rows[100:40_575], 50, 32_000 - 50)
+
+
+if __name__ == "__main__":
+    main(__doc__, furnace, ball, tanks, silverbox)
