@@ -144,7 +144,7 @@ def test_an_update_is_a_gauss_newton_step():
     expected = torch.linalg.solve(design.T @ design + torch.eye(count + 4), design.T @ seen)
     with torch.no_grad():
         normal = own._normal_equations(weights, states, own.errors(states, data), data.u, count)
-        found = normal.solved(0.0, (torch.ones(count), torch.zeros(count)), (1.0, 0 * first))
+        found = normal.solved(0.0, (1.0, torch.zeros(count)), (1.0, 0 * first))
     assert_close(torch.cat([v.flatten() for v in found]), expected)
 
 
@@ -156,7 +156,6 @@ SYSTEMS = {
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
-@pytest.mark.slow
 def test_identify_simulates_unseen_data_with_honest_intervals(name):
     """A linear system is hard to do better than its start, but must not get worse."""
     step, share = SYSTEMS[name]
@@ -182,7 +181,6 @@ def test_identify_simulates_unseen_data_with_honest_intervals(name):
     assert_close(simulated(pf.UKF(plain)), simulated(pf.UKF(system)))
 
 
-@pytest.mark.slow
 def test_identify_takes_several_recordings_and_sensors_in_any_units():
     torch.set_default_dtype(torch.float32)
     (a, u), (b, _) = recording([0.8], steps=240), recording([-0.5], steps=240)

@@ -269,7 +269,7 @@ class NeuralSystem(StateSpaceModel):
         with bar, torch.device("cpu"), torch.inference_mode(False), torch.no_grad():
             series, sensors = _series(z, inputs)
             first, search = start(state_size), Search(_driven(series, sensors), sensors, goes_on)
-            system, runs = search.final(search.best(first, None if state_size else start))
+            system, runs = search.final(search.best(first, start, grows=state_size is None))
             _, h, q, r = system._parts
             process, reading = noises(runs)
             q.initial_factor.copy_(process)

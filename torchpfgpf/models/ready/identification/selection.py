@@ -27,7 +27,7 @@ _LEAD_IN = 32
 _CLEARLY = 0.95
 # The penalty on the networks falls by this factor from one candidate to the next.
 _EASING = 10
-_MOST_UPDATES = 25
+_MOST_UPDATES, _RESTARTS = 25, 2
 
 
 class Candidate(NamedTuple):
@@ -101,14 +101,18 @@ class Search:
         self.left_out = [Stretches.of(used[fold::_FOLDS], sensors, length) for fold in folds]
         self.longest, self.has_time = max(map(len, used)), True
 
-    def best(self, start: Any, larger: Callable[[int], Any] | None) -> Candidate:
-        """Of those that grow from the ``start``, or from any that are ``larger`` in their state."""
+    def best(self, start: Any, other: Callable[[int], Any], grows: bool) -> Candidate:
+        """Of those that come from the ``start``, or from an ``other`` with so many states."""
         best, size, misses = self._best_from(start, _HORIZONS), start.state_size, 0
-        while larger is not None and self.has_time and misses < 2:
-            found = self._best_from(larger(size := size + 1), [best.horizon])
-            best, misses = (
-                (found, 0) if found.error < _CLEARLY**2 * best.error else (best, misses + 1)
-            )
+        while grows and self.has_time and misses < 2:
+            found = self._best_from(other(size := size + 1), [best.horizon])
+            is_better = found.error < _CLEARLY**2 * best.error
+            best, misses = (found, 0) if is_better else (best, misses + 1)
+        # With scarce data, much depends on the features that the networks are born with.
+        for _ in range(_RESTARTS if len(self.kept) > 1 and best.penalty < math.inf else 0):
+            if self.has_time:
+                found = self._best_from(other(best.start.state_size), [best.horizon])
+                best = min(best, found, key=lambda candidate: candidate.error)
         return best
 
     def _best_from(self, start: Any, horizons: Sequence[int]) -> Candidate:
@@ -119,7 +123,7 @@ class Search:
             if best is not begun and found.error >= _CLEARLY * best.error:
                 break
             best = found
-        last = best
+        last = begun._replace(horizon=best.horizon, error=best.error)
         # The first penalties may be too strong to gain anything, so they get one more try.
         penalty, misses = min(best.error, 1.0) ** 2, -1
         while self.has_time and misses < 2 and last.error <= 2 * best.error:
@@ -166,17 +170,16 @@ def whole_records(records: list[Tensor], sensors: int) -> Stretches:
 
 
 def _fit(system: Any, start: Any, data: Stretches, penalty: float, first: Tensor | None) -> Tensor:
-    """In place. The penalty draws the networks toward those of the ``start``, which do nothing.
-    Drawn toward zero, they would lose their features, and could never leave it again."""
+    """In place. The penalty draws every weight toward the ``start``'s, whose networks do nothing.
+    Drawn toward zero, those would lose their features. The linear model has no penalty."""
     weights: tuple[Weights, Weights] = {}, {}
-    penalties, centres, count = [], [], int((~data.z.isnan()).sum())
+    centres, strength = [], penalty * int((~data.z.isnan()).sum()) if penalty < math.inf else 0
     for part, origin, own in zip(system._parts, start._parts, weights, strict=False):
         for name, weight in part.named_parameters():
-            is_linear = not name.startswith("network") or weight is part.network[-1].bias
+            is_linear = name.startswith("linear") or weight is part.network[-1].bias
             if weight.requires_grad and (is_linear or penalty < math.inf):
                 own[name] = weight
                 centres.append(origin.get_parameter(name).flatten())
-                penalties.append(torch.full_like(centres[-1], 0 if is_linear else penalty * count))
     first = first_states(system, data) if first is None else first
-    ridge = torch.cat(penalties), torch.cat(centres)
+    ridge = strength, torch.cat(centres)
     return simulator(system).fit(data, first, weights, ridge, _MOST_UPDATES)

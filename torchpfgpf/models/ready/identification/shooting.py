@@ -95,24 +95,27 @@ class Simulator:
         data: Stretches,
         first: Tensor,
         weights: tuple[Weights, Weights] = ({}, {}),
-        ridge: tuple[Tensor, Tensor] | None = None,
+        ridge: tuple[float, Tensor] | None = None,
         updates: int = 8,
     ) -> Tensor:
         """Improve the ``weights`` in place, and return better ``first`` states.
 
-        The cost is the sum of the squared errors, plus ``penalty @ (w - centre) ** 2`` for a
+        The cost is the sum of the squared errors, plus ``penalty * |w - centre|^2`` for a
         ``ridge`` of those two.
         """
         own = [weight for part in weights for weight in part.values()]
         w = torch.cat([first.new_zeros(0), *(weight.flatten() for weight in own)])
-        penalty, centre = ridge or (0 * w, w)
+        penalty, centre = ridge or (0.0, w)
 
         def tried(w: Tensor, first: Tensor) -> _Point:
             for weight, values in zip(own, w.split([v.numel() for v in own]), strict=True):
                 weight.copy_(values.view_as(weight))
             errors = self.errors(states := self.states(first, data.u), data)
             return _Point(
-                w, states, errors, float(errors.square().nansum() + penalty @ (w - centre).square())
+                w,
+                states,
+                errors,
+                float(errors.square().nansum() + penalty * (w - centre).square().sum()),
             )
 
         gains: list[float] = []
@@ -174,7 +177,7 @@ class _Normal(NamedTuple):
     across: Tensor  # [K, D, P + 1]
 
     def solved(
-        self, damping: float, weights: tuple[Tensor, Tensor], states: tuple[float, Tensor]
+        self, damping: float, weights: tuple[float, Tensor], states: tuple[float, Tensor]
     ) -> tuple[Tensor, Tensor]:
         """The changes of the ``weights`` and the first ``states``. Each comes as the precision of
         its prior, and its offset from that prior's mean."""
@@ -184,6 +187,6 @@ class _Normal(NamedTuple):
         own = (precision + damping / len(first)) * eye(first.shape[1], first)
         following = torch.linalg.solve_ex(self.states + own, across)[0]
         rest = self.weights - across.flatten(0, 1).mT @ following.flatten(0, 1)
-        matrix = rest[:-1, :-1] + torch.diag(penalty + damping)
+        matrix = rest[:-1, :-1] + (penalty + damping) * eye(len(offset), offset)
         change = torch.linalg.solve_ex(matrix, rest[:-1, -1] - penalty * offset)[0]
         return change, following[..., -1] - following[..., :-1] @ change
