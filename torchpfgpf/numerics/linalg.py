@@ -70,10 +70,11 @@ def psd_factor(cov: Tensor, lenient: bool = True) -> Tensor:
     if is_spelled_out(cov):
         slack = LENIENCE * jitter(cov.dtype, size) if lenient else 0.0
         return cholesky(cov * _shrinkage(size, cov), slack)
-    if reads_are_free(cov):
-        factor, failed = torch.linalg.cholesky_ex(
-            cov if size == 1 else cov * constant(_shrinkage, size, cov)
-        )
+    if size == 1 and reads_are_free(cov):
+        if cov.numel() and (cov if cov.numel() == 1 else cov.min()).item() > 0:
+            return cov.sqrt()
+    elif reads_are_free(cov):
+        factor, failed = torch.linalg.cholesky_ex(cov * constant(_shrinkage, size, cov))
         if not (failed.item() if failed.numel() == 1 else failed.any()):
             return factor
     variance = diagonal(cov)
