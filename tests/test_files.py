@@ -318,7 +318,7 @@ def test_a_command_gives_the_same_in_batches(tmp_path, monkeypatch, capsys, comm
     path, found = saved(tmp_path, "sequence,time,z,true_x0\n" + "".join(rows)), []
     model = ["--model", "torchpfgpf.models.StochasticVolatility", "--filter", "EKF"]
     for free in (10**6, 0):
-        monkeypatch.setattr("torchpfgpf.data.recording._FREE_STEPS", free)
+        monkeypatch.setattr("torchpfgpf.data.ragged._FREE_STEPS", free)
         assert main([*command, str(path), *model, "-o", str(tmp_path / "out.csv")]) == 0
         found.append((pd.read_csv(tmp_path / "out.csv"), capsys.readouterr().out.split("\n")[1:]))
     assert len([*read(path).batches()]) == 2 and found[0][1] == found[1][1]

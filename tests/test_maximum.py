@@ -11,6 +11,7 @@ from torch.testing import assert_close
 import torchpfgpf as pf
 from torchpfgpf.runtime.arguments import sequences
 from torchpfgpf.training import maximum_likelihood
+from torchpfgpf.training.maximum import maximised
 from torchpfgpf.training.shooting import Shooting
 
 pytestmark = pytest.mark.slow
@@ -165,6 +166,13 @@ def test_a_fit_that_runs_out_says_so_and_a_failed_one_changes_nothing():
 def test_mistakes(model, z, message):
     with pytest.raises(ValueError, match=message):
         maximum_likelihood(pf.EKF(model()), z)
+
+
+def test_batches_of_unlike_lengths_give_the_fit_of_one_padded_batch():
+    z = observations().view(3, 100, 1)
+    padded = maximum_likelihood(pf.EKF(unknown()), z, lengths=[100, 20, 15])
+    apart = maximised(pf.EKF(unknown()), [(z[:1], None, None), (z[1:, :20], None, [20, 15])], None)
+    np.testing.assert_allclose(table(apart), table(padded), rtol=1e-3)
 
 
 def shoot(filt, z, inputs=None, lengths=None, block=None):

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
@@ -15,9 +16,11 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities import rank_zero_only
 
 from ..data import Recording, read
+from ..data.ragged import alike
 from ..files import atomic
-from ..training import FilterModule, SequenceData, load_weights, maximum_likelihood
+from ..training import FilterModule, SequenceData, load_weights
 from ..training.checkpoint import SECTION, read_checkpoint
+from ..training.maximum import maximised
 from ..training.segments import collate
 from ..training.windows import in_dtype
 from . import config
@@ -154,12 +157,15 @@ def _maximise(cli: _FitCLI) -> None:
     if settings.resume:
         load_weights(module.filter, cli.last)
     device = trainer.strategy.root_device
-    batch = in_dtype(collate(data.parts[0]), module.filter.model)
-    batch = {name: value.to(device) for name, value in batch.items()}
+    items, batches = data.parts[0], []
+    for chosen in alike(np.array([len(item["z"]) for item in items])):
+        batch = in_dtype(collate([items[index] for index in chosen]), module.filter.model)
+        batch = {name: value.to(device) for name, value in batch.items()}
+        batches.append((batch["z"], batch.get("inputs"), batch["lengths"]))
     filt, generator = module.filter.to(device), torch.Generator(device).manual_seed(settings.seed)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit (converged|did not)")  # The summary says so.
-        fit = maximum_likelihood(filt, batch["z"], batch.get("inputs"), batch["lengths"], generator)
+        fit = maximised(filt, batches, generator)
     print(fit)
     with atomic(cli.last.with_name("summary.txt")) as temporary:
         temporary.write_text(f"{fit}\n", encoding="utf-8")

@@ -1,6 +1,6 @@
 """Sequences that are padded only when someone asks, since that can take far more than the rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,20 @@ import torch
 from torch import Tensor
 
 from ..numerics.memory import require_memory
+
+# A batch may have so many times as many steps as rows, and so many steps besides.
+_MOST_PADDING, _FREE_STEPS = 4, 2**18
+
+
+def alike(lengths: np.ndarray) -> Iterator[list[int]]:
+    """Batches of the sequences with these ``lengths``, longest first, that need little padding."""
+    left = np.argsort(-lengths, kind="stable")
+    while len(left):
+        count = len(left)
+        if lengths[left[0]] * count > _MOST_PADDING * lengths[left].sum() + _FREE_STEPS:
+            count = int((_MOST_PADDING * lengths[left] >= lengths[left[0]]).sum())
+        yield sorted(left[:count].tolist())
+        left = left[count:]
 
 
 def positions(lengths: np.ndarray, sequences: np.ndarray) -> np.ndarray:

@@ -15,15 +15,13 @@ from ..files import PathLike
 from .arrays import SUFFIXES, read_arrays
 from .cells import CellReader
 from .columns import Columns, key
-from .ragged import Padded, Ragged
+from .ragged import Padded, Ragged, alike
 from .sequences import Grouping, grouped
 from .table import Table
 from .text import read_text
 from .times import Times, doubt, read_times
 
 _DERIVED = ("dt", "elapsed")
-# A batch may have so many times as many steps as rows, and so many steps besides.
-_MOST_PADDING, _FREE_STEPS = 4, 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +54,7 @@ class Recording:
 
         There is only one, unless a few sequences are far longer than the rest.
         """
-        lengths = self.lengths.numpy()
-        left = np.argsort(-lengths, kind="stable")
-        while len(left):
-            padded = lengths[left[0]] * np.arange(1, len(left) + 1)
-            if padded[-1] <= _MOST_PADDING * lengths[left].sum() + _FREE_STEPS:
-                count = len(left)
-            else:
-                count = int((_MOST_PADDING * lengths[left] >= lengths[left[0]]).sum())
-            chosen, left = sorted(left[:count].tolist()), left[count:]
+        for chosen in alike(self.lengths.numpy()):
             yield chosen, self._pick(chosen)
 
     def _apart(self) -> list[Any]:

@@ -7,6 +7,7 @@ curvature comes from differences of gradients, and gives both those coordinates 
 
 import math
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -28,7 +29,7 @@ from ..runtime.base import Filter
 from .curvature import MOST_REFITS, Curvature, Point
 from .objective import first_warning
 from .report import Fit, free_directions, reported
-from .shooting import Shooting
+from .shooting import Batches
 
 # The curvature costs an evaluation for each number, so a network is better off with FilterModule.
 _MOST_NUMBERS = 200
@@ -50,7 +51,7 @@ class _SpentError(Exception):
 class _Surface:
     """Minus the log-likelihood, as a function of one vector of all the weights."""
 
-    def __init__(self, shooting: Shooting, free: np.ndarray, budget: int, bar: tqdm) -> None:
+    def __init__(self, shooting: Batches, free: np.ndarray, budget: int, bar: tqdm) -> None:
         self.shooting, self.free, self.left, self.bar = shooting, free, budget, bar
         whole = torch.cat([w.detach().flatten() for w in shooting.weights]).cpu().double().numpy()
         self.first, self.highest = whole[free.argmax(0)], -math.inf
@@ -102,6 +103,17 @@ def maximum_likelihood(
         max_evaluations: of the likelihood, before the search gives up. The errors take some more.
         progress: show a progress bar, in a terminal or a notebook.
     """
+    return maximised(filter, [(z, inputs, lengths)], generator, max_evaluations, progress)
+
+
+def maximised(
+    filter: Filter,
+    batches: Sequence[tuple[Structured, Structured | None, ArrayLike | None]],
+    generator: Generator | None,
+    max_evaluations: int = 1000,
+    progress: bool = True,
+) -> Fit:
+    """The same for several ``batches``, which would take too much memory if padded as one."""
     if not isinstance(filter, Filter):
         raise TypeError(
             f"`filter` must be a filter, such as PFGPF(model), not {type(filter).__name__}"
@@ -119,8 +131,8 @@ def maximum_likelihood(
             f"the model has {count} numbers to fit, and this is for at most {_MOST_NUMBERS}; train "
             "it with FilterModule, or freeze some with requires_grad_(False)"
         )
-    data = arguments.sequences(filter.model, z, inputs, lengths)
-    if data.z.isnan().all():
+    data, *_ = parts = [arguments.sequences(filter.model, *batch) for batch in batches]
+    if all(part.z.isnan().all() for part in parts):
         raise ValueError("`z` holds no observation")
     with arguments.running(data, generator):
         seed = int(torch.randint(2**31, (), generator=generator, device=data.z.device))
@@ -129,7 +141,7 @@ def maximum_likelihood(
     warn_of_hidden(filter.model)
     budget = positive_int(max_evaluations, "max_evaluations")
     with warnings.catch_warnings(action="ignore", category=FilterWarning):
-        shooting = Shooting(filter, each(Tensor.detach, data), weights, seed)
+        shooting = Batches(filter, [each(Tensor.detach, part) for part in parts], weights, seed)
         total, slope = shooting()
     if slope is None or not slope.isfinite().all():
         raise ValueError("the likelihood's gradient is not finite at the model's first values")
@@ -152,7 +164,7 @@ def maximum_likelihood(
     if curvature.roughness > curvature.step / 10 and (fit.undetermined or not converged):
         fit = replace(fit, converged=False, undetermined=(), _is_rough=True)
     if not fit.converged or fit.undetermined:
-        warnings.warn(fit._verdict(), RuntimeWarning, stacklevel=2)
+        warnings.warn(fit._verdict(), RuntimeWarning, stacklevel=3)
     return fit
 
 

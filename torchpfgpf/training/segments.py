@@ -15,6 +15,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader, Dataset
 
+from ..data.ragged import alike
 from ..errors import FilterWarning
 from ..filters.pfgpf import PFGPF
 from ..numerics.linalg import select
@@ -141,15 +142,14 @@ class Beliefs(NamedTuple):
         beliefs = Beliefs(prior.mean.repeat(count, 1), prior.cov.repeat(count, 1, 1), first)
         if not filter._has_one_gaussian:  # Only a Gaussian is kept, and it can run in parallel.
             filter = PFGPF(filter.model, max(filter.num_particles, 2))
-        later = (tiling.first > 0).nonzero()[:, 0]
-        # Sequences that are within a factor of two in length go together.
         ends = torch.zeros(len(tiling.items), dtype=torch.long, device="cpu")
         ends.scatter_reduce_(0, tiling.sequence, tiling.first, "amax")
-        kinds = ends[tiling.sequence[later]].log2().long()
+        sequences = ends.nonzero()[:, 0]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FilterWarning)  # Training meets the same trouble.
-            for kind in kinds.unique():
-                beliefs._fill(filter, tiling, later[kinds == kind], ends, generator)
+            for chosen in alike(ends[sequences].numpy()):
+                is_due = torch.isin(tiling.sequence, sequences[chosen]) & (tiling.first > 0)
+                beliefs._fill(filter, tiling, is_due.nonzero()[:, 0], ends, generator)
         return beliefs
 
     def _fill(

@@ -27,6 +27,20 @@ def _held(state: FilterState) -> list[Tensor]:
     return [state.mean, state.cov, *state._carry.values()]
 
 
+class Batches:
+    """The sum over several batches of sequences."""
+
+    def __init__(
+        self, filter: Filter, batches: list[Sequences], weights: Sequence[Tensor], seed: int
+    ) -> None:
+        self.parts = [Shooting(filter, data, weights, seed + i) for i, data in enumerate(batches)]
+        self.weights, self.is_smooth = weights, all(part.is_smooth for part in self.parts)
+
+    def __call__(self, gradient: bool = True, draws: int = 0) -> tuple[float, Tensor | None]:
+        totals, slopes = zip(*(part(gradient, draws) for part in self.parts), strict=True)
+        return sum(totals), torch.stack(slopes).sum(0) if gradient else None
+
+
 class Shooting:
     def __init__(
         self, filter: Filter, data: Sequences, weights: Sequence[Tensor], seed: int
