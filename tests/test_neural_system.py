@@ -209,3 +209,34 @@ def test_training_that_simulates_worse_is_undone():
     with pytest.warns(RuntimeWarning, match="first weights again"):
         trainer(max_steps=2).fit(module, SequenceData(z, u, segment=4, **ALL))
     assert_close(model.state_dict(), before)
+
+
+def has_stops(*data):
+    return "limits" in " ".join(NeuralSystem.from_data(*data, state_size=1).state_dict())
+
+
+def test_nor_are_a_short_record_a_dead_time_or_a_coarse_sensor_stops():
+    assert not any(has_stops(*recording([0.8], number, steps=40)) for number in range(5))
+    u = (torch.arange(900) % 150 < 20).double()
+    z = driven(lambda x, u: 0.8 * x + u, u, 0.0, 0)
+    assert not has_stops(z.roll(5), u) and not has_stops((10 * z).round(), u)
+
+
+def test_the_linear_start_bears_a_slow_sensor():
+    z, u = recording([0.9])
+    model = NeuralSystem.from_data(
+        z.index_fill(0, torch.arange(0, 400, 2), torch.nan), u, state_size=1
+    )
+    assert simulation_error(model, z, u) < 0.35
+
+
+@pytest.mark.parametrize("kind", ["early", "late", "constant"])
+def test_odd_recordings_give_a_system_that_filters(kind):
+    z, u = recording([0.5], steps=200)
+    z = {
+        "early": z.where(torch.arange(200) < 40, torch.nan),
+        "late": z.where(torch.arange(200) > 160, torch.nan),
+        "constant": 0 * z + 3,
+    }[kind]
+    system = NeuralSystem.identify(z, u, state_size=1, hidden_size=2, max_seconds=1e-3)
+    assert pf.UKF(system)(z, u).log_likelihood > 0

@@ -227,3 +227,12 @@ def test_a_failure_is_named_as_by_single_steps():
 def test_a_filter_that_was_told_to_use_particles_does(options, alone):
     pf.PFGPF(written("callables"), 32, **options)(torch.randn(60, 2))
     assert sum(alone) == 60
+
+
+@pytest.mark.parametrize("h", [1.0, torch.sinh], ids=["scanned", "in pieces"])
+def test_each_sequence_may_have_its_own_noise(h):
+    noise, z = torch.tensor([0.1, 1.0, 5.0]).view(3, 1, 1), torch.randn(3, 200, 1)
+    found = pf.EKF(gaussian_model(f=0.5, q=1.0, h=h, r=lambda x: noise))(z, parallel=True)
+    for row, r in enumerate(noise.flatten().tolist()):
+        expected = pf.EKF(gaussian_model(f=0.5, q=1.0, h=h, r=r))(z[row], parallel=False)
+        assert_close(found.mean[row], expected.mean)

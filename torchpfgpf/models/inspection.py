@@ -143,7 +143,9 @@ def inspect(model: Any, mean: Tensor, std: Tensor, inputs: Tensor | None, z: Ten
     far = x[:, :2] + tuning.sites.furthest * torch.cat([reach, -reach], 1)
     for trial in _trials(model, inputs, z):
         function, count, found = trial.function, batch + 1, trial.middle(x, row)
-        if found is None and (found := trial.middle(x[:batch], row)) is not None:
+        # One that ignores the state does not raise, but gives too few rows.
+        is_short = batch > 1 and any(value.shape[:2] == (batch, 1) for value in found or ())
+        if (found is None or is_short) and (found := trial.middle(x[:batch], row)) is not None:
             is_fixed, count = True, batch
         if found is None or (function.draws and function.name == "fn"):
             continue  # The step itself says what is wrong; and a simulator's draws may shift.

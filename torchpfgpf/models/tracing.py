@@ -18,12 +18,32 @@ _LAYERS = ("linear", "conv", "matmul", "mm", "einsum", "gru", "lstm", "rnn", "at
 # These keep a value affine in the state: the first always, and products if one factor alone has it.
 _AFFINE = {"add", "radd", "iadd", "sub", "rsub", "isub", "neg", "pos", "sum", "mean", "diff", "get"}
 _AFFINE |= {"getitem", "setitem", "select", "narrow", "index_select", "gather", "unbind", "where"}
-_AFFINE |= {"split", "chunk", "tensor_split", "cat", "concat", "concatenate", "stack", "pad"}
+_AFFINE |= {
+    "split",
+    "chunk",
+    "tensor_split",
+    "cat",
+    "concat",
+    "concatenate",
+    "stack",
+    "hstack",
+    "pad",
+}
 _AFFINE |= {"view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "squeeze", "roll"}
 _AFFINE |= {"unsqueeze", "transpose", "permute", "movedim", "flip", "expand", "expand_as", "repeat"}
-_AFFINE |= {"broadcast_tensors", "to", "type_as", "float", "double", "clone", "contiguous"}
+_AFFINE |= {
+    "broadcast_tensors",
+    "to",
+    "type_as",
+    "float",
+    "double",
+    "clone",
+    "contiguous",
+    "cumsum",
+}
 _QUOTIENTS = {"div", "truediv", "itruediv", "divide"}
 _PRODUCTS = {"mul", "rmul", "imul", "matmul", "rmatmul", "mm", "bmm", "linear", "einsum", "conv1d"}
+_PRODUCTS |= {"tensordot", "inner", "mv"}
 # Fewer weights than this are the coefficients of a formula, and not a network.
 _FEWEST_WEIGHTS = 100
 

@@ -64,12 +64,13 @@ def _series(z: Series, inputs: Series | None) -> tuple[list[Tensor], int]:
 
 
 def _driven(series: list[Tensor], sensors: int) -> list[Tensor]:
-    """The parts of the ``series`` between the steps that lack an input."""
+    """The parts of the ``series`` between the steps that lack an input, up to their last reading."""
     parts = []
     for rows in series:
         first, *later = rows.tensor_split(rows[:, sensors:].isnan().any(-1).nonzero()[:, 0])
         parts += [first, *(part[1:] for part in later)]
-    return [part for part in parts if len(part) > 1]
+    read = [(~part[:, :sensors].isnan()).any(-1).nonzero()[:, 0] for part in parts]
+    return [v[: at[-1] + 1] for v, at in zip(parts, read, strict=True) if len(at) > 1]
 
 
 class _Part(nn.Module):

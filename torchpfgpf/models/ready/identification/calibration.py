@@ -96,7 +96,8 @@ def noises(trials: list[Trial]) -> tuple[Tensor, Tensor]:
     optimizer.step(loss)
     q, r = stds()
     error, std = pooled("free", q, r)
-    q, r = (value * (error / std).abs().quantile(_LEVEL) / _REACH for value in (q, r))
+    factor = (error / std).abs().quantile(_LEVEL) / _REACH
+    q, r = ((factor * value).clamp(min=_LEAST) for value in (q, r))
     while q.max() > _LEAST and not (
         torch.cat([v.shift(q) for v in trials]).square().mean().sqrt() <= _HARMLESS * unit
     ):

@@ -92,7 +92,8 @@ class Search:
                 f"the recordings have {count} steps with a reading and all their inputs, and "
                 f"cross-validation needs at least {_LEAD_IN}"
             )
-        length = min(_LONGEST_BLOCK, -(-steps // _FOLDS))
+        unread = sum(int(v[:, :sensors].isnan().all(-1).cumprod(0).sum()) for v in records)
+        length = min(_LONGEST_BLOCK, -(-(steps - unread) // _FOLDS))
         self.blocks = [part for v in records for part in v.tensor_split(-(-len(v) // length))]
         self.blocks = [block for block in self.blocks if not block[:, :sensors].isnan().all()]
         used = _spread(self.blocks, _MOST_STEPS)

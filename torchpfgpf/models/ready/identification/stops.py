@@ -5,6 +5,7 @@ from torch import Tensor
 
 _RESTING = 0.01  # The least share of its steps that a reading spends at a stop,
 _AT = 0.001  # and within what share of its range.
+_WHILE = 10  # So many steps are a rest, and more than most dead times.
 
 
 def no_stops(sensors: int) -> Tensor:
@@ -27,19 +28,21 @@ def stops(series: list[Tensor], sensors: int) -> Tensor:
 
 def _rests(gaps: Tensor) -> bool:
     """A swing dwells near its ends too, but less than twice as long there as in the next four."""
-    at, near = ((gaps[~gaps.isnan()] < reach).double().mean() for reach in (1, 5))
-    return bool(at > _RESTING and at > 2 * (near - at))
+    at, near = (int((gaps < reach).sum()) for reach in (1, 5))
+    return at > max(_RESTING * int((~gaps.isnan()).sum()), _WHILE, 2 * (near - at))
 
 
 def _runs_into_it(gaps: Tensor) -> bool:
     """Toward an equilibrium, each gap is the same share of the last. At a stop, one is far less."""
     before, last, now = gaps[:-2], gaps[1:-1], gaps[2:]
     arrives = (now < 1) & (last >= 1) & (before > last)
-    return bool(arrives.any() and (last.square() / before)[arrives].median() > 2)
+    if not arrives.any():
+        return False
+    # A sensor's last two levels alone give half of one.
+    return bool((last.square() / before)[arrives].median() > max(2, 0.6 * last[last >= 1].min()))
 
 
 def _ignores_inputs(gaps: Tensor, changes: Tensor) -> bool:
     """Whether it stays while they change by a tenth as much as they usually do."""
-    stays = (gaps[:-2] < 1) & (gaps[1:-1] < 1) & (gaps[2:] < 1)
-    meanwhile = changes[:-1][stays]
+    meanwhile = changes[: len(gaps) - _WHILE + 1][(gaps < 1).unfold(0, _WHILE, 1).all(-1)]
     return bool(len(meanwhile) and (meanwhile.nanmean(0) > changes.nanmean(0) / 100).any())

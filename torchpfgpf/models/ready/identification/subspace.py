@@ -8,6 +8,7 @@ until they simulate as well as they can, since on a nonlinear system that first 
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -51,6 +52,15 @@ def _windows(series: list[Tensor], length: int, whole: int) -> Tensor:
     return found[~found[:, :whole].isnan().any((1, 2))]
 
 
+def _interpolated(rows: Tensor, sensors: int) -> Tensor:
+    """With straight lines between each sensor's readings."""
+    filled, time = rows.numpy().copy(), np.arange(len(rows))
+    for column in filled.T[:sensors]:
+        if (seen := ~np.isnan(column)).any():
+            column[:] = np.interp(time, time[seen], column[seen], np.nan, np.nan)
+    return torch.from_numpy(filled)
+
+
 class _Model(NamedTuple):
     step: Tensor  # [D, D + U]
     reading: Tensor  # [M, D]
@@ -71,6 +81,8 @@ class _Model(NamedTuple):
 def linear_fit(series: list[Tensor], sensors: int, size: int) -> Linear | None:
     """For standardised ``series`` [T, M + U], readings first. None if they are too short."""
     found = []
+    if len(_windows(series, 3, 3)) < len(_windows(series, 3, 0)) / 4:  # As with several rates.
+        series = [_interpolated(rows, sensors) for rows in series]
     for span in _SPANS:
         rows = _windows(series, 2 * span + 1, 2 * span + 1)
         if span * sensors >= size and len(rows) >= 4 * span * rows.shape[2]:
