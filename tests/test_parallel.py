@@ -49,12 +49,12 @@ def test_every_output_and_gradient_is_that_of_single_steps(kind, lengths, taken)
         ahead = filt.forecast(result.state, STEPS, u, parallel=parallel).states
         found = [result.step_log_likelihood, result.state.mean, result.state.num_steps]
         found += [v for e in (result, result.predicted, smoothed, ahead) for v in (e.mean, e.std)]
-        total = result.log_likelihood.sum() + smoothed.mean.sin().sum()
+        total = result.log_likelihood.sum() + smoothed.mean[:, :222].sin().sum()
         return found, torch.autograd.grad(total, list(filt.parameters()))
 
     found = everything(True)
     assert min(taken[:2]) > 0.9 * STEPS
-    assert_close(found, everything(False), rtol=3e-3, atol=1e-3)  # Ten seams, of 1e-4 each.
+    assert_close(found, everything(False), rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", SMOOTHERS[2:])

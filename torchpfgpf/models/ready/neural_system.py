@@ -64,7 +64,7 @@ def _series(z: Series, inputs: Series | None) -> tuple[list[Tensor], int]:
 
 
 def _driven(series: list[Tensor], sensors: int) -> list[Tensor]:
-    """The parts of the ``series`` between the steps that lack an input, up to their last reading."""
+    """The parts of the ``series`` between steps that lack an input, up to their last reading."""
     parts = []
     for rows in series:
         first, *later = rows.tensor_split(rows[:, sensors:].isnan().any(-1).nonzero()[:, 0])

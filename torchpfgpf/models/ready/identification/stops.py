@@ -39,7 +39,9 @@ def _runs_into_it(gaps: Tensor) -> bool:
     if not arrives.any():
         return False
     # A sensor's last two levels alone give half of one.
-    return bool((last.square() / before)[arrives].median() > max(2, 0.6 * last[last >= 1].min()))
+    return bool(
+        (last.square() / before)[arrives].median() > (0.6 * last[last >= 1].min()).clamp(min=2)
+    )
 
 
 def _ignores_inputs(gaps: Tensor, changes: Tensor) -> bool:
