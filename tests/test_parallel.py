@@ -166,6 +166,11 @@ def test_only_a_true_failure_is_reported():
     assert_close(filt(z, u, parallel=True).mean, filt(z, u).mean)
 
 
+def test_a_run_that_cannot_read_takes_single_steps():
+    filt = pf.UKF(gaussian_model(f=swinging, q=0.2)).to("meta")
+    assert filt(torch.empty(160, 1, device="meta"), parallel=True).mean.shape == (160, 1)
+
+
 def test_mistakes():
     model = gaussian_model()
     with pytest.raises(ValueError, match="one Gaussian, which BootstrapFilter has not"):

@@ -17,6 +17,7 @@ from torch import Generator, Tensor
 from ..models.values import difference
 from ..numerics.ambient import drawing_from
 from ..numerics.angles import Angles
+from ..numerics.host import can_read
 from ..numerics.linalg import diagonal
 from ..numerics.trees import each
 from ..problem.step import Belief
@@ -35,10 +36,11 @@ _REPEATS = 4
 def in_pieces(walk: Walk) -> None:
     """Take as many steps of the ``walk`` as pay in pieces. That may be none."""
     owner, (batch, steps, sensors) = walk.owner, walk.data.z.shape
-    if owner.model._batch is not None:
-        return  # A function closes over a value for each sequence, and fits no other batch.
     # About so many pieces cost as much again as the calls of a step's operators do.
     free = largest_array(walk.data.z.device) / 64 / (batch * owner._numbers_per_sequence(sensors))
+    # A function that closes over a value for each sequence fits no other batch.
+    if free < 1 or owner.model._batch is not None or not can_read(walk.data.z):
+        return
     expect_arrays(largest_array(walk.data.z.device), walk.data.z.device)
     # With such a memory, this length makes (length + memory) (1 + count / free) least.
     memory, budget = _REPEATS * _APART, steps * (1 + 1 / free) / _REPEATS
