@@ -1,4 +1,4 @@
-"""Fits against a clock:  python benchmarks/fitting.py [SECTION ...] --data FOLDER"""
+"""Fits against a clock:  python benchmarks/fitting.py [SECTION ...]"""
 
 import math
 import time
