@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .calibration import Trial
-from .shooting import Simulator, Stretches, Weights
+from .shooting import Simulator, Stretches, Weights, cut
 
 _FOLDS = 4
 _LONGEST_BLOCK = 1024
@@ -94,8 +94,7 @@ class Search:
             )
         unread = sum(int(v[:, :sensors].isnan().all(-1).cumprod(0).sum()) for v in records)
         length = min(_LONGEST_BLOCK, -(-(steps - unread) // _FOLDS))
-        self.blocks = [part for v in records for part in v.tensor_split(-(-len(v) // length))]
-        self.blocks = [block for block in self.blocks if not block[:, :sensors].isnan().all()]
+        self.blocks = [v for v in cut(records, length) if not v[:, :sensors].isnan().all()]
         used = _spread(self.blocks, _MOST_STEPS)
         folds = range(min(_FOLDS, len(used)) if steps < _PLENTY else 1)
         self.kept = [[v for i, v in enumerate(used) if i % _FOLDS != fold] for fold in folds]
@@ -166,7 +165,7 @@ class Search:
 
 def whole_records(records: list[Tensor], sensors: int) -> Stretches:
     """Those by which a system is compared with its start. Only very long ones are cut."""
-    parts = [part for v in records for part in v.tensor_split(-(-len(v) // _MOST_STEPS))]
+    parts = cut(records, _MOST_STEPS)
     return Stretches.of(_spread(parts, 2**3 * _MOST_STEPS), sensors, _MOST_STEPS)
 
 

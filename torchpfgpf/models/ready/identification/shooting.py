@@ -26,14 +26,19 @@ _MOST_TRIALS = 12  # Of one update, with ever more damping.
 _MOST_NUMBERS = 2**23  # In the derivatives that are held at once.
 
 
+def cut(records: list[Tensor], length: int) -> list[Tensor]:
+    """Each of the ``records`` [T, ...] in equal parts of at most that ``length``."""
+    return [part for v in records for part in v.tensor_split(-(-len(v) // length))]
+
+
 class Stretches(NamedTuple):
     z: Tensor  # [K, L, M]; NaN where it is missing, and in the padding
     u: Tensor  # [K, L, U]
 
     @staticmethod
     def of(records: list[Tensor], sensors: int, length: int) -> "Stretches":
-        """The ``records`` [T, M + U], each in equal parts of at most that ``length``."""
-        parts = [part for v in records for part in v.tensor_split(-(-len(v) // length))]
+        """The ``records`` [T, M + U], `cut` to that ``length``."""
+        parts = cut(records, length)
         z, u = pad_sequence(parts, True, math.nan).tensor_split([sensors], -1)
         return Stretches(z, u.nan_to_num())
 
