@@ -18,6 +18,7 @@ LAYERS = [
     "laws",
     "models",
     *MATHEMATICS,
+    "fields",
     "runtime",
 ]
 LAYERS += ["filters", "legacy", "paths", "metrics", "checking", "data", "plots", "training", "cli"]

@@ -11,6 +11,7 @@ from . import legacy, metrics, models
 from .checking.check import check
 from .checking.report import Check
 from .errors import FilterError, FilterWarning
+from .filters.ensemble import EnKF, LocalFlowFilter
 from .filters.flow_filter import FlowFilter
 from .filters.kalman import EKF, UKF
 from .filters.particle import PFPF, BootstrapFilter
@@ -46,6 +47,7 @@ __all__ = [
     "BootstrapFilter",
     "Check",
     "ContinuousTransition",
+    "EnKF",
     "EncoderProposal",
     "Estimate",
     "Filter",
@@ -60,6 +62,7 @@ __all__ = [
     "GaussianTransition",
     "Innovations",
     "LearnableCovariance",
+    "LocalFlowFilter",
     "LogLikelihood",
     "NeuralFunction",
     "Observation",

@@ -41,6 +41,11 @@ class Law(ABC):
         """The `moments`, with finite ones in the place of those that heavy tails lack."""
         return self.moments()
 
+    def marginals(self) -> tuple[Tensor, Tensor] | None:
+        """The mean and the variances [B, K, n] alone, for which no covariance is made."""
+        found = self.moments()
+        return None if found is None else (found[0], found[1].variances())
+
     def score(self, draws: Tensor) -> Tensor | None:
         """Zeros [B, K] that carry the gradient which ``draws`` lack, if they lack one."""
         return None
@@ -204,6 +209,21 @@ class TorchLaw(Density):
         if mean is None or noise is None or (self.joint_size > 1 and noise.is_diagonal):
             return None
         return self._rows(mean), noise
+
+    def marginals(self) -> tuple[Tensor, Tensor] | None:
+        if self.joint_size == 1 or (variance := self._property("variance")) is None:
+            return super().marginals()
+        mean = self._property("mean")
+        return None if mean is None else (self._rows(mean), self._rows(variance))
+
+    def has_bulk(self) -> bool:
+        """Whether `bulk` gives anything, found without making a covariance."""
+        if self.joint_size == 1:
+            return self.bulk() is not None
+        names = vars(self.distribution).keys() | dir(type(self.distribution))
+        return (
+            "covariance_matrix" in names and len(self.event) == 1 and self.marginals() is not None
+        )
 
     def guide(self) -> tuple[Tensor, Noise] | None:
         if isinstance(self.distribution, Categorical):

@@ -6,13 +6,16 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Generator, Tensor
 
-from ..laws import GaussianLaw, Law
+from ..laws import GaussianLaw, Law, SampledLaw
 from ..numerics.host import can_read
+from ..numerics.linalg import safe_sqrt
 from ..numerics.noise import Noise
+from ..numerics.sampling import normal
 from .covariance import Covariance, CovarianceLike
 from .functions import Map, derivative_of
 from .integration import Rate, diffused, exponential, is_stiff, runge_kutta, step_count
 from .neural import NeuralFunction
+from .sparse import is_sparse
 from .transition import Additive, BaseTransition, check_size
 from .values import ArrayLike
 
@@ -26,8 +29,8 @@ _MOST_STEPS = 10**6
 class ContinuousTransition(BaseTransition):
     """``dx = rate(x) dt + noise``, from one observation to the next.
 
-    A matrix is solved exactly. A callable is integrated by the classical Runge-Kutta method, and
-    its noise is spread as the rate's Jacobian along each path spreads it.
+    A dense matrix is solved exactly. Any other rate is integrated by the classical Runge-Kutta
+    method, and its noise is spread as the rate's Jacobian along each path spreads it.
 
     Args:
         rate: dx/dt, as a matrix [D, D], or a callable or module like ``f``. It need not take
@@ -63,7 +66,8 @@ class ContinuousTransition(BaseTransition):
         self.cov = Covariance(noise, "cov" if diffusion is None else "diffusion")
         self.dt, self.max_step, self.diffuses = dt, max_step or dt, diffusion is not None
         self._reads_inputs = dt is None
-        self.is_exact = not callable(rate) and not (self.diffuses and self.cov.function)
+        is_dense = not callable(rate) and not is_sparse(rate)
+        self.is_exact = is_dense and not (self.diffuses and self.cov.function)
         if self.is_exact and max_step is not None:
             raise ValueError("a matrix is solved exactly, so leave `max_step` out")
         if not self.is_exact and self.max_step is None:
@@ -119,6 +123,30 @@ class ContinuousTransition(BaseTransition):
             cov = diffused(rate, derivative_of(self), middle, h, diffusion, cov)
         assert cov is not None
         return GaussianLaw(x, Noise(cov, trusted=True))
+
+    def _simulated(self, x: Tensor, inputs: Tensor | None, generator: Generator | None) -> Law:
+        number = self.rate.array is not None and self.rate.array.value.ndim == 0
+        if type(self).forward is not ContinuousTransition.forward or not (
+            number if self.is_exact else self._spreads()
+        ):
+            return self(x, inputs, generator)
+
+        def noise(x: Tensor, time: Tensor | float) -> Tensor:
+            draws = self.cov(x, inputs, x.shape[-1]).colour(normal(x.shape, x, generator))
+            return draws * (safe_sqrt(time) if isinstance(time, Tensor) else time**0.5)
+
+        if self.is_exact:
+            assert self.rate.array is not None
+            dt = self.dt or _interval(x, inputs)
+            growth = 2 * self.rate.array(x) * dt
+            safe = growth.masked_fill(is_slight := growth.abs() < 1e-4, 1.0)
+            time = dt * torch.where(is_slight, 1 + growth / 2, safe.expm1() / safe)
+            return SampledLaw(x * (growth / 2).exp() + noise(x, time if self.diffuses else 1.0))
+        rate = self._rate(inputs)
+        for h in self._steps(x, inputs):  # Strang's splitting.
+            x = runge_kutta(rate, x + noise(x, h / 2), h)
+            x = x + noise(x, h / 2)
+        return SampledLaw(x)
 
     def _exactly(self, x: Tensor, inputs: Tensor | None) -> tuple[Tensor, Noise]:
         matrix, noise = self.rate.matrix(x), self.cov(x, inputs, x.shape[-1])

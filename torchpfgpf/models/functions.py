@@ -14,6 +14,7 @@ from ..numerics.host import can_read
 from ..numerics.layout import Layout, nested
 from .arrays import Array, Stamp, accepts
 from .distributions import mapped, rebatched
+from .sparse import SparseArray, is_sparse
 from .tracing import Traits
 from .values import ArrayLike
 
@@ -163,7 +164,8 @@ class Map(nn.Module):
         super().__init__()
         self.name = name
         self.function = UserFunction(value, name) if callable(value) else None
-        self.array = None if callable(value) else Array(value, name)
+        kind = SparseArray if is_sparse(value) else Array
+        self.array = None if callable(value) else kind(value, name)
         if self.array is not None and self.array.value.ndim > 2:
             shape = tuple(self.array.value.shape)
             raise ValueError(f"`{name}` must be one matrix or a callable; got shape {shape}")
@@ -175,12 +177,14 @@ class Map(nn.Module):
         matrix, size = self.array(like), like.shape[-1]
         if matrix.ndim == 0:
             return torch.diag_embed(matrix.expand(size))
-        if matrix.shape[-1] != size:
-            raise ValueError(
-                f"`{self.name}` has shape {tuple(matrix.shape)}, but the state has "
-                f"{size} coordinates"
-            )
+        self._check(matrix.shape, size)
         return matrix.reshape(-1, size)
+
+    def _check(self, shape: tuple[int, ...], size: int) -> None:
+        if shape[-1] != size:
+            raise ValueError(
+                f"`{self.name}` has shape {tuple(shape)}, but the state has {size} coordinates"
+            )
 
     def forward(self, x: Tensor, inputs: Tensor | None) -> Tensor:
         value = self.shaped(x, inputs)
@@ -188,6 +192,11 @@ class Map(nn.Module):
 
     def shaped(self, x: Tensor, inputs: Tensor | None) -> Tensor:
         """The same, but an image stays one."""
+        if isinstance(self.array, SparseArray):
+            self._check(self.array.shape, x.shape[-1])
+            return self.array.times(x)
+        if self.array is not None and self.array.value.ndim == 0:
+            return x * self.array(x)
         if (function := self.function) is None:
             matrix = self.matrix(x)
             assert matrix is not None

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .. import tuning
 from ..errors import FilterWarning
-from ..laws import law_of
+from ..laws import GaussianLaw, law_of
 from ..numerics import derivatives, families
 from ..numerics.ambient import Unvalidated, drawing_from
 from ..numerics.derivatives import Mode
@@ -27,6 +27,8 @@ from .hidden import watch_hidden
 from .observation import BaseObservation
 from .sensors import ObservationDict
 from .tracing import Trace, Traits
+
+_SMALL = 64  # With more coordinates, a function is tried on fewer states than that.
 
 
 class Trial(NamedTuple):
@@ -169,8 +171,8 @@ def inspect(model: Any, mean: Tensor, std: Tensor, inputs: Tensor | None, z: Ten
 @torch.no_grad()
 def get_to_know(model: Any, mean: Tensor, inputs: Tensor | None, z: Tensor | None) -> None:
     """Find the form and the traits of each function that is new, near the states ``mean``."""
-    # More states in a row than coordinates, so that neither axis passes for the other.
-    count = max(mean.shape[1], 2) + 1
+    # So many states in a row that neither their axis nor the coordinates' passes for the other.
+    count = max(size, 2) + 1 if (size := mean.shape[1]) <= _SMALL else _SMALL // 8 - 1
     x = mean.unsqueeze(1) + 0.01 * (mean.abs().unsqueeze(1) + 0.1) * _waves(count, mean)
     new, readings = [], 0
     for trial in _trials(model, inputs, z):
@@ -191,7 +193,8 @@ def get_to_know(model: Any, mean: Tensor, inputs: Tensor | None, z: Tensor | Non
             trial.side == "transition"
             and isinstance(value, Distribution)
             and trial.is_for_each(value, x)
-            and law_of(value, x, function.name, function.form == "flat").bulk() is not None
+            and (law := law_of(value, x, function.name, function.form == "flat")) is not None
+            and (isinstance(law, GaussianLaw) or law.has_bulk())
         )
         function.traits = traits._replace(
             has_variance=all(map(_has_variance, laws)), has_moments=has_moments

@@ -15,6 +15,7 @@ from ..renamed import Renamed
 from .covariance import Covariance, CovarianceLike
 from .functions import Map, UserFunction
 from .joint import joint_law, wanted
+from .places import checked_locations
 from .values import ArrayLike, default_device, indices
 
 # So many steps follow an angle through three turns.
@@ -27,6 +28,7 @@ class BaseObservation(Renamed, nn.Module):
     _were_public = ("along_rays", "difference", "fixed_noise", "mean_and_slope", "place")
     observed: Tensor | None
     angles: Tensor | None
+    locations: Tensor | None = None
     _layout: Layout | None = None  # That of the latest call's data.
 
     def __init__(
@@ -35,8 +37,10 @@ class BaseObservation(Renamed, nn.Module):
         observed: Sequence[int] | None,
         angles: Sequence[int] | None,
         elementwise: bool,
+        locations: ArrayLike | None = None,
     ) -> None:
         super().__init__()
+        self.locations = checked_locations(locations)
         self.jacobian = None if jacobian is None else UserFunction(jacobian, "jacobian")
         self.elementwise = elementwise
         observed, angles = indices(observed, "observed"), indices(angles, "angles")
@@ -109,7 +113,8 @@ class GaussianObservation(BaseObservation):
     """``z_t = h(x_t) + N(0, cov)``.
 
     Args:
-        h: a matrix [M, D], or a callable or module from [..., D] to [..., M] or to images.
+        h: a number, a dense or sparse matrix [M, D], or a callable or module from [..., D] to
+            [..., M] or to images.
         cov: a number, variances, a positive definite matrix, a callable of the state that
             returns one of these, or a `LearnableCovariance`.
         jacobian: a callable that returns dh/dx, as [..., M, D] or for the ``observed`` columns
@@ -119,6 +124,8 @@ class GaussianObservation(BaseObservation):
         angles: the components of z that are angles in radians, whose residuals wrap.
         elementwise: promises that component i depends on the i-th observed coordinate alone.
             ``jacobian`` then returns the slopes [..., M].
+        locations: in a field, where each reading lies; [M] or [M, axes]. By default it lies among
+            the states that it depends on.
     """
 
     def __init__(
@@ -130,8 +137,9 @@ class GaussianObservation(BaseObservation):
         observed: Sequence[int] | None = None,
         angles: Sequence[int] | None = None,
         elementwise: bool = False,
+        locations: ArrayLike | None = None,
     ) -> None:
-        super().__init__(jacobian, observed, angles, elementwise)
+        super().__init__(jacobian, observed, angles, elementwise, locations)
         self.h = Map(h, "h")
         self.cov = Covariance(cov, "cov", definite=True)
         if not callable(h) and (jacobian is not None or elementwise):
@@ -160,8 +168,8 @@ class Observation(BaseObservation):
     Args:
         fn: maps states [..., D] to a ``torch.distributions.Distribution`` over [..., M] or over
             images, or to a dict of them for several sensors.
-        jacobian, observed, angles, elementwise: as for `GaussianObservation`, with the
-            distribution's mean in the place of ``h``.
+        jacobian, observed, angles, elementwise, locations: as for `GaussianObservation`, with
+            the distribution's mean in the place of ``h``.
     """
 
     def __init__(
@@ -172,8 +180,9 @@ class Observation(BaseObservation):
         observed: Sequence[int] | None = None,
         angles: Sequence[int] | None = None,
         elementwise: bool = False,
+        locations: ArrayLike | None = None,
     ) -> None:
-        super().__init__(jacobian, observed, angles, elementwise)
+        super().__init__(jacobian, observed, angles, elementwise, locations)
         self.fn = UserFunction(fn, "fn")
 
     def forward(self, x: Tensor, inputs: Tensor | None) -> GaussianLaw | Density:

@@ -12,6 +12,7 @@ from ..laws import GaussianLaw, Law, TorchLaw, law_of
 from ..numerics.ambient import Unvalidated, as_global
 from ..numerics.host import can_read
 from ..numerics.noise import Noise
+from ..numerics.trees import each
 from ..renamed import Renamed
 from .arrays import Array, Computed
 from .covariance import Covariance, CovarianceLike
@@ -74,9 +75,9 @@ class DistributionPrior(Renamed, nn.Module):
         self.size = shape[-1] if shape else 1
         self.batch_size = shape[0] if len(shape) == 2 else 1
         with suppress(NotImplementedError):  # It may still serve to simulate.
-            moments = self._law(torch.empty(1, self.batch_size, 1)).moments()
+            moments = self._law(torch.empty(1, self.batch_size, 1)).marginals()
             if moments is not None and can_read(moments[0]):
-                is_finite = moments[0].isfinite().all() and moments[1].cov.isfinite().all()
+                is_finite = all(value.isfinite().all() for value in moments)
                 is_discrete = getattr(distribution.support, "is_discrete", False)
                 self._is_heavy = not is_finite and not is_discrete
 
@@ -129,6 +130,10 @@ class _PriorLaw(Law):
 
     def moments(self) -> tuple[Tensor, Noise] | None:
         return self.prior.moments(self.like)
+
+    def marginals(self) -> tuple[Tensor, Tensor] | None:
+        found = self.prior._law(self.like.new_empty(1, self.prior.batch_size, 1)).marginals()
+        return found and each(lambda value: value.transpose(0, 1).to(self.like), found)
 
     def sample(self, generator: Generator | None) -> Tensor:
         batch, count = self.like.shape[:2]

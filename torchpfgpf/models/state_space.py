@@ -20,6 +20,7 @@ from .distributions import tensors
 from .functions import UserFunction
 from .inspection import get_to_know
 from .observation import BaseObservation
+from .places import Period, checked_locations, checked_period
 from .prior import DistributionPrior, Gaussian
 from .sensors import ObservationDict
 from .structure import Structured, flat_series
@@ -39,6 +40,10 @@ class StateSpaceModel(Renamed, nn.Module):
             transition may wrap them or not.
         exchangeable: says that the state is so many equal blocks in a row, such as targets, whose
             order the observation cannot tell. `PFGPF` then keeps to one order of them.
+        locations: for a field, where each coordinate of the state lies; [D] or [D, axes]. Several
+            may lie at one place. `LocalFlowFilter` and a local `EnKF` need them.
+        period: the length of the axes that wrap round: a number for all, or one for each, with
+            None for an axis that has ends.
         autocast: run the model's networks under the caller's ``torch.autocast``. The filter's own
             algebra stays in full precision, and by default so do they.
     """
@@ -47,6 +52,8 @@ class StateSpaceModel(Renamed, nn.Module):
     template: Tensor
     angles: tuple[int, ...] = ()
     exchangeable: int | None = None
+    locations: Tensor | None = None
+    period: tuple[float | None, ...] | None = None
     autocast = False
     _is_inspected = _has_warned = False
     _stamps: tuple[Stamp, ...] = ()  # See `watch_hidden`.
@@ -60,6 +67,8 @@ class StateSpaceModel(Renamed, nn.Module):
         *,
         angles: Sequence[int] | None = None,
         exchangeable: int | None = None,
+        locations: ArrayLike | None = None,
+        period: Period = None,
         autocast: bool = False,
     ) -> None:
         super().__init__()
@@ -99,6 +108,13 @@ class StateSpaceModel(Renamed, nn.Module):
                     f"`exchangeable` is the number of equal blocks, but {exchangeable} does not "
                     f"divide the state's {self.state_size} coordinates"
                 )
+        self.locations = checked_locations(locations)
+        self.period = checked_period(period, self.locations)
+        if self.locations is not None and len(self.locations) != self.state_size:
+            raise ValueError(
+                f"`locations` has {len(self.locations)} rows, but the state has {self.state_size} "
+                "coordinates; give each its own, also where several lie at one place"
+            )
         arrays = [m.value for m in self.modules() if isinstance(m, Array) and m.sets_dtype]
         if isinstance(prior, Distribution):
             arrays += [value for value in tensors(prior) if value.is_floating_point()]
@@ -222,8 +238,9 @@ class StateSpaceModel(Renamed, nn.Module):
         self, like: Tensor, steps: int, inputs: Tensor | None, generator: Generator | None
     ) -> Tensor:
         states = [self._draw_start(like, generator)]
+        move = self.transition if self.locations is None else self.transition._simulated
         for t in range(steps):
-            law = self.transition(states[-1], None if inputs is None else inputs[:, t], generator)
+            law = move(states[-1], None if inputs is None else inputs[:, t], generator)
             states.append(law.sample(generator))
         return torch.cat(states[1:], 1)
 

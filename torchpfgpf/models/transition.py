@@ -52,6 +52,10 @@ class BaseTransition(Renamed, nn.Module):
         """Its parts for states ``like`` [B, 1, D], if it has that form."""
         return None
 
+    def _simulated(self, x: Tensor, inputs: Tensor | None, generator: Generator | None) -> Law:
+        """A law that is only to be drawn from, and makes no matrix of states by states."""
+        return self(x, inputs, generator)
+
     def matrix(self, like: Tensor) -> Tensor | None:
         """F, if the mean is ``F x`` and the noise does not depend on the state."""
         parts = self._additive(like)
@@ -67,7 +71,8 @@ class GaussianTransition(BaseTransition):
     """``x_t = f(x_{t-1}) + N(0, cov)``.
 
     Args:
-        f: a matrix [D, D], or a callable or module from [..., D] to [..., D].
+        f: a number, a dense or sparse matrix [D, D], or a callable or module from [..., D] to
+            [..., D].
         cov: a number, variances, a matrix (which may be singular), a callable of the state
             that returns one of these, or a `LearnableCovariance`.
     """

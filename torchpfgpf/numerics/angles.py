@@ -2,9 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from .host import table
 
 # Points are gathered onto one turn only if their variance is then below this, in square radians,
 # and falls below this share of what it was. A wider cloud has no turn of its own, and a Gaussian on
@@ -12,12 +15,17 @@ from torch import Tensor
 _GATHERED, _GAIN = 1.5, 0.8
 
 
+def _mask(size: int, *rest: Any) -> Tensor:
+    *positions, like = rest
+    chosen = set(positions)
+    return torch.tensor([index in chosen for index in range(size)], device=like.device)
+
+
 class Angles:
     """The coordinates ``positions`` of vectors ``like`` [..., D]."""
 
     def __init__(self, positions: Sequence[int], like: Tensor) -> None:
-        index = torch.arange(like.shape[-1], device=like.device)
-        self.mask = torch.stack([index == position for position in positions]).any(0)
+        self.mask = table(_mask, (like.shape[-1], *positions), like)
 
     @staticmethod
     def of(positions: Sequence[int] | None, like: Tensor) -> "Angles | None":

@@ -63,14 +63,14 @@ def linearise(
 
 def forward(fn: Function, x: Tensor, columns: Tensor | None) -> Tensor:
     """The slopes [..., d] of ``fn`` by a forward pass for each of the ``columns``."""
-    basis = eye(x.shape[-1], x)
-    x = x.contiguous()
+    x, index = x.contiguous(), torch.arange(x.shape[-1], device=x.device)
+    basis = eye(len(index), x) if columns is None else (columns.unsqueeze(-1) == index).to(x.dtype)
 
     def push(direction: Tensor) -> Tensor:
         return torch.func.jvp(fn, (x,), (direction.expand_as(x),))[1]
 
     with nullcontext() if torch.compiler.is_compiling() else _forward_mode:
-        return torch.func.vmap(push)(basis if columns is None else basis[columns]).movedim(0, -1)
+        return torch.func.vmap(push)(basis).movedim(0, -1)
 
 
 def slopes(

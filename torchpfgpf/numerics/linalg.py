@@ -34,6 +34,11 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(0, -2, -1)
 
 
+def variances(cov: Tensor) -> Tensor:
+    """[B, D], of covariances [B, D, D] or of variances."""
+    return cov if cov.ndim == 2 else diagonal(cov)
+
+
 def symmetric(matrix: Tensor) -> Tensor:
     return matrix if matrix.shape[-1] == 1 else 0.5 * (matrix + matrix.mT)
 

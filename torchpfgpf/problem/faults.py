@@ -33,6 +33,7 @@ MESSAGES = {
         "`prior` has no finite mean and variance, which this filter needs; use PFGPF or "
         "BootstrapFilter"
     ),
+    "elementwise": "the observation says `elementwise`, but a reading depends on other coordinates",
 }
 CODES = {name: code for code, name in enumerate(MESSAGES)}
 

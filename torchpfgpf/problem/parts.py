@@ -41,9 +41,15 @@ _STILL = _Still()
 
 
 class Dynamics:
-    """A ``model``'s transition, for states ``like`` [B, 1, D]; or, if it ``is_still``, none."""
+    """A ``model``'s transition, for states ``like`` [B, 1, D]; or, if it ``is_still``, none.
 
-    def __init__(self, model: StateSpaceModel, like: Tensor, is_still: bool = False) -> None:
+    Unless it ``is_dense``, it makes no matrices, and its laws are only to be drawn from.
+    """
+
+    def __init__(
+        self, model: StateSpaceModel, like: Tensor, is_still: bool = False, is_dense: bool = True
+    ) -> None:
+        self.is_dense = is_dense
         transition, self.is_still = _STILL if is_still else model.transition, is_still
         self.angles = Angles.of(model.angles, like)
         self.transition, self.size = transition, like.shape[-1]
@@ -52,7 +58,7 @@ class Dynamics:
         self.is_noiseless, self.derivative = transition._is_noiseless, derivative_of(transition)
         self.may_draw = transition._may_draw or any(f.draws for f in model._functions())
         self.matrix: Tensor | None = None  # [1, D, D], if f is one and the noise is fixed
-        self.fixed = fixed = transition._additive(like)
+        self.fixed = fixed = transition._additive(like) if is_dense else None
         self.noise_matrix: Tensor | None = None  # [1, D, D]
         if fixed is not None:
             self.matrix = None if fixed.matrix is None else fixed.matrix.unsqueeze(0)
@@ -61,7 +67,8 @@ class Dynamics:
 
     def law(self, x: Tensor, inputs: Tensor | None, generator: Generator | None) -> Law:
         if self.fixed is None:
-            law = self.transition(x, inputs, generator)
+            move = self.transition if self.is_dense else self.transition._simulated
+            law = move(x, inputs, generator)
         else:
             law = GaussianLaw(self.fixed.f(x, inputs), self.fixed.noise)
             check_size(law.mean.shape[-1], x, "f")
@@ -71,13 +78,17 @@ class Dynamics:
 class Sensors:
     """An ``observation``, for states ``like`` [B, 1, D] and all the call's data ``z`` [B, T, M]."""
 
-    def __init__(self, observation: BaseObservation, like: Tensor, z: Tensor) -> None:
+    def __init__(
+        self, observation: BaseObservation, like: Tensor, z: Tensor, is_dense: bool = True
+    ) -> None:
         self.observation, self.size = observation, z.shape[-1]
         size = self.size
         self.is_density = False  # Whether a call has shown that the law is no `GaussianLaw`.
         self.observed = observed = observation.observed
         self.num_observed = like.shape[-1] if observed is None else len(observed)
-        self.order = None if observed is None else Ordering(observed, like.shape[-1])
+        self.order = (
+            None if observed is None or not is_dense else Ordering(observed, like.shape[-1])
+        )
         self.is_gaussian = isinstance(observation, GaussianObservation)
         self.has_angles = observation.angles is not None
         traits = traits_of(observation)
@@ -105,7 +116,7 @@ class Sensors:
             self.noise = noise = cov(like, None, size)
             self.whitener = Whitener.lasting(noise)
             self.h = plain.h if plain is not None and self.layout is None else None
-        if (matrix := observation.matrix(like)) is not None:
+        if is_dense and (matrix := observation.matrix(like)) is not None:
             matrix = matrix if observed is None else matrix.index_select(-1, observed)
             self.matrix = matrix.unsqueeze(0)
 

@@ -37,7 +37,7 @@ METHODS += ("sites", "mixture", "adapted", "encoder")
 @traceable
 class Belief(NamedTuple):
     mean: Tensor  # [B, D]
-    cov: Tensor  # [B, D, D]
+    cov: Tensor  # [B, D, D]; or [B, D], the variances of an ensemble
     carry: dict[str, Tensor]  # What else the filter needs: particles, for example.
     root: Tensor | None = None  # [B, D, D]; ``cov`` is root root' + noise, if they are known.
     noise: Tensor | None = None

@@ -20,6 +20,7 @@ class Algorithm(nn.Module):
     _weighs_the_prior = True  # Whether it can start from draws of a prior that has no moments.
     _carries_the_prior = False  # Whether its own first step does that.
     _takes_discrete_states = False
+    _is_dense = True  # If not, no matrix of states is made, and a `Belief.cov` holds variances.
     _has_one_gaussian = False  # Its state then holds a square root of the covariance too.
 
     def _advance(self, belief: Belief, step: Step) -> Update:

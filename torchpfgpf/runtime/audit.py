@@ -124,7 +124,8 @@ def _long_steps(run: _Run) -> str | None:
         error, move = transition._step_error(torch.cat([mean, mean + std], 1), run.inputs_at(step))
         width = run.std[:, step + 1, None].nan_to_num(0.0, 0.0)
         rounding = mean.abs() * torch.finfo(mean.dtype).eps / BLUR
-        if (error > BLUR * (move / 5).maximum(2 * width) + rounding).any():
+        is_off = error > BLUR * (move / 5).maximum(2 * width) + rounding
+        if is_off.float().mean(-1).max() > BLUR / 5:  # In a large field, a few always are.
             return (
                 f"steps of {transition.max_step:g} are too long for this rate: half that changes "
                 f"a prediction by {error.nan_to_num(0.0).max():.2g}. Set a smaller `max_step`"
@@ -162,7 +163,7 @@ def _large_counts(run: _Run) -> str | None:
     """Their log-density is a small difference of huge logarithms of factorials."""
     step = int(run.z.nan_to_num(0.0).abs().amax((0, 2)).argmax())
     x, z = run.mean[:, step + 1, None], run.z[:, step, None]
-    sensors = Sensors(run.owner.model.observation, x, z)
+    sensors = Sensors(run.owner.model.observation, x, z, is_dense=False)
     if sensors.is_gaussian or z.isnan().all():
         return None
     with _LogGammas() as seen:
@@ -179,7 +180,7 @@ def _slow_drift(run: _Run) -> str | None:
     as the filter remembers, which is as long as its variance takes to double when left alone."""
     end, model = run.end, run.owner.model
     rounding, steps = end.mean.abs() * torch.finfo(end.mean.dtype).eps / 4, end.num_steps[:, None]
-    if not ((rounding * steps > end.std) & (end.std > 0)).any():
+    if not run.owner._is_dense or not ((rounding * steps > end.std) & (end.std > 0)).any():
         return None
     like, z, generator = end.mean.unsqueeze(1), run.z[:, -1:], Generator(end.mean.device)
     dynamics, sensors = Dynamics(model, like), Sensors(model.observation, like, z)

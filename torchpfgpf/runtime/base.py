@@ -15,10 +15,11 @@ from . import arguments, diagnostics, start
 from .algorithm import Algorithm
 from .arguments import Sequences
 from .footprint import check_memory
-from .forecast import forecast, innovations
+from .forecast import forecast, innovations, observed
 from .fusion import Fusion
-from .results import FilterResult, Forecast, Innovations, as_given
+from .results import Estimate, FilterResult, Forecast, Innovations, as_given
 from .scan import Run, scan
+from .slots import filled
 from .state import FilterState, batched, combine, unbatched
 from .stepping import Half
 from .walk import Wanted
@@ -40,7 +41,7 @@ class Filter(Algorithm):
         batch = 1 if batch_size is None else positive_int(batch_size, "batch_size")
         self.model._check_call(batch, self.model.dtype, has_inputs=False)
         like = self.model.template.new_empty(batch, 1, 1, dtype=self.model.dtype)
-        state = start.prior_state(self.model, like, self._carry_shapes(), self.num_particles)
+        state = start.prior_state(self, like)
         return unbatched(state) if batch_size is None else state
 
     def step(
@@ -165,8 +166,21 @@ class Filter(Algorithm):
         call of the filter.
         """
         self._check_state(state)
-        run = partial(self._run, wanted=Wanted(), parallel=parallel)
-        return forecast(self.model, run, state, num_steps, inputs, generator)
+        ahead = partial(self._forecasts, state=state, generator=generator, parallel=parallel)
+        return forecast(self.model, ahead, state, num_steps, inputs, generator)
+
+    def _forecasts(
+        self,
+        data: Sequences,
+        observes: bool,
+        state: FilterState,
+        generator: Generator | None,
+        parallel: bool | None,
+    ) -> tuple[Estimate, Estimate | None]:
+        """Of the states through blank ``data``, and of the observations if it ``observes``."""
+        columns = self._run(data, state, generator, Wanted(), parallel).columns
+        seen = observed(self.model, columns, data, generator) if observes else None
+        return Estimate(*columns.moments()), seen
 
     def innovations(
         self,
@@ -185,9 +199,25 @@ class Filter(Algorithm):
         """
         data = arguments.sequences(self.model, z, inputs, lengths)
         with arguments.running(data, generator):
-            check_memory(self, data.z, kept_matrices=2)
-            run = self._run(data, state, generator, Wanted(predicting=True), parallel, progress)
-            return innovations(self.model, run, data, generator)
+            check_memory(self, data.z, kept_matrices=2 * self._is_dense)
+            found = self._predictions(data, state, generator, parallel, progress)
+            return innovations(self.model, *found, data)
+
+    def _predictions(
+        self,
+        data: Sequences,
+        state: FilterState | None,
+        generator: Generator | None,
+        parallel: bool | None,
+        progress: bool,
+    ) -> tuple[Estimate, Estimate]:
+        """Of each step's state and observation, from the observations before it."""
+        run = self._run(data, state, generator, Wanted(predicting=True), parallel, progress)
+        assert run.predicted is not None
+        data = data._replace(inputs=filled(data.inputs))
+        return Estimate(*run.predicted.moments()), observed(
+            self.model, run.predicted, data, generator
+        )
 
     def _state_of(
         self, mean: Tensor, cov: Tensor, steps: Tensor, generator: Generator | None
@@ -217,7 +247,7 @@ class Filter(Algorithm):
         batch = len(data.z)
         if state is None:
             like = data.z.new_empty(batch, 1, 1)
-            state = start.prior_state(self.model, like, self._carry_shapes(), self.num_particles)
+            state = start.prior_state(self, like)
         else:
             self._check_state(state)
             state = batched(state if state.mean.dtype == data.z.dtype else state.to(data.z.dtype))

@@ -35,7 +35,7 @@ _ADVICE = {
     "blind": (
         "the state changes only the observation's spread or shape, and this filter sees only its "
         "mean, so it learns nothing",
-        "Use PFGPF or BootstrapFilter.",
+        "Use PFGPF or BootstrapFilter; or, for a field, LocalFlowFilter.",
     ),
     "poor summary": (
         "one Gaussian is a poor summary of the posterior, which is curved or has separate modes",

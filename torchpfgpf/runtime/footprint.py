@@ -35,7 +35,7 @@ def check_memory(owner: Algorithm, z: Tensor, kept_matrices: int) -> None:
     chunk, (flows, is_mixture) = sequences_at_once(owner, z), owner._num_flows()
     carried = sum(math.prod(shape) for shape in owner._carry_shapes().values())
     working = _ARRAYS * chunk * owner._numbers_per_sequence(sensors)
-    working += 4 * batch * (carried + size**2)
+    working += 4 * batch * (carried + size**2 * owner._is_dense)
     is_avoidable = owner._adapts() and (owner.model.exchangeable or 1) == 1
     if not is_avoidable and not _is_linear(owner):
         widest = max(sensors, owner.num_particles // 2) if is_mixture else sensors
@@ -45,6 +45,8 @@ def check_memory(owner: Algorithm, z: Tensor, kept_matrices: int) -> None:
     advice = "pass fewer steps or sequences at once"
     if working > kept and owner.num_particles > size and chunk == 1:
         advice = "lower `num_particles`"
+    elif working > kept and owner._is_dense and owner.model.locations is not None:
+        advice = "use LocalFlowFilter for a field so large"
     elif kept_matrices == 1:
         advice += ", or keep_cov=False"
     require_memory((working + kept) * z.element_size(), z.device, advice)

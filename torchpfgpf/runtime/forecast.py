@@ -27,8 +27,6 @@ from . import arguments
 from .chunks import chunk_size, expect_arrays
 from .history import Columns
 from .results import Estimate, Forecast, Innovations, as_given
-from .scan import Run
-from .slots import filled
 from .state import Components, FilterState, batched
 
 # Balanced points of each belief. Their error in an interval's width is then a few percent at most.
@@ -37,7 +35,7 @@ _POINTS = 1024
 
 def forecast(
     model: StateSpaceModel,
-    run: Callable[..., Run],
+    ahead: Callable[[arguments.Sequences, bool], tuple[Estimate, Estimate | None]],
     state: FilterState,
     num_steps: int,
     inputs: Structured | None,
@@ -63,9 +61,8 @@ def forecast(
     layout, is_predictable = _predictable(law)
     data = blank(law.size if layout is None else sum(layout.sizes()), layout)
     with arguments.running(data, generator):
-        columns = run(data, state, generator).columns
-        seen = _observed(model, columns, data, generator) if is_predictable else None
-    found = Forecast(Estimate(*columns.moments()), seen and _nested(seen, layout))
+        states, seen = ahead(data, is_predictable)
+    found = Forecast(states, seen and _nested(seen, layout))
     return found if state.mean.ndim == 2 else tree_map(lambda value: value[0], found)
 
 
@@ -86,12 +83,10 @@ def _has_mean(law: Law) -> bool:
 
 
 def innovations(
-    model: StateSpaceModel, run: Run, data: arguments.Sequences, generator: Generator | None
+    model: StateSpaceModel, states: Estimate, seen: Estimate, data: arguments.Sequences
 ) -> Innovations:
-    """What the ``run`` over ``data`` foretold of each observation, and how far off that was."""
-    assert run.predicted is not None
+    """How far off the observations in ``data`` were from their predictions, ``seen``."""
     layout, present = data.layouts[0], ~data.z.isnan()
-    seen = _observed(model, run.predicted, data._replace(inputs=filled(data.inputs)), generator)
     residuals = model.observation._difference(data.z.nan_to_num(), seen.mean) * present
     noise = Noise(seen.std.square() if seen.cov is None else seen.cov, trusted=True)
     errors = [
@@ -104,7 +99,6 @@ def innovations(
         if (cov := seen.cov) is not None:
             cov = cov.masked_fill(unknown.unsqueeze(-1) | unknown.unsqueeze(-2), torch.nan)
         seen = Estimate(mean, std, cov)
-    states = Estimate(*run.predicted.moments())
     return as_given(Innovations(states, _nested(seen, layout), *errors), data)
 
 
@@ -117,7 +111,7 @@ def _nested(estimate: Estimate, layout: Layout | None) -> Estimate | dict[str, E
     return {name: Estimate(mean[name], std[name], None) for name in layout.names}
 
 
-def _observed(
+def observed(
     model: StateSpaceModel,
     beliefs: Columns,
     data: arguments.Sequences,

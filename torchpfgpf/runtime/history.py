@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import diagonal, safe_sqrt, select
+from ..numerics.linalg import diagonal, safe_sqrt, select, variances
 from ..numerics.records import traceable
 from ..numerics.trees import each
 from ..problem.step import METHODS, Belief, Regression, Update
@@ -87,7 +87,7 @@ class History:
     def append(self, update: Update, faults: Tensor | None) -> None:
         row = [
             update.mean,
-            update.cov if self.keep_cov else diagonal(update.cov).clone(),
+            update.cov if self.keep_cov else variances(update.cov).clone(),
             update.log_likelihood,
             update.nis,
             self.full if update.ess is None else update.ess,

@@ -72,7 +72,7 @@ def scan(
         record = start.checked(owner, state, row)
     walk = Walk(owner, wanted, data, state._belief, generator, first, fresh)
     walk.num_steps = state.num_steps if walk.left == 1 else None
-    with _progress_bar(walk.left) if progress else nullcontext() as walk.bar:
+    with progress_bar(walk.left) if progress else nullcontext() as walk.bar:
         is_scanned = parallel is not False and by_scan(walk, bool(parallel))
         if parallel and not is_scanned:
             in_pieces(walk)
@@ -123,7 +123,7 @@ def _closed(
         root = factor_of(belief.cov, belief.root, belief.noise, lambda flags: False)
     state = FilterState(
         belief.mean,
-        belief.cov,
+        belief.cov if owner._is_dense else None,
         before.log_likelihood + terms.sum(-1),
         last_term,
         ess[:, -1].clone(),
@@ -138,7 +138,7 @@ def _closed(
     )
 
 
-def _progress_bar(total: int) -> Any:
+def progress_bar(total: int) -> Any:
     from tqdm.auto import tqdm
 
     return tqdm(total=total, unit="step", leave=False, delay=0.5, disable=None)

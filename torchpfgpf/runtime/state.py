@@ -40,7 +40,7 @@ class FilterState(Tree):
 
     Attributes:
         mean: [B, D].
-        cov: [B, D, D].
+        cov: [B, D, D]; None for an ensemble, which has `members` and `std` instead.
         log_likelihood: [B], of all observations so far.
         step_log_likelihood: [B], of the last one.
         ess: [B], the last step's effective sample size; 1 for EKF and UKF.
@@ -48,7 +48,7 @@ class FilterState(Tree):
     """
 
     mean: Tensor
-    cov: Tensor
+    cov: Tensor | Any
     log_likelihood: Tensor
     step_log_likelihood: Tensor
     ess: Tensor
@@ -61,13 +61,25 @@ class FilterState(Tree):
 
     @property
     def _belief(self) -> Belief:
+        if self.cov is None:
+            return Belief(self.mean, self._carry["variances"], self._carry)
         is_cut = self._root is None or (self.cov.requires_grad and not self._root.requires_grad)
         return Belief(self.mean, self.cov, self._carry, None if is_cut else self._root)
 
     @property
     def std(self) -> Tensor:
         """Each coordinate's standard deviation; [B, D]."""
-        return safe_sqrt(diagonal(self.cov))
+        return safe_sqrt(self._carry["variances"] if self.cov is None else diagonal(self.cov))
+
+    @property
+    def members(self) -> Tensor | None:
+        """The ensemble [B, N, D] of a `LocalFlowFilter` or an `EnKF`; None for other filters."""
+        return self._carry.get("members")
+
+    @property
+    def _spread(self) -> Tensor:
+        """With the mean, what a filter can start again from."""
+        return self._carry["members"] if self.cov is None else self.cov
 
     @property
     def components(self) -> Components | None:
@@ -77,6 +89,8 @@ class FilterState(Tree):
     @property
     def distribution(self) -> Distribution:
         """The belief's Gaussian, or a `PFGSPF`'s mixture."""
+        if self.cov is None:
+            raise TypeError("an ensemble has no covariance or density; use `members`, or `std`")
         parts = self.components
         return gaussian(self.mean, self.cov) if parts is None else gaussian_sum(*parts)
 
@@ -140,7 +154,8 @@ class FilterState(Tree):
 def combine(fn: Callable[..., Tensor], *states: FilterState) -> FilterState:
     """Apply ``fn`` to each tensor of a state, or to the matching tensors of several."""
     names = ("mean", "cov", "log_likelihood", "step_log_likelihood", "ess", "num_steps", "_record")
-    tensors = {name: fn(*(getattr(state, name) for state in states)) for name in names}
+    columns = {name: [getattr(state, name) for state in states] for name in names}
+    tensors: Any = {name: None if v[0] is None else fn(*v) for name, v in columns.items()}
     carry = {key: fn(*(state._carry[key] for state in states)) for key in states[0]._carry}
     marks = [state._started for state in states]
     started = False if False in marks else None if None in marks else True

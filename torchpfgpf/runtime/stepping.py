@@ -47,14 +47,15 @@ class Stepper:
         self.stock: list[Draws | Sets] = []
         self.from_prior = False  # Whether the step weighs draws of a prior that has no moments.
         self.is_rough = False  # Whether the steps only warm a guess up.
-        self.dynamics = Dynamics(model, like, is_still=half == "update")
-        self.sensors = Sensors(model.observation, like, z)
+        self.dynamics = Dynamics(model, like, half == "update", owner._is_dense)
+        self.sensors = Sensors(model.observation, like, z, owner._is_dense)
         self.plans = [
             owner._draw_plan(self.dynamics, self.sensors, first) for first in (False, True)
         ]
         self.reads = can_read(like) and (like.is_cpu or owner.fused or owner._stops_early())
         self.waits = self.reads and not reads_are_free(like)  # Whether a read stalls a device.
         speculates = (self.waits or (owner.fused and self.reads)) and half != "predict"
+        speculates &= owner._is_dense
         self.fusion = owner._fusion if speculates else None
         self.compiles = speculates and owner.fused
         self.batch, self.chunk = len(like), sequences_at_once(owner, z)

@@ -82,6 +82,11 @@ class FilterModule(Skipping):
                 raise ValueError(f"`{name}` must be positive, not {size}")
         if horizon is not None and loss != "likelihood":
             raise ValueError("a `horizon` is for loss='likelihood'")
+        if horizon is not None and not filter._is_dense:
+            raise ValueError(
+                "forecasts over a `horizon` start from each step's covariance, which "
+                f"{type(filter).__name__} does not keep; hide readings as NaN instead"
+            )
         self.filter, self.loss, self.learn, self.lr = filter, loss, learn, lr
         self.horizon = None if horizon is None else positive_int(horizon, "horizon")
         self.window = None if window is None else positive_int(window, "window")

@@ -4,6 +4,7 @@ One pass without gradients finds those beliefs. From then on, each segment hands
 the next one, which starts from it in the next epoch.
 """
 
+import math
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
@@ -128,10 +129,10 @@ def part_of(loader: Any) -> Part | None:
 
 
 class Beliefs(NamedTuple):
-    """The Gaussian from which each segment starts."""
+    """The Gaussian, or the ensemble, from which each segment starts."""
 
     mean: Tensor  # [S, D]
-    cov: Tensor  # [S, D, D]
+    cov: Tensor  # [S, D, D]; or the members [S, N, D]
     first: Tensor  # [S]; the segment's first step in its sequence
 
     @staticmethod
@@ -139,8 +140,9 @@ class Beliefs(NamedTuple):
     def found(filter: Filter, tiling: Tiling, generator: Generator) -> "Beliefs":
         prior, first = filter.initial_state(1), tiling.first.to(filter.model.device)
         count = len(tiling)
-        beliefs = Beliefs(prior.mean.repeat(count, 1), prior.cov.repeat(count, 1, 1), first)
-        if not filter._has_one_gaussian:  # Only a Gaussian is kept, and it can run in parallel.
+        beliefs = Beliefs(prior.mean.repeat(count, 1), prior._spread.repeat(count, 1, 1), first)
+        # Of particles only a Gaussian is kept, and that can run in parallel.
+        if filter._is_dense and not filter._has_one_gaussian:
             filter = PFGPF(filter.model, max(filter.num_particles, 2))
         ends = torch.zeros(len(tiling.items), dtype=torch.long, device="cpu")
         ends.scatter_reduce_(0, tiling.sequence, tiling.first, "amax")
@@ -166,16 +168,19 @@ class Beliefs(NamedTuple):
         block = chunk_size(
             window.size, len(sequences) * model.state_size**2 // 16 + 1, model.device
         )
-        state, wanted = None, Wanted(tolerance=_ROUGHLY)
+        state, wanted = None, Wanted(is_dense := filter._is_dense, tolerance=_ROUGHLY)
+        block = block if is_dense else math.gcd(*(times + 1).tolist())  # It keeps only its last.
         for first in range(0, window.size, block):
             with running(data, generator):
                 run = filter._run(
-                    data.between(first, first + block), state, generator, wanted, True
+                    data.between(first, first + block), state, generator, wanted, is_dense
                 )
             state, here = run.state, times // block == first // block
             picks = rows[here], times[here] - first
             self.mean[numbers[here]] = run.columns.mean[picks]
-            self.cov[numbers[here]] = run.columns.spread[picks]
+            self.cov[numbers[here]] = (
+                run.columns.spread[picks] if is_dense else state._spread[picks[0]]
+            )
 
     def of(self, numbers: Tensor) -> "Beliefs":
         return Beliefs(*(value[numbers] for value in self))
@@ -183,7 +188,10 @@ class Beliefs(NamedTuple):
     def state(self, filter: Filter, generator: Generator) -> FilterState:
         """A sequence's first segment starts from the prior, which so gets its gradient."""
         prior, is_later = filter.initial_state(1), self.first > 0
-        mean, cov = select(is_later, self.mean, prior.mean), select(is_later, self.cov, prior.cov)
+        mean, cov = (
+            select(is_later, self.mean, prior.mean),
+            select(is_later, self.cov, prior._spread),
+        )
         return filter._state_of(mean, cov, self.first, generator)
 
     def hand_on(self, numbers: Tensor, mean: Tensor, cov: Tensor) -> None:

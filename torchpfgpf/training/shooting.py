@@ -24,7 +24,7 @@ from .seeds import mixed
 
 def _held(state: FilterState) -> list[Tensor]:
     """What a belief has that a gradient can pass through."""
-    return [state.mean, state.cov, *state._carry.values()]
+    return [v for v in (state.mean, state.cov, *state._carry.values()) if v is not None]
 
 
 class Batches:
@@ -53,7 +53,11 @@ class Shooting:
             run = filter._run(data, None, generator, Wanted(keep_cov=False), self.parallel)
         self.is_smooth = bool((run.columns.ess == filter.num_particles).all())
         size = filter.model.state_size
-        each = size * (size + sensors) if self.is_smooth else filter._numbers_per_sequence(sensors)
+        each = (
+            size * (size + sensors)
+            if self.is_smooth and filter._is_dense
+            else filter._numbers_per_sequence(sensors)
+        )
         self.block = max(room // (batch * each), 1)
         if 2 * run.alone > steps:
             self.parallel, self.block = False, min(self.block, STEPS_AT_ONCE)

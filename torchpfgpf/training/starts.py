@@ -82,7 +82,7 @@ class Starts:
         numbers, beliefs = batch["segments"], self.beliefs
         mean, cov = (torch.nan * value for value in beliefs.of(numbers)[:2])
         if last is not None:
-            mean, cov = last.mean.detach(), last.cov.detach()
+            mean, cov = last.mean.detach(), last._spread.detach()
         if module.trainer.world_size > 1:
             gathered: Any = module.all_gather([numbers, mean, cov])
             numbers, mean, cov = (value.flatten(0, 1) for value in gathered)

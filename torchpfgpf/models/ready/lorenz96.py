@@ -5,6 +5,8 @@ dx_i/dt = (x_{i+1} - x_{i-2}) x_{i-1} - x_i + forcing
 
 from collections.abc import Sequence
 
+import numpy as np
+from scipy.sparse import coo_array
 from torch import Generator, Tensor, nn
 
 from ..continuous import ContinuousTransition
@@ -14,7 +16,7 @@ from ..observation import GaussianObservation
 from ..prior import Gaussian
 from ..state_space import StateSpaceModel
 from ..transition import GaussianTransition
-from ..values import positive_int
+from ..values import indices, positive_int
 
 _LONGEST_STEP = 0.05
 
@@ -80,8 +82,10 @@ class Lorenz96(StateSpaceModel):
             raise ValueError(
                 "`dt` must be positive, and neither `spin_up` nor a deviation negative"
             )
-        seen = range(state_size) if observed is None else observed
-        matrix = [[float(row == column) for column in range(state_size)] for row in seen]
+        seen = np.array(indices(range(state_size) if observed is None else observed, "observed"))
+        # Whole numbers leave the model's dtype open. A position that is too large is refused below.
+        picks = np.ones(len(seen), int), (np.arange(len(seen)), seen.clip(max=state_size - 1))
+        matrix = coo_array(picks, shape=(len(seen), state_size))
         noise = LearnableCovariance(process_std**2) if learn_noise else process_std**2
         super().__init__(
             Gaussian([prior_mean] * state_size, prior_std**2),
@@ -89,6 +93,8 @@ class Lorenz96(StateSpaceModel):
             if dynamics is None
             else GaussianTransition(dynamics, noise),
             GaussianObservation(matrix, observation_std**2, observed=observed),
+            locations=range(state_size),
+            period=state_size,
         )
         self.spin_up = _RungeKutta(forcing, spin_up) if spin_up else nn.Identity()
 

@@ -3,10 +3,14 @@
 The model is from Septier and Peters (2016), and the defaults are those of the PFGPF paper.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
-from torch.distributions import Poisson
+from torch.distributions import Distribution, Poisson
+from torch.distributions.utils import lazy_property
 
+from ...numerics.linalg import outer
 from ..arrays import Array
 from ..observation import Observation
 from ..prior import Gaussian
@@ -16,16 +20,56 @@ from ..values import positive_int
 from .skewed_t import SkewedT
 
 
+class _OnAGrid(SkewedT):
+    """Its scale's eigenvectors are products of the columns of one ``basis`` [G, G], and have the
+    eigenvalues ``roots`` [G, G] squared. So no dense factor is needed."""
+
+    def __init__(self, loc: Tensor, basis: Tensor, roots: Tensor, df: Tensor, skew: Tensor) -> None:
+        self.loc, self.basis, self.roots, self.df, self.skew = loc, basis, roots, df, skew
+        Distribution.__init__(self, loc.shape[:-1], loc.shape[-1:], validate_args=False)
+
+    @lazy_property
+    def scale_tril(self) -> Tensor:  # type: ignore[override]
+        return torch.linalg.cholesky(self._scale())
+
+    def _scale(self) -> Tensor:
+        basis = self.basis.contiguous()
+        return outer(torch.kron(basis, basis) * self.roots.flatten())
+
+    def _scale_diagonal(self) -> Tensor:
+        return (self.basis.square() @ self.roots.square() @ self.basis.square().mT).flatten()
+
+    def _coloured(self, draws: Tensor) -> Tensor:
+        waves = draws.unflatten(-1, self.roots.shape) * self.roots
+        return (self.basis @ waves @ self.basis.mT).flatten(-2)
+
+    def _whitened(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        waves = self.basis.mT @ rows.unflatten(-1, self.roots.shape) @ self.basis
+        return (waves / self.roots).flatten(-2), self.roots.log().sum()
+
+
 class _Field(nn.Module):
-    def __init__(self, scale: Tensor, decay: float, df: float, skew: float) -> None:
+    def __init__(self, factor: Tensor, decay: float, df: float, skew: float) -> None:
         super().__init__()
-        self.scale_tril = Array(torch.linalg.cholesky(scale).tolist(), "scale")
+        # The basis and the roots of `_OnAGrid`. Older weights hold the Cholesky factor here.
+        self.scale_tril = Array(factor.tolist(), "scale")
         self.decay, self.df, self.skew = decay, df, skew
 
     def forward(self, x: Tensor) -> SkewedT:
-        return SkewedT(
-            self.decay * x, self.scale_tril(x), self.df, x.new_full(x.shape[-1:], self.skew)
-        )
+        factor, skew = self.scale_tril(x), x.new_full(x.shape[-1:], self.skew)
+        if factor.ndim == 2:
+            return SkewedT(self.decay * x, factor, self.df, skew)
+        return _OnAGrid(self.decay * x, factor[0], factor[1], x.new_full((), self.df), skew)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        stored, own = state_dict.get(f"{prefix}scale_tril.value"), self.scale_tril.value
+        if isinstance(stored, Tensor) and _size(stored) == _size(own) and stored.ndim != own.ndim:
+            self.scale_tril = Array(stored.tolist(), "scale").to(own)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def _size(factor: Tensor) -> int:
+    return factor.shape[-1] ** (factor.ndim - 1)
 
 
 class _Counts(nn.Module):
@@ -74,12 +118,12 @@ class SensorNetwork(StateSpaceModel):
             raise ValueError("`df`, `variance`, `reach`, `nugget` and `rate` must be positive")
         side = torch.arange(positive_int(grid_size, "grid_size"), dtype=torch.float64, device="cpu")
         along = (-(side.unsqueeze(-1) - side).square() / reach).exp()
-        scale = variance * torch.kron(along, along) + nugget * torch.eye(
-            grid_size**2, dtype=torch.float64, device="cpu"
-        )
+        values, basis = torch.linalg.eigh(along)
+        roots = (variance * torch.outer(values, values).clamp(min=0) + nugget).sqrt()
         counts = _Counts(rate, gain)
         super().__init__(
             Gaussian([0.0] * grid_size**2, 0.0),
-            Transition(_Field(scale, decay, df, skew)),
+            Transition(_Field(torch.stack([basis, roots]), decay, df, skew)),
             Observation(counts, jacobian=counts.slopes, elementwise=True),
+            locations=torch.cartesian_prod(side, side),
         )

@@ -6,6 +6,7 @@ Integrating W out gives a modified Bessel function of order (df + D) / 2, which 
 dimensions. Its logarithm is found here by quadrature around the integrand's peak.
 """
 
+import copy
 import math
 from typing import ClassVar
 
@@ -55,9 +56,10 @@ class SkewedT(Distribution):
         super().__init__(loc.shape[:-1], loc.shape[-1:], validate_args=validate_args)
 
     def expand(self, batch_shape: torch.Size, _instance: None = None) -> "SkewedT":  # type: ignore[override]
-        return SkewedT(
-            self.loc.expand(*batch_shape, -1), self.scale_tril, self.df, self.skew, False
-        )
+        other = copy.copy(self)
+        other.loc = self.loc.expand(*batch_shape, -1)
+        Distribution.__init__(other, torch.Size(batch_shape), self.event_shape, False)
+        return other
 
     @property
     def mean(self) -> Tensor:
@@ -65,38 +67,48 @@ class SkewedT(Distribution):
 
     @property
     def covariance_matrix(self) -> Tensor:
-        mean_w = torch.where(self.df > 2, self.df / (self.df - 2), math.inf)
-        variance_w = torch.where(self.df > 4, 2 * mean_w**2 / (self.df - 4), math.inf)
-        along = self.skew.unsqueeze(-1) * self.skew
-        cov = mean_w * self.scale_tril @ self.scale_tril.mT
-        cov = cov + torch.where((along == 0) & (self.df <= 4), 0.0, variance_w) * along
+        cov = self._spread(self._scale(), self.skew.unsqueeze(-1) * self.skew)
         return cov.expand(*self.batch_shape, -1, -1)
 
     @property
     def variance(self) -> Tensor:
-        return diagonal(self.covariance_matrix)
+        return self._spread(self._scale_diagonal(), self.skew.square()).expand_as(self.loc)
+
+    def _spread(self, scale: Tensor, along: Tensor) -> Tensor:
+        mean_w = torch.where(self.df > 2, self.df / (self.df - 2), math.inf)
+        variance_w = torch.where(self.df > 4, 2 * mean_w**2 / (self.df - 4), math.inf)
+        return mean_w * scale + torch.where((along == 0) & (self.df <= 4), 0.0, variance_w) * along
+
+    def _scale(self) -> Tensor:
+        return self.scale_tril @ self.scale_tril.mT
+
+    def _scale_diagonal(self) -> Tensor:
+        return self.scale_tril.square().sum(-1)
+
+    def _coloured(self, draws: Tensor) -> Tensor:
+        return draws @ self.scale_tril.mT
+
+    def _whitened(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Also returns the log-determinant of the scale's root."""
+        white = torch.linalg.solve_triangular(self.scale_tril.mT, rows, upper=True, left=False)
+        return white, diagonal(self.scale_tril).log().sum()
 
     def rsample(self, sample_shape: torch.Size = torch.Size()) -> Tensor:  # type: ignore[override]  # noqa: B008
         shape = self._extended_shape(sample_shape)
         half = self.df / 2
         w = 1 / Gamma(half, half, validate_args=False).rsample((*shape[:-1], 1))
         draws = torch.randn(shape, dtype=self.loc.dtype, device=self.loc.device)
-        return self.loc + w * self.skew + w.sqrt() * (draws @ self.scale_tril.mT)
+        return self.loc + w * self.skew + w.sqrt() * self._coloured(draws)
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:
             self._validate_sample(value)
         centred, size = value - self.loc, self.loc.shape[-1]
         rows = torch.cat([self.skew.unsqueeze(0), centred.reshape(-1, size)])
-        white = torch.linalg.solve_triangular(self.scale_tril.mT, rows, upper=True, left=False)
+        white, log_volume = self._whitened(rows)
         skew, white = white[0], white[1:].reshape(centred.shape)
         half = self.df / 2
-        constant = (
-            half * half.log()
-            - half.lgamma()
-            - 0.5 * size * LOG_2PI
-            - diagonal(self.scale_tril).log().sum()
-        )
+        constant = half * half.log() - half.lgamma() - 0.5 * size * LOG_2PI - log_volume
         integral = _log_integral(
             half + size / 2, self.df + white.square().sum(-1), skew.square().sum()
         )

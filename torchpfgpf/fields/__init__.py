@@ -1,0 +1,1 @@
+"""The update of an ensemble on a field, place by place."""

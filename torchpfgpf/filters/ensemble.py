@@ -1,0 +1,122 @@
+"""Filters for large fields, whose belief is an ensemble."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..fields import factors
+from ..fields.analysis import analysed
+from ..fields.atlas import Atlas
+from ..fields.inflation import Memory, inflation
+from ..laws import GaussianLaw
+from ..models.state_space import StateSpaceModel
+from ..problem.step import Belief, Step, Update
+from ..runtime.ensemble import EnsembleFilter
+
+# A local likelihood is only about right, so the data contradict a model only by this factor more.
+_LEEWAY = 3.0
+
+
+class _Transforming(EnsembleFilter):
+    """Moves its members by the model, and then flows them by a Gaussian factor for each reading."""
+
+    _factors: Callable[[Step, Tensor], factors.Factors]
+
+    def __init__(self, model: StateSpaceModel, num_members: int, radius: float | None) -> None:
+        super().__init__(model, num_members)
+        if radius is not None and not radius > 0:
+            raise ValueError(
+                f"`radius` must be positive, or None for a global filter, not {radius}"
+            )
+        if radius is not None and radius < math.inf and model.locations is None:
+            raise ValueError(
+                "a `radius` needs to know where the states lie; give the model `locations`, or "
+                "pass radius=None for a global filter"
+            )
+        self.radius, self._atlas = radius, Atlas()
+
+    def _carry_shapes(self) -> dict[str, tuple[int, ...]]:
+        size = self.model.state_size
+        return super()._carry_shapes() | {"trend": (size, self.num_members), "gain": (size,)}
+
+    def _holding(self, members: Tensor) -> dict[str, Tensor]:
+        memory = Memory(members.new_zeros(members.mT.shape), torch.zeros_like(members[:, 0]))
+        return super()._holding(members) | memory._asdict()
+
+    def _advance(self, belief: Belief, step: Step) -> Update:
+        members = _moved(step, belief.carry["members"])
+        mean = members.mean(1)
+        anomalies = (members - mean.unsqueeze(1)).mT / math.sqrt(self.num_members - 1)
+        before, zero = anomalies.square().sum(-1), mean.new_zeros(len(mean))
+        carry = belief.carry | {"members": members, "variances": before}
+        if step.likelihood.blank:
+            return Update(mean, before, zero, zero, carry=carry)
+        own = self._factors(step, members)
+        near = self._atlas.of(self.model, self.radius, step)
+        found = analysed(anomalies.contiguous(), own, near, step.control)
+        after = found.anomalies.square().sum(-1)
+        reduction = (before - after) / before.masked_fill(before == 0, 1.0)
+        factor, memory = inflation(found.weights, reduction, Memory(carry["trend"], carry["gain"]))
+        mean, scale = mean + found.shift, (factor * (self.num_members - 1)).sqrt()
+        members = torch.addcmul(mean.unsqueeze(1), found.anomalies.mT, scale.unsqueeze(1))
+        carry = {"members": members.contiguous(), "variances": after * factor, **memory._asdict()}
+        log_likelihood = own.level.sum((1, 2)) + found.fit - found.log_det / 2
+        nis = own.pull.square().sum((1, 2)) - 2 * found.fit if own.is_gaussian else zero
+        return Update(mean, carry["variances"], log_likelihood, nis / _LEEWAY, carry=carry)
+
+    def extra_repr(self) -> str:
+        return f"num_members={self.num_members}, radius={self.radius!r}"
+
+
+def _moved(step: Step, members: Tensor) -> Tensor:
+    if step.dynamics.is_still:
+        return members
+    law = step.transition(members)
+    moved = law.sample(step.generator)
+    if isinstance(law, GaussianLaw):
+        step.faults.suspect("transition", law.mean)
+        moved = moved - (moved - law.mean).mean(1, keepdim=True)  # Noise is not to move the mean.
+    step.faults.suspect("transition cov" if isinstance(law, GaussianLaw) else "transition", moved)
+    if (angles := step.dynamics.angles) is not None:
+        even = moved.new_full(moved.shape[:2], 1 / moved.shape[1])
+        moved = angles.gathered(moved, even)[0]
+    return moved
+
+
+class LocalFlowFilter(_Transforming):
+    """A particle flow for large fields, which is steered by each reading's own likelihood.
+
+    The readings must be independent given the state, unless they are Gaussian. With Gaussian
+    noise on a linear sensor it is the local `EnKF`. Inflation adapts by itself.
+
+    Args:
+        model: the state-space model, with ``locations``.
+        num_members: the size of each sequence's ensemble.
+        radius: the distance at which a reading's weight is exp(-1/2), in the units of the
+            ``locations``. None makes the filter global.
+    """
+
+    _factors = staticmethod(factors.of_likelihoods)
+
+    def __init__(
+        self, model: StateSpaceModel, num_members: int = 32, radius: float | None = 6.0
+    ) -> None:
+        super().__init__(model, num_members, radius)
+
+
+class EnKF(_Transforming):
+    """The ensemble transform Kalman filter; with a ``radius``, the LETKF of Hunt et al. (2007).
+
+    It knows a reading only by its mean and variance. The arguments are as for `LocalFlowFilter`.
+    """
+
+    _method = "kalman"
+    _needs_a_mean = True
+    _factors = staticmethod(factors.of_moments)
+
+    def __init__(
+        self, model: StateSpaceModel, num_members: int = 32, radius: float | None = None
+    ) -> None:
+        super().__init__(model, num_members, radius)
