@@ -130,7 +130,7 @@ def test_padding_never_leaks(case):
 
 @both
 @pytest.mark.parametrize("elementwise", [True, False])
-@pytest.mark.parametrize("members", [5, 20])
+@pytest.mark.parametrize("members", [5, 40])
 def test_the_gradient_is_that_of_differences(kind, members, elementwise):
     model, u = ring(elementwise=elementwise), torch.randn(5, 1, generator=seed(1))
     z = model.simulate(5, inputs=u, generator=seed(2))[1].detach()

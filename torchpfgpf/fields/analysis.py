@@ -6,16 +6,29 @@ ensemble transform Kalman filter (Hunt et al., 2007). It is solved among the mem
 factors, whichever are fewer.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..numerics.inverse_root import inverse_root
-from ..numerics.linalg import diagonal, eye
+from ..numerics.linalg import diagonal, eye, safe_sqrt
 from ..problem.control import Control
-from .factors import Factors
 from .neighbourhoods import Group, Neighbourhoods
+
+
+class Factors(NamedTuple):
+    """``log f(w) = level + pull * u - u^2 / 2``, with ``u = rows @ w - offset``.
+
+    u is zero at the mean that the reading alone would give. Each of M readings has P factors.
+    """
+
+    rows: Tensor  # [B, M, P, N]
+    offset: Tensor  # [B, M, P]
+    pull: Tensor
+    level: Tensor
+    is_gaussian: bool  # Whether they are the readings' likelihoods, as an EnKF takes them to be.
 
 
 class Analysis(NamedTuple):
@@ -31,22 +44,56 @@ def analysed(
 ) -> Analysis:
     """``anomalies`` [B, D, N] are scaled so that their squares add up to the variances."""
     batch, _, count = anomalies.shape
-    table = torch.cat([factors.rows, torch.stack([factors.offset, factors.pull], -1)], -1)
     found, evidence = [], anomalies.new_zeros(2, batch)
-    for group in near.groups:
-        rows = group.readings.shape[1] * table.shape[2] + group.states.shape[1]
-        chunk = control.chunk(len(group.readings), batch * count * (rows + min(rows, count)), table)
-        for parts in zip(*(value.split(chunk) for value in group), strict=True):
-            own = Group(*parts)
-            heard = _picked(table, own.readings)
-            found.append(_flowed(_picked(anomalies, own.states), *_weighted(heard, own.roots)))
-            # The likelihood of a cell's readings, given those of the earlier cells nearby.
-            evidence = evidence + _evidence(*_weighted(heard, own.joint))
-            if own.given.shape[1]:
-                evidence = evidence - _evidence(*_weighted(heard, own.given))
-    blend = (_picked(torch.cat(found, 1), near.slots) * near.shares.unsqueeze(-1)).sum(2)
+    for group, heard in _chunks(factors, near, control):
+        found.append(_flowed(_picked(anomalies, group.states), *_weighted(heard, group.roots)))
+        # The likelihood of a cell's readings, given those of the earlier cells nearby.
+        evidence = evidence + _evidence(*_weighted(heard, group.joint))
+        if group.given.shape[1]:
+            evidence = evidence - _evidence(*_weighted(heard, group.given))
+    flowed, blend = torch.cat(found, 1), anomalies.new_zeros(())
+    for slots, shares in zip(near.slots.T, near.shares.T, strict=True):
+        blend = torch.addcmul(blend, flowed.index_select(1, slots), shares.unsqueeze(-1))
     moved, weights, shift = blend.split([count, count, 1], -1)
     return Analysis(shift[..., 0], moved, weights, *evidence)
+
+
+def cavities(factors: Factors, near: Neighbourhoods, control: Control) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation [B, M] of each reading's first variable, in standard
+    units, given the other readings nearby."""
+    size = safe_sqrt(factors.rows[:, :, 0].square().sum(-1))
+    units, found = factors.rows[:, :, 0] / size.masked_fill(size == 0, 1.0).unsqueeze(-1), []
+    for group, heard in _chunks(factors, near, control):
+        rows, offset, pull = _weighted(heard, group.roots)
+        own, (gram, is_tall) = _picked(units, group.own).mT, _gram(rows)
+        factor = torch.linalg.cholesky_ex(gram)[0]
+        if is_tall:
+            spread = torch.cholesky_solve(own, factor)
+        else:
+            spread = own - rows.mT @ torch.cholesky_solve(rows @ own, factor)
+        mean = (spread.mT @ (rows.mT @ (offset + pull)))[..., 0]
+        found.append(torch.stack([mean, (spread * own).sum(-2)], -1).flatten(1, 2))
+    mean, variance = torch.cat(found, 1).index_select(1, near.own_slots).unbind(-1)
+    weight, innovation = near.own_weights * size, (factors.offset + factors.pull)[..., 0]
+    rest = 1 - weight * size * variance
+    # A reading that outweighs all else leaves too few digits of that, and has no need of it.
+    is_known = (rest > torch.finfo(rest.dtype).eps ** 0.4) & (variance > 0)
+    rest = rest.masked_fill(~is_known, 1.0)
+    mean = torch.where(is_known, (mean - weight * innovation * variance) / rest, 0.0)
+    return mean, torch.where(is_known, variance / rest, 1.0).sqrt()
+
+
+def _chunks(
+    factors: Factors, near: Neighbourhoods, control: Control
+) -> Iterator[tuple[Group, Tensor]]:
+    """Some centres at a time, with their factors' rows, offsets and pulls [B, C, K, P, N + 2]."""
+    table = torch.cat([factors.rows, torch.stack([factors.offset, factors.pull], -1)], -1)
+    batch, _, variables, count = table.shape
+    for group in near.groups:
+        rows = group.readings.shape[1] * variables + group.states.shape[1]
+        chunk = control.chunk(len(group.readings), batch * count * (rows + min(rows, count)), table)
+        for parts in zip(*(value.split(chunk) for value in group), strict=True):
+            yield Group(*parts), _picked(table, parts[0])
 
 
 def _picked(values: Tensor, index: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """For each reading, the Gaussian factor that stands in for its likelihood."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,8 +13,9 @@ from ..numerics.linalg import safe_sqrt
 from ..numerics.noise import LOG_2PI
 from ..numerics.trees import each
 from ..problem.step import Step
-from . import lines
-from .quadrature import Tilted
+from .analysis import Factors, cavities
+from .lines import Lines, by_parameters, by_state
+from .neighbourhoods import Neighbourhoods
 from .sensor import Sensor, sensors_at
 
 # A factor may widen nothing, and its root must have a derivative. In the predictive's precisions.
@@ -23,41 +23,37 @@ _FLATTEST = 1e-6
 # A mean and a variance tell little of any other reading than a Gaussian one, so many standard
 # deviations away from the members.
 _FURTHEST = 4.0
+# With fewer members, the error of sampling hides what a second round would gain.
+_MANY = 40
 
 
-class Factors(NamedTuple):
-    """``log f(w) = level + pull * u - u^2 / 2``, with ``u = rows @ w - offset``.
-
-    u is zero at the mean that the reading alone would give. Each of M readings has P factors.
-    """
-
-    rows: Tensor  # [B, M, P, N]
-    offset: Tensor  # [B, M, P]
-    pull: Tensor
-    level: Tensor
-    is_gaussian: bool  # Whether they are the readings' likelihoods, as an EnKF takes them to be.
-
-
-def of_moments(step: Step, members: Tensor) -> Factors:
+def of_moments(step: Step, members: Tensor, near: Neighbourhoods) -> Factors:
     """Those of an ensemble Kalman filter, which knows only each reading's mean and variance."""
     return _joined([_kalman(step, sensor) for sensor in sensors_at(step, members)])
 
 
-def of_likelihoods(step: Step, members: Tensor) -> Factors:
-    """Those that give each reading's own posterior its mean and variance."""
-    found, observation = [], step.likelihood.sensors.observation
-    is_curved = not all(traits.is_affine for traits in traits_of(observation))
-    for sensor in sensors_at(step, members):
-        law = sensor.law
-        if observation.elementwise and (is_curved or not _is_additive(law)):
-            found.append(_matched(*lines.by_state(step, sensor, members), sensor.present))
-        elif _is_additive(law) or (isinstance(law, GaussianLaw) and not law.noise.is_diagonal):
-            found.append(_kalman(step, sensor))
-        else:
-            found.append(_matched(*lines.by_parameters(step, sensor, members), sensor.present))
-    joined = _joined(found)
-    step.faults.suspect("impossible", joined.level)
-    return joined
+def of_likelihoods(step: Step, members: Tensor, near: Neighbourhoods) -> Factors:
+    """Those that give each reading's own posterior its mean and variance. With enough members
+    they are matched once more, given the readings nearby: a round of expectation propagation."""
+    parts = [_lines(step, sensor, members) for sensor in sensors_at(step, members)]
+    found = _joined([v if isinstance(v, Factors) else _matched(v, None, step) for v in parts])
+    if members.shape[1] >= _MANY and not found.is_gaussian:
+        sizes = [part.rows.shape[1] for part in parts]
+        own = zip(*(v.split(sizes, 1) for v in cavities(found, near, step.control)), strict=True)
+        pairs = zip(parts, own, strict=True)
+        found = _joined([v if isinstance(v, Factors) else _matched(v, w, step) for v, w in pairs])
+    step.faults.suspect("impossible", found.level)
+    return found
+
+
+def _lines(step: Step, sensor: Sensor, members: Tensor) -> Lines | Factors:
+    """Gaussian readings need none, and have their factors at once."""
+    law, observation = sensor.law, step.likelihood.sensors.observation
+    is_affine = all(traits.is_affine for traits in traits_of(observation))
+    is_correlated = isinstance(law, GaussianLaw) and not law.noise.is_diagonal
+    if is_correlated or (_is_additive(law) and (is_affine or not observation.elementwise)):
+        return _kalman(step, sensor)
+    return (by_state if observation.elementwise else by_parameters)(step, sensor, members)
 
 
 def _is_additive(law: GaussianLaw | Density) -> bool:
@@ -90,20 +86,24 @@ def _kalman(step: Step, sensor: Sensor) -> Factors:
         rows, innovation = rows * wider.rsqrt().unsqueeze(-1), innovation * wider.rsqrt()
     pull = innovation / (1 + signal / wider)
     pivots = whitener.factor if whitener.is_diagonal else whitener.factor.diagonal(0, -2, -1)
-    level = -(pivots.log() * present + LOG_2PI / 2 * present)[:, 0] - (pull.square() + wider.log()) / 2
+    level = (
+        -(pivots.log() * present + LOG_2PI / 2 * present)[:, 0] - (pull.square() + wider.log()) / 2
+    )
     parts = each(lambda value: value.unsqueeze(2), (rows, innovation - pull, pull, level))
     return Factors(*parts, is_gaussian=True)
 
 
-def _matched(scores: Tensor, found: Tilted, present: Tensor) -> Factors:
-    """From rows [B, M, P, N] of length 1, and the posteriors [B, M, P] along them."""
-    log_mass, mean, variance = found
+def _matched(lines: Lines, cavity: tuple[Tensor, Tensor] | None, step: Step) -> Factors:
+    log_mass, mean, variance = lines.posteriors(cavity, step.control)
     precision = (1 / variance.clamp(min=_FLATTEST**2) - 1).clamp(min=_FLATTEST)
-    root, seen = precision.sqrt(), present.mT
-    level = log_mass + (mean.square() + precision.log1p()) / 2
+    root, level = precision.sqrt(), log_mass + (mean.square() + precision.log1p()) / 2
     parts = root, root * mean, mean / root, level
-    root, offset, pull, level = (torch.where(seen, value, 0.0) for value in parts)
-    return Factors(scores * root.unsqueeze(-1), offset, pull, level, is_gaussian=False)
+    if cavity is not None:
+        others = 0, mean.shape[-1] - 1
+        centre, std = pad(cavity[0][..., None], others), pad(cavity[1][..., None], others, value=1)
+        parts = root / std, root * (mean + centre / std), *parts[2:]
+    root, offset, pull, level = (torch.where(lines.present.mT, value, 0.0) for value in parts)
+    return Factors(lines.rows * root.unsqueeze(-1), offset, pull, level, is_gaussian=False)
 
 
 def _joined(found: list[Factors]) -> Factors:

@@ -76,12 +76,11 @@ def _links(distribution: Distribution) -> dict[int, Link]:
         for name, constraint in distribution.arg_constraints.items():
             while isinstance(constraint, constraints.independent):
                 constraint = constraint.base_constraint
-            if (
-                name in held
-                and not constraints.is_dependent(constraint)
-                and not constraint.is_discrete
-                and not constraint.event_dim
-            ):
+            # Bounds that are other parameters, as a uniform's are, move along with this one.
+            is_tied = constraints.is_dependent(constraint) or tensors(
+                list(vars(constraint).values())
+            )
+            if name in held and not (is_tied or constraint.is_discrete or constraint.event_dim):
                 transform = biject_to(constraint)
                 found[id(held[name])] = _finite(transform.inv), transform
     if isinstance(distribution, Categorical):

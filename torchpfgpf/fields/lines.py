@@ -5,12 +5,15 @@ only through its distribution's parameters, so those serve, each mapped to the w
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..numerics.linalg import safe_sqrt
+from ..numerics.trees import each
+from ..problem.control import Control
 from ..problem.step import Step
 from .family import Family
 from .quadrature import Line, Tilted, tilted
@@ -21,8 +24,26 @@ from .sensor import Sensor, log_densities
 _DISTINCT, _ACROSS, _NARROWEST = 1e-3, 5, 0.25
 
 
-def by_state(step: Step, sensor: Sensor, members: Tensor) -> tuple[Tensor, Tilted]:
-    """The members' scores [B, M, 1, N], and the posteriors [B, M, 1]."""
+class Lines(NamedTuple):
+    """Those of one sensor's M readings, each of which sees P uncorrelated variables: one or two."""
+
+    rows: Tensor  # [B, M, P, N]; the members' values of them, scaled to a length of 1
+    line: Line  # Along the first variable: M readings for each of the second's ``places``.
+    places: Tensor
+    weights: Tensor
+    present: Tensor  # [B, 1, M]
+
+    def posteriors(self, cavity: tuple[Tensor, Tensor] | None, control: Control) -> Tilted:
+        """[B, M, P]. A ``cavity`` is the first variable's mean and standard deviation [B, M], in
+        whose units its posterior then is."""
+        line, count = self.line, len(self.places)
+        if cavity is not None:
+            line = line.within(*(value.repeat(1, count).unsqueeze(1) for value in cavity))
+        found = each(lambda value: value.unflatten(-1, (count, -1)).mT, tilted(line, control))
+        return found if count == 1 else _marginals(found, self.places, self.weights)
+
+
+def by_state(step: Step, sensor: Sensor, members: Tensor) -> Lines:
     likelihood, observed = step.likelihood, step.likelihood.sensors.observed
     own = members if observed is None else members.index_select(-1, observed)
     if own.shape[-1] != sensor.z.shape[-1]:
@@ -40,8 +61,12 @@ def by_state(step: Step, sensor: Sensor, members: Tensor) -> tuple[Tensor, Tilte
         return log_densities(sensor._replace(law=likelihood.law(x)))
 
     line = Line(log_likelihood, lambda: _guess(sensor, scores), mean, _positive(std))
-    found = tilted(line, step.control)
-    return _rows(scores).unsqueeze(2), Tilted(*(value.unsqueeze(-1) for value in found))
+    return Lines(_rows(scores).unsqueeze(2), line, *_rule(1, mean), sensor.present)
+
+
+def _rule(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    places, weights = np.polynomial.hermite_e.hermegauss(count)
+    return like.new_tensor(places), like.new_tensor(weights / weights.sum())
 
 
 def _is_defined(sensor: Sensor) -> Tensor:
@@ -73,8 +98,9 @@ def _guess(sensor: Sensor, scores: Tensor) -> Tensor:
     return (sensor.difference(sensor.z, guide[0].mean(1, keepdim=True)) / slope).nan_to_num(0, 0, 0)
 
 
-def by_parameters(step: Step, sensor: Sensor, members: Tensor) -> tuple[Tensor, Tilted]:
-    """The same along one parameter, or [B, M, 2] along two uncorrelated ones if there are more."""
+def by_parameters(step: Step, sensor: Sensor, members: Tensor) -> Lines:
+    """The first variable is the first parameter that varies. The second is the largest part of
+    another that a regression on the first leaves."""
     family = Family(sensor, members)
     step.faults.suspect("observation", lambda: _is_defined(sensor))
     means, stds, scores = _standard(family.values)
@@ -97,9 +123,7 @@ def by_parameters(step: Step, sensor: Sensor, members: Tensor) -> tuple[Tensor, 
     mean, std = (v.take_along_dim(index, -1)[..., 0] for v in (means, _positive(stds)))
     has_two = scores.shape[-1] > 1 and not step.control.all(rest < _DISTINCT)
     second = second * (rest >= _DISTINCT)
-    places, weights = (
-        mean.new_tensor(v) for v in np.polynomial.hermite_e.hermegauss(_ACROSS if has_two else 1)
-    )
+    places, weights = _rule(_ACROSS if has_two else 1, mean)
     along = stds * slopes(first)
     origins = means.unsqueeze(2) + (stds * slopes(second)).unsqueeze(2) * places[:, None, None]
 
@@ -115,11 +139,8 @@ def by_parameters(step: Step, sensor: Sensor, members: Tensor) -> tuple[Tensor, 
     line = Line(
         log_likelihood, lambda: repeated(_guess(sensor, first[..., 0])), *map(repeated, (mean, std))
     )
-    found = Tilted(*(v.unflatten(-1, (len(places), -1)).mT for v in tilted(line, step.control)))
-    if not has_two:
-        return _rows(first[..., 0]).unsqueeze(2), found
-    rows = torch.stack([_rows(v[..., 0]) for v in (first, second)], 2)
-    return rows, _marginals(found, places, weights / weights.sum())
+    rows = torch.stack([_rows(value[..., 0]) for value in (first, second)[: 1 + has_two]], 2)
+    return Lines(rows, line, places, weights, sensor.present)
 
 
 def _marginals(found: Tilted, places: Tensor, weights: Tensor) -> Tilted:

@@ -28,12 +28,15 @@ class Group(NamedTuple):
     given: Tensor  # [C, k]; the same for the earlier cells' readings alone
     joint: Tensor  # [C, j]; those, and ones for the cell's own
     states: Tensor  # [C, P]; those that take a share of the centre's update
+    own: Tensor  # [C, n]; the readings for which it is the nearest centre
 
 
 class Neighbourhoods(NamedTuple):
     groups: tuple[Group, ...]
     slots: Tensor  # [D, k]; where each state is among the groups' ``states``, all in one row
     shares: Tensor  # [D, k]
+    own_slots: Tensor  # [M]; where each reading is among the groups' ``own``
+    own_weights: Tensor  # [M]; its weight there
 
 
 def whole(states: int, readings: int) -> Neighbourhoods:
@@ -104,33 +107,42 @@ def _packed(
     shares: NDArray,
 ) -> Neighbourhoods:
     """From a list of pairs of a ``centre`` and a ``reading``, and the states' blends."""
-    count = max(centre.max(), nearest.max()) + 1
-    side = np.sign(owner - centre)
-    heard, served = np.lexsort((side, centre)), np.argsort(nearest, axis=None, kind="stable")
-    lengths = np.stack([np.bincount(v, minlength=count) for v in (centre, nearest.ravel())])
-    starts = lengths.cumsum(1) - lengths
-    kinds = np.floor(np.log(lengths.sum(0).clip(min=1)) / math.log(_ALIKE))
-    groups, slots, done = [], np.zeros(nearest.size, int), 0
+    count, side = max(centre.max(), nearest.max()) + 1, np.sign(owner - centre)
+    own = np.flatnonzero(side == 0)[np.argsort(reading[side == 0])]
+    heard = _Lists(centre, count, np.lexsort((side, centre)))
+    served, owned = _Lists(nearest.ravel(), count), _Lists(centre[own], count)
+    kinds = np.floor(np.log((heard.lengths + served.lengths).clip(min=1)) / math.log(_ALIKE))
+    groups = []
     for kind in np.unique(kinds):
-        chosen = kinds == kind
-        pairs, is_pair = _padded(heard, starts[0, chosen], lengths[0, chosen])
-        entries, is_entry = _padded(served, starts[1, chosen], lengths[1, chosen])
-        slots[entries[is_entry]] = done + np.flatnonzero(is_entry)
-        done += entries.size
-        own, place = roots[pairs] * is_pair, np.where(is_pair, side[pairs], 1)
+        (pairs, is_pair), (entries, _), (readings, _) = (
+            v.padded(kinds == kind) for v in (heard, served, owned)
+        )
+        weights, place = roots[pairs] * is_pair, np.where(is_pair, side[pairs], 1)
         given, joint = (
-            np.where(place == 0, last + 1, own * (place < 0))[:, : (place <= last).sum(1).max()]
+            np.where(place == 0, last + 1, weights * (place < 0))[:, : (place <= last).sum(1).max()]
             for last in (-1, 0)
         )
-        parts = reading[pairs], own, given, joint, entries // nearest.shape[1]
+        parts = reading[pairs], weights, given, joint, entries // nearest.shape[1], readings
         groups.append(Group(*map(torch.from_numpy, parts)))
-    return Neighbourhoods(
-        tuple(groups), *map(torch.from_numpy, (slots.reshape(nearest.shape), shares))
-    )
+    rest = served.slots.reshape(nearest.shape), shares, owned.slots, roots[own] ** 2
+    return Neighbourhoods(tuple(groups), *map(torch.from_numpy, rest))
 
 
-def _padded(order: NDArray, starts: NDArray, lengths: NDArray) -> tuple[NDArray, NDArray]:
-    """Runs of the ``order`` as rows of one length, and which of the entries are real."""
-    steps = np.arange(max(lengths.max(), 1))
-    is_real = steps < lengths[:, None]
-    return order[np.where(is_real, starts[:, None] + steps, 0)], is_real
+class _Lists:
+    """For each of ``count`` centres, the items that have it as their entry in ``centres``."""
+
+    def __init__(self, centres: NDArray, count: int, order: NDArray | None = None) -> None:
+        self.order = np.argsort(centres, kind="stable") if order is None else order
+        self.lengths = np.bincount(centres, minlength=count)
+        # Where each item lies, once all that `padded` has given are put in one row.
+        self.slots, self.done = np.zeros(len(centres), int), 0
+
+    def padded(self, chosen: NDArray) -> tuple[NDArray, NDArray]:
+        """Those of the ``chosen`` centres as rows of one length, and which entries are real."""
+        starts, lengths = (self.lengths.cumsum() - self.lengths)[chosen], self.lengths[chosen]
+        steps = np.arange(max(lengths.max(), 1))
+        is_real = steps < lengths[:, None]
+        items = self.order[np.where(is_real, starts[:, None] + steps, 0)]
+        self.slots[items[is_real]] = self.done + np.flatnonzero(is_real)
+        self.done += items.size
+        return items, is_real

@@ -6,7 +6,7 @@ grids are joined by the power heuristic (Veach and Guibas, 1995), so a broad bas
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -42,6 +42,29 @@ class Line(NamedTuple):
             return nodes
         return (nodes * self.std.detach() + (self.mean.detach() - self.mean)) / self.std
 
+    def within(self, mean: Tensor, std: Tensor) -> "Line":
+        """The same, with the variable N(mean, std^2) as the standard one."""
+        return Line(
+            lambda nodes: self.log_likelihood(mean.detach() + std.detach() * nodes),
+            lambda: ((self.guess() - mean) / std).detach(),
+            self.mean + self.std * mean,
+            self.std * std,
+        )
+
+    def only(self, index: Tensor) -> "Line":
+        """Of some of the readings. The likelihood must still be called for all."""
+
+        def log_likelihood(nodes: Tensor) -> Tensor:
+            whole = nodes.new_zeros(*nodes.shape[:2], self.mean.shape[-1])
+            return self.log_likelihood(whole.index_copy_(-1, index, nodes))[..., index]
+
+        return Line(
+            log_likelihood,
+            lambda: self.guess()[..., index],
+            self.mean[..., index],
+            self.std[..., index],
+        )
+
 
 class Tilted(NamedTuple):
     """Each is [B, M]."""
@@ -56,18 +79,38 @@ def tilted(line: Line, control: Control) -> Tilted:
     even = torch.linspace(-_SPAN, _SPAN, _NODES, dtype=like.dtype, device=like.device)
     nodes = even.unsqueeze(-1).expand(len(like), -1, like.shape[-1])
     values = _defined(line, nodes, control)
-    weights: Tensor | float = math.log(_SPACING)
-    if peaks := _rough_peaks(line, nodes, values.detach() - nodes.square() / 2, control):
-        grids = [_Grid.around(peak, line, even, control) for peak in peaks]
-        nodes = torch.cat([nodes, *(grid.nodes for grid in grids)], 1)
-        values, weights = torch.cat([values, *(v.values for v in grids)], 1), _weights(nodes, grids)
+    peaks = _rough_peaks(line, nodes, values.detach() - nodes.square() / 2, control)
+    if not peaks:
+        return _summed(line, nodes, values, None)
+    hard = control.rows(~torch.cat([peak.is_resolved for peak in peaks]).all(0)[0])
+    if hard is None or 2 * len(hard) > like.shape[-1]:
+        return _refined(line, nodes, values, peaks, control)
+    parts = each(lambda value: value[..., hard], (nodes, values, tuple(peaks)))
+    plain = _summed(line, nodes, values, None)
+    found = _refined(line.only(hard), *parts, control)
+    return each(lambda old, new: old.index_copy(-1, hard, new), plain, found)
+
+
+def _refined(
+    line: Line, even: Tensor, values: Tensor, peaks: Sequence["_Peak"], control: Control
+) -> Tilted:
+    grids = [_Grid.around(peak, line, even[0, :, 0], control) for peak in peaks]
+    nodes = torch.cat([even, *(grid.nodes for grid in grids)], 1)
+    values = torch.cat([values, *(grid.values for grid in grids)], 1)
+    return _summed(line, nodes, values, _weights(nodes, grids))
+
+
+def _summed(line: Line, nodes: Tensor, values: Tensor, weights: Tensor | None) -> Tilted:
+    """``weights`` are logarithms, and None on the even grid."""
     nodes = line.drifting(nodes)
-    logs = values + weights - nodes.square() / 2
+    logs = values + (math.log(_SPACING) if weights is None else weights) - nodes.square() / 2
     top = logs.detach().amax(1, keepdim=True)
     masses = (logs - top).clamp(min=-80).exp()
     mass = masses.sum(1, keepdim=True)
     mean = (masses * nodes).sum(1, keepdim=True) / mass
     variance = (masses * (nodes - mean).square()).sum(1, keepdim=True) / mass
+    if weights is not None:  # One node may have all the mass, at an edge of the support.
+        variance = variance.maximum((masses * (2 * weights).exp()).sum(1, keepdim=True) / mass / 12)
     log_mass = top + (mass * (line.std.detach() / line.std)).log() - LOG_2PI / 2
     log_mass = log_mass.masked_fill(top < VOID / 2, -math.inf)
     return Tilted(log_mass[:, 0], mean[:, 0], variance[:, 0])
@@ -145,16 +188,20 @@ class _Grid(NamedTuple):
     @staticmethod
     def around(peak: _Peak, line: Line, even: Tensor, control: Control) -> "_Grid":
         place, width, is_done = peak
+        inside = place  # The last node that was known to have mass.
         for remaining in reversed(range(_ROUNDS)):
             reach = (_SPAN / width).clamp(max=_SPAN**3).asinh()
             nodes = torch.addcmul(place, width, (reach * (even / _SPAN).unsqueeze(-1)).sinh())
             values = _defined(line, nodes, control)
             logs = values.detach() - nodes.square() / 2
-            found = _Peak.at(logs.max(1, keepdim=True).indices, nodes, logs)
+            top, best = logs.max(1, keepdim=True)
+            found, has_mass = _Peak.at(best, nodes, logs), top > VOID / 2
             is_done = is_done | found.is_resolved
             if not remaining or control.all(is_done):
                 break
-            place, width = each(partial(select, is_done), (place, width), found[:2])
+            inside = torch.where(has_mass, nodes.gather(1, best), inside)
+            ahead = torch.where(has_mass, found.place, (place + inside) / 2), found.width
+            place, width = each(partial(select, is_done), (place, width), ahead)
         return _Grid(_Peak(place, width, peak.is_resolved), reach, nodes, values)
 
     def density(self, nodes: Tensor) -> tuple[Tensor, Tensor]:

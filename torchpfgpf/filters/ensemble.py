@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..fields import factors
-from ..fields.analysis import analysed
+from ..fields.analysis import Factors, analysed
 from ..fields.atlas import Atlas
 from ..fields.inflation import Memory, inflation
+from ..fields.neighbourhoods import Neighbourhoods
 from ..laws import GaussianLaw
 from ..models.state_space import StateSpaceModel
 from ..problem.step import Belief, Step, Update
@@ -22,7 +23,7 @@ _LEEWAY = 3.0
 class _Transforming(EnsembleFilter):
     """Moves its members by the model, and then flows them by a Gaussian factor for each reading."""
 
-    _factors: Callable[[Step, Tensor], factors.Factors]
+    _factors: Callable[[Step, Tensor, Neighbourhoods], Factors]
 
     def __init__(self, model: StateSpaceModel, num_members: int, radius: float | None) -> None:
         super().__init__(model, num_members)
@@ -53,8 +54,8 @@ class _Transforming(EnsembleFilter):
         carry = belief.carry | {"members": members, "variances": before}
         if step.likelihood.blank:
             return Update(mean, before, zero, zero, carry=carry)
-        own = self._factors(step, members)
         near = self._atlas.of(self.model, self.radius, step)
+        own = self._factors(step, members, near)
         found = analysed(anomalies.contiguous(), own, near, step.control)
         after = found.anomalies.square().sum(-1)
         reduction = (before - after) / before.masked_fill(before == 0, 1.0)
