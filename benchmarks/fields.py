@@ -111,8 +111,8 @@ def scaling(args: Namespace) -> None:
         small, plain, large = (value / 6 for value in interleaved(calls, 3).values())
         first, _, last = map(peak_megabytes, calls.values())
         print(
-            f"{name}: {1000 * small:.0f} ms and {first:.0f} MB, {small / plain:.2f} times the EnKF; "
-            f"100,000 states take {large / small:.1f} times the time, {last / first:.1f} the memory",
+            f"{name}: {1000 * small:.0f} ms and {first:.0f} MB, {small / plain:.2f} EnKFs; "
+            f"100,000 states: {large / small:.1f} times the time, {last / first:.1f} the memory",
             flush=True,
         )
     torch.set_default_dtype(torch.float64)

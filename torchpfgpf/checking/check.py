@@ -241,6 +241,8 @@ class _Checker:
         )
 
     def _accuracy(self) -> Finding:
+        if not self.filter._is_dense:
+            raise NotCheckedError("no bootstrap filter gives the exact posterior of a field")
         self.exact = exact = exact_posterior(self.model, self.data, self.clock)
         squares = squared_distances(self.model, self._own(), exact.run)
         self.report._curves["accuracy"] = (
@@ -268,7 +270,7 @@ class _Checker:
         names = [] if own is None else [name_of(self.filter)]
         filters = [
             other
-            for other in others(self.model)
+            for other in others(self.filter)
             if name_of(other) not in names or self._has_options()
         ]
         found = [] if own is None else [Candidate(f"{names[0]}, yours", error(own), own.seconds)]
@@ -288,7 +290,7 @@ class _Checker:
 
     def _has_options(self) -> bool:
         """Whether the filter differs from the plain one of its name."""
-        plain = (other for other in others(self.model) if name_of(other) == name_of(self.filter))
+        plain = (other for other in others(self.filter) if name_of(other) == name_of(self.filter))
         return any(repr(other) != repr(self.filter) for other in plain)
 
     def _relative_error(self, states: Tensor, own: Trial, found: Trial) -> float:

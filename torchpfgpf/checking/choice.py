@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
+from ..filters.ensemble import EnKF, LocalFlowFilter
 from ..filters.kalman import EKF, UKF
 from ..filters.particle import BootstrapFilter
 from ..filters.pfgpf import PFGPF
 from ..filters.pfgspf import PFGSPF
-from ..models.state_space import StateSpaceModel
 from ..runtime.base import Filter
 from .exact import SLIGHT
 from .report import Candidate
@@ -16,11 +16,19 @@ from .trials import Clock, Data, NotCheckedError, Trial, attempt
 
 def name_of(filter: Filter) -> str:
     count = f", {filter.num_particles}" if filter.num_particles > 1 else ""
-    return f"{type(filter).__name__}(model{count})"
+    radius = f", radius={filter.radius}" if isinstance(filter, EnKF | LocalFlowFilter) else ""
+    return f"{type(filter).__name__}(model{count}{radius})"
 
 
-def others(model: StateSpaceModel) -> Iterator[Filter]:
-    """From the cheapest on."""
+def others(filter: Filter) -> Iterator[Filter]:
+    """From the cheapest on. Those for an ensemble are ensembles too."""
+    model, count = filter.model, filter.num_particles
+    if isinstance(filter, EnKF | LocalFlowFilter):
+        radii = [None] if filter.radius is None else [filter.radius * v for v in (1, 2, 0.5)]
+        yield EnKF(model, count, filter.radius)
+        yield from (LocalFlowFilter(model, count, radius) for radius in radii)
+        yield LocalFlowFilter(model, 2 * count, filter.radius)
+        return
     yield from (EKF(model), UKF(model), BootstrapFilter(model), PFGPF(model, 64), PFGPF(model))
     yield from (BootstrapFilter(model, 4096), PFGPF(model, 4096), PFGSPF(model))
 
