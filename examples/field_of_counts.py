@@ -40,7 +40,10 @@ model = pf.StateSpaceModel(
 )
 x, z = model.simulate(args.steps)
 result = pf.LocalFlowFilter(model, num_members=40, radius=4.0)(z, progress=True)
-error, covered = pf.metrics.mse(result.mean, x)[-1].sqrt(), pf.metrics.coverage(result.mean, result.std, x)
+error, covered = (
+    pf.metrics.mse(result.mean, x)[-1].sqrt(),
+    pf.metrics.coverage(result.mean, result.std, x),
+)
 print(f"RMSE {error:.2f}, in a field of size {x[-1].std():.2f}; {covered.mean():.0%} covered")
 
 figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from ..laws import Density, GaussianLaw, TorchLaw
 from ..models.functions import traits_of
 from ..numerics.linalg import safe_sqrt
-from ..numerics.noise import LOG_2PI
+from ..numerics.noise import LOG_2PI, Noise
 from ..numerics.trees import each
 from ..problem.step import Step
 from .analysis import Factors, cavities
@@ -72,7 +72,12 @@ def _kalman(step: Step, sensor: Sensor) -> Factors:
             "the EnKF needs each reading's mean and variance, which this observation has not; "
             "use LocalFlowFilter"
         )
-    means, whitener = guide[0], guide[1].average().whitener(present)
+    means, noise = guide[0], guide[1].average()
+    if isinstance(law, TorchLaw) and noise.is_diagonal and not law.is_gaussian:
+        # A saturated reading has no variance at any member.
+        digits, miss = torch.finfo(z.dtype), (z - means.mean(1, keepdim=True)).detach()
+        noise = Noise(noise.cov + digits.eps * miss.square() + digits.tiny**0.5)
+    whitener = noise.whitener(present)
     step.faults.suspect("observation", means)
     step.faults.require("observation cov", whitener.is_valid())
     apart = difference(means, means[:, :1])

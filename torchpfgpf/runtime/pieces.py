@@ -25,6 +25,7 @@ from .agreement import distance
 from .arguments import Sequences
 from .chunks import expect_arrays, largest_array
 from .history import Stretch, in_a_row
+from .turns import angles_of, are_idle
 from .walk import Walk
 
 # Beliefs are compared every so many steps. The first pieces suit a memory of four times as many.
@@ -53,14 +54,22 @@ def in_pieces(walk: Walk) -> None:
         if not walk.left:
             return
         left = walk.left
-        budget -= _attempt(walk, count) * (1 + count / free) - (left - walk.left) * (1 + 1 / free)
+        budget -= _attempt(walk, count, _angles(walk)) * (1 + count / free) - (left - walk.left) * (
+            1 + 1 / free
+        )
         length *= _REPEATS
 
 
-def _attempt(walk: Walk, count: int) -> int:
+def _angles(walk: Walk) -> list[int]:
+    mean, std, _ = walk.stretches[-1].columns.moments()
+    data = walk.data.between(walk.done - mean.shape[1], walk.done)
+    return angles_of(walk.owner.model, mean, std, data)
+
+
+def _attempt(walk: Walk, count: int, angles: list[int]) -> int:
     """Take as many of ``count`` pieces as agree. Returns how many batched steps that took."""
     owner, batch, length = walk.owner, len(walk.data.z), walk.left // count
-    data, angles = walk.ahead(walk.left), owner.model.angles
+    data = walk.ahead(walk.left)
     ends = walk.left if data.active is None else data.active.sum(-1, keepdim=True)
     # The steps [B, count] from the start of each piece to the end of its sequence.
     due = (ends - length * torch.arange(count, device=data.z.device)).expand(batch, -1)
@@ -97,14 +106,14 @@ def _attempt(walk: Walk, count: int) -> int:
             gaps = distance(shift, new.mean, new.cov, was.cov, tolerance).view(batch, count)
             goes_on = due > min(first + _APART, length)
             if not (is_apart := (gaps > 1) & goes_on).any():
-                walk.take(_assembled(walk, list(kept.values()), count, count))
+                _take(walk, list(kept.values()), angles, count, count)
                 return spent
         # The distance should fall by the same factor with each repeat.
         if repeat and gaps[goes_on].median() * tolerance > tolerance ** (repeat / _REPEATS):
             break
         start = each(_following, walk.belief, kept[firsts[-1]][1].belief)
     settled = int(is_apart.any(0).nonzero()[0]) + 1
-    walk.take(_assembled(walk, list(kept.values()), count, settled))
+    _take(walk, list(kept.values()), angles, count, settled)
     return spent
 
 
@@ -129,10 +138,11 @@ def _guesses(walk: Walk, count: int) -> Belief:
     return each(_following, last, guess)
 
 
-def _assembled(
-    walk: Walk, parts: list[tuple[Belief, Stretch]], count: int, settled: int
-) -> Stretch:
-    """The first ``settled`` of ``count`` pieces in a row, from their ``parts`` and their starts."""
+def _take(
+    walk: Walk, parts: list[tuple[Belief, Stretch]], positions: list[int], count: int, settled: int
+) -> None:
+    """The first ``settled`` of ``count`` pieces in a row, from their ``parts`` and their starts.
+    The coordinates at these ``positions`` have been taken for angles."""
 
     def ordered(value: Tensor) -> Tensor:
         return value.unflatten(0, (-1, count))[:, :settled].flatten(1, 2)
@@ -144,7 +154,7 @@ def _assembled(
     taken = 0 * rows + length * settled if data.active is None else data.active.sum(-1)
     piece = (taken - 1).clamp(min=0) // length
     stretch = stretch._replace(belief=each(lambda v: v[rows * count + piece], last))
-    if (angles := Angles.of(walk.owner.model.angles, last.mean)) is not None:
+    if (angles := Angles.of(positions, last.mean)) is not None:
         # Pieces agree up to whole turns. Each part is turned to go on where the last one ended.
         starts, ends = (
             ordered(torch.stack([belief.mean for belief in beliefs], 1))
@@ -152,8 +162,12 @@ def _assembled(
         )
         turns = angles.turns(torch.cat([starts[:, :1], ends[:, :-1]], 1) - starts).cumsum(1)
         sizes = taken.new_tensor([part.columns.mean.shape[1] for _, part in parts] * settled)
-        stretch = _turned(walk, stretch, turns.repeat_interleave(sizes, 1), taken)
-    return stretch.held(data.active, walk.belief)
+        stretch = _turned(walk, stretch, turns := turns.repeat_interleave(sizes, 1), taken)
+        if set(positions) - set(walk.owner.model.angles) and turns.any():
+            mean, std, _ = stretch.columns.moments()
+            if not are_idle(walk.owner.model, turns, mean, std, data):
+                return
+    walk.take(stretch.held(data.active, walk.belief))
 
 
 def _turned(walk: Walk, stretch: Stretch, turns: Tensor, taken: Tensor) -> Stretch:
