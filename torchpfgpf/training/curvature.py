@@ -48,6 +48,10 @@ class Curvature(NamedTuple):
         axes = _conjugate(at, axes, _differences(axes, ahead, at, step), _GROWTH**2)
         return Curvature(step, axes, np.eye(len(axes)), np.zeros(len(axes), bool))
 
+    def guessed(self, at: Point, axes: np.ndarray, matrix: np.ndarray) -> "Curvature":
+        """With the axes that suit such a ``matrix`` of second derivatives along other ``axes``."""
+        return self._replace(axes=_conjugate(at, axes, matrix, _GROWTH**2))
+
     def spaced(self, function: Function, at: Point, least: float) -> "Curvature":
         """With a step that is long beside the slope's jumps, which resampling makes large."""
         nudge = _FIRST_STEP * least * self.axes.sum(1) / len(self.axes)

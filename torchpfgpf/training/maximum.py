@@ -179,7 +179,7 @@ def _search(surface: _Surface, best: Point) -> tuple[Point, Curvature]:
     curvature = Curvature.roughly(surface, best, least)
     for _ in range(_MOST_ROUNDS):
         before = best
-        best = _climbed(surface, curvature.downhill or best, curvature)
+        best, curvature = _climbed(surface, curvature.downhill or best, curvature)
         curvature = curvature.measured(surface, best)
         # Jumps are sought where they are likely, or where they may be why no parabola fits.
         for _ in range(2 * (not surface.shooting.is_smooth or not curvature.firm.all())):
@@ -197,14 +197,21 @@ def _search(surface: _Surface, best: Point) -> tuple[Point, Curvature]:
     return best, curvature
 
 
-def _climbed(surface: _Surface, start: Point, curvature: Curvature) -> Point:
+def _climbed(surface: _Surface, start: Point, curvature: Curvature) -> tuple[Point, Curvature]:
+    """The best point, and the ``curvature`` with the axes that the way there suggests."""
     axes, seen = curvature.careful_axes(start), [start]
+    guess, known = (
+        optimize.BFGS("damp_update", init_scale=1.0),
+        {np.zeros(len(axes)).tobytes(): start},
+    )
     jumps = _STUCK if surface.shooting.is_smooth else _JUMPS
 
     def value_and_slope(y: np.ndarray) -> tuple[float, np.ndarray]:
         if surface.left <= 0 or _has_stalled(seen, jumps):
             raise _SpentError
-        seen.append(surface(start.x + axes @ y) if y.any() else start)
+        if y.tobytes() not in known:  # SciPy asks again after a step that it has taken back.
+            known[y.tobytes()] = surface(start.x + axes @ y)
+        seen.append(known[y.tobytes()])
         return seen[-1].value, axes.T @ seen[-1].slope
 
     radius = max(float(np.linalg.norm(axes.T @ start.slope)), _CONVERGED)
@@ -220,10 +227,11 @@ def _climbed(surface: _Surface, start: Point, curvature: Curvature) -> Point:
             np.zeros(axes.shape[1]),
             method="trust-ncg",
             jac=True,
-            hess=optimize.BFGS("damp_update", init_scale=1.0),
+            hess=guess,
             options=options,
         )
-    return min(seen, key=lambda point: point.value)
+    best = min(seen, key=lambda point: point.value)
+    return best, curvature.guessed(best, axes, guess.get_matrix()) if len(known) > 2 else curvature
 
 
 def _has_stalled(seen: list[Point], jumps: float) -> bool:

@@ -26,9 +26,9 @@ class StartGuard:
         if after > before:
             self.system.load_state_dict(self.weights)
             warnings.warn(
-                f"the trained system's error in simulating its data is {after / before:.3g} times "
-                "that of its start, so it has its first weights again; checkpoints keep the "
-                "trained ones. Train for longer, or use NeuralSystem.identify",
+                f"the trained system's error in simulating its data is {after:.3g}, where its "
+                f"start's was {before:.3g}, so it has its first weights again; checkpoints keep "
+                "the trained ones. Train for longer, or use NeuralSystem.identify",
                 RuntimeWarning,
                 stacklevel=1,
             )
