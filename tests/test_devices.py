@@ -165,10 +165,14 @@ def mild(kind):
         pf.Gaussian([0.0] * (6 if kind == "wide" else 2), 0.1), transition, sensor
     )
     u = torch.zeros(2, 30, 1)
-    return pf.PFGPF(model), model.simulate(30, 2, u, seed())[1].detach(), u
+    return (
+        pf.PFGPF(model, num_anchors=16 if kind == "mixture" else None),
+        model.simulate(30, 2, u, seed())[1].detach(),
+        u,
+    )
 
 
-@pytest.mark.parametrize("kind", ["narrow", "wide", "counts"])
+@pytest.mark.parametrize("kind", ["narrow", "wide", "counts", "mixture"])
 @pytest.mark.parametrize("has_gradient", [False, True])
 def test_an_ordinary_step_of_the_default_reads_once(kind, has_gradient, reads):
     (filt, z, u), counts = mild(kind), []

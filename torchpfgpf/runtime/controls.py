@@ -33,6 +33,7 @@ class Eager(BranchFree):
         self.splits, self.compiled = splits, compiled
         self.all_true: Tensor | None = None
         self.hard = 0  # The most sequences that needed more than an ordinary step together.
+        self.looped = 0  # The most that needed a loop too long for a compiled graph.
 
     def all(self, flags: Tensor) -> bool:
         if flags is self.all_true:  # The policy may ask about the same flags in turn.
@@ -61,7 +62,7 @@ class Eager(BranchFree):
     ) -> Carry:
         if len(table) <= _SHORT_LOOP:
             return super().repeat(body, table, carry, *fixed, settles=settles)
-        self.hard = max(self.hard, len(carry[0]))
+        self.looped = max(self.looped, len(carry[0]))
         if self.compiled is None:
             return super().repeat(body, table, carry, *fixed, settles=settles)
         carry = tuple(map(_with_k_last, carry))

@@ -126,7 +126,8 @@ class Stepper:
             row = row._replace(complete=False)  # With a mask always, the loop compiles once.
         update, faults = self._eagerly(belief, row, draws, first, control)
         if not row.blank:
-            fusion.note(control.hard / len(row.z), self.owner._adapts())
+            hard = max(control.hard, control.looped if self.compiles else 0)
+            fusion.note(hard / len(row.z), self.owner._adapts())
         return _standard(update), faults
 
     def _attempt(
