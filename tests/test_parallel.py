@@ -18,8 +18,8 @@ def taken(monkeypatch):
     """How many steps each attempt at pieces settled."""
     found, attempt = [], pieces._attempt
 
-    def counted(walk, count):
-        left, spent = walk.left, attempt(walk, count)
+    def counted(walk, *args):
+        left, spent = walk.left, attempt(walk, *args)
         found.append(left - walk.left)
         return spent
 
@@ -135,14 +135,25 @@ def test_a_long_gap_gets_longer_pieces(taken):
     assert len(taken) == 2 and sum(taken) > 3900
 
 
+@torch.no_grad()
+def test_turns_that_matter_only_later_are_not_taken_for_idle():
+    def h(x):
+        return torch.cat([x.cos(), x.sin()], -1) * (1 + (x - 40).relu() / 100)
+
+    filt = pf.EKF(gaussian_model(0.0, 0.1, lambda x: x + 0.3, 0.01, h, 0.01))
+    z = recording(filt.model, 300)[0]
+    assert_close(filt(z, parallel=True).mean, filt(z).mean, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("angles", [[0], None])
 @pytest.mark.parametrize("name", ["ekf", "published"])
 @torch.no_grad()
-def test_a_declared_angle_keeps_its_turns(name, taken):
+def test_an_angle_keeps_its_turns_whether_declared_or_not(name, angles, taken):
     model = pf.StateSpaceModel(
         pf.Gaussian(0.0, 0.1),
         pf.GaussianTransition(lambda x: x + 0.3, 0.01),
         pf.GaussianObservation(lambda x: torch.cat([x.cos(), x.sin()], -1), 0.01),
-        angles=[0],
+        angles=angles,
     )
     filt, z = FILTERS[name](model, 32), recording(model, 300)[0]
     found, expected = (filt.smooth(z, None, [300, 200], parallel=way) for way in (True, False))

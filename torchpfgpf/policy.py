@@ -60,8 +60,10 @@ class Policy(NamedTuple):
 
     def num_predicted(self, dynamics: Dynamics) -> int | None:
         """How many draws go through f, if not all. A network's are most of a step's cost."""
-        is_thrifty = self.flow is None and _is_deep(dynamics) and not dynamics.may_draw
-        return self.particles // tuning.policy.thrift if is_thrifty else None
+        if self.flow is not None or not dynamics.has_network or dynamics.may_draw:
+            return None
+        fewest = 0 if _is_deep(dynamics) else min(self.particles, tuning.policy.even)
+        return max(self.particles // tuning.policy.thrift, fewest)
 
     # Which proposal?
 

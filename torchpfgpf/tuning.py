@@ -25,6 +25,8 @@ class Policy:
     readings_per_dimension: int = 4
     # With a network in f, the prediction and the variational flow get so many times fewer points.
     thrift: int = 4
+    # In few dimensions the prediction keeps so many, which resolve how f bends.
+    even: int = 128
     # A proposal that adapts to its own particles is drawn again at most so often.
     retries: int = 3
     # Any other iteration takes at most so many rounds, or until no mean moves by the second share

@@ -6,6 +6,7 @@ import torch
 from torch import Generator, Tensor
 from torch.utils._pytree import tree_map
 
+from .. import tuning
 from ..errors import FilterError
 from ..laws import Law
 from ..models.inspection import get_to_know
@@ -14,7 +15,7 @@ from ..models.scored import Score
 from ..models.state_space import StateSpaceModel, batch_inputs
 from ..models.structure import Flat, Structured, flat_series
 from ..models.values import positive_int
-from ..numerics.host import can_read
+from ..numerics.host import can_read, reads_are_free
 from ..numerics.layout import Layout, nested
 from ..numerics.linalg import all_finite, psd_factor
 from ..numerics.moments import Rule, mixture_moments
@@ -31,6 +32,8 @@ from .state import Components, FilterState, batched
 
 # Balanced points of each belief. Their error in an interval's width is then a few percent at most.
 _POINTS = 1024
+# Evenly spread ones do as well with fewer, which matters once there are very many beliefs.
+_FEWEST, _IN_ALL = 128, 2**22
 
 
 def forecast(
@@ -124,7 +127,12 @@ def observed(
     (batch, steps, members, size), rows = parts[1].shape, []
     observation = model.observation
     is_linear = observation._fixed_noise() is not None and observation.matrix(parts[1]) is not None
-    pairs = 2 * size if is_linear else max(_POINTS // 2, size)  # Any are exact for a matrix.
+    count = (
+        _POINTS
+        if size > tuning.policy.few
+        else min(max(_IN_ALL // (batch * steps), _FEWEST), _POINTS)
+    )
+    pairs = 2 * size if is_linear else max(count // 2, size)  # Any are exact for a matrix.
     numbers = 8 * batch * members * pairs * max(size, sensors)
     # A function that fits only the whole batch takes one step at a time.
     chunk = chunk_size(steps, numbers, parts[1].device) if model._batch is None else 1
@@ -163,9 +171,10 @@ def _observe(
     law = model.observation(x, inputs)
     if (moments := law.moments()) is not None:
         alive = unless_too_few(Successors(law, moments[0], moments[1], None).defined())
-        law = model.observation(revived(x, alive), inputs)
-        moments = law.moments()
-        rule = Rule(revived(rule.points.mT, alive).mT, alive.to(x.dtype) / alive.sum(-1, True))
+        if not (reads_are_free(alive) and alive.all()):
+            law = model.observation(revived(x, alive), inputs)
+            moments = law.moments()
+            rule = Rule(revived(rule.points.mT, alive).mT, alive.to(x.dtype) / alive.sum(-1, True))
     values, noise = moments or (law.sample(generator), None)
     origin = values[:, :1].detach()
     if moments is not None and model.observation.angles is not None:

@@ -53,10 +53,8 @@ def in_pieces(walk: Walk) -> None:
         walk.stepwise(_APART + rest % count)
         if not walk.left:
             return
-        left = walk.left
-        budget -= _attempt(walk, count, _angles(walk)) * (1 + count / free) - (left - walk.left) * (
-            1 + 1 / free
-        )
+        left, spent = walk.left, _attempt(walk, count, _angles(walk))
+        budget -= spent * (1 + count / free) - (left - walk.left) * (1 + 1 / free)
         length *= _REPEATS
 
 

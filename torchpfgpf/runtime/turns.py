@@ -34,7 +34,7 @@ def angles_of(model: StateSpaceModel, mean: Tensor, std: Tensor, data: Sequences
 def are_idle(
     model: StateSpaceModel, turns: Tensor, mean: Tensor, std: Tensor, data: Sequences
 ) -> bool:
-    """Whether states near the beliefs [B, T, D] move and are read just as they are ``turns`` back."""
+    """Whether states near the beliefs [B, T, D] move and are read as they are ``turns`` back."""
     z, present = data.z.flatten(0, 1).unsqueeze(1), ~data.z.isnan().flatten(0, 1).unsqueeze(1)
     inputs = filled(None if data.inputs is None else data.inputs.flatten(0, 1))
     turns, mean, std = (
