@@ -14,34 +14,35 @@ import pandas as pd
 import torch
 from common import main, seed
 from plain_shooting import PlainShooting
+from simulated_systems import SYSTEMS
 from torch import Tensor
 
 import torchpfgpf as pf
 
 
+def _simulation(system: pf.StateSpaceModel, z: Tensor, u: Tensor, known: int) -> tuple[Tensor, str]:
+    """The readings after the first ``known`` ones, which set the state; and a report."""
+    start, filt = time.perf_counter(), pf.PFGPF(system)
+    with torch.no_grad():
+        state = filt(z[:known], u[:known], generator=seed(0)).state
+        found = filt.forecast(state, len(z) - known, u[known:], seed(1), parallel=True).observations
+    covered = pf.metrics.coverage(found.mean, found.std, z[known:].view_as(found.mean)).mean()
+    return found.mean, f"simulated in {time.perf_counter() - start:.1f}; {covered:.1%} covered"
+
+
 def _compare(
     args: Namespace, fit: Tensor, test: Tensor, known: int, scored: int | None = None
 ) -> None:
-    """On rows of (z, u). The first ``known`` readings of the ``test`` set the state, and the median
-    is of the error over so many ``scored`` rows."""
+    """On rows of (z, u). The median is of the error over so many ``scored`` rows."""
     torch.set_default_dtype(torch.float32)
     (z, u), errors = test.float().unbind(1), {}
     for number in map(int, args.model or (111, 112, 113)):
         torch.manual_seed(number)
         start, system = time.perf_counter(), pf.models.NeuralSystem.identify(*fit.unbind(1))
-        taken, filt = time.perf_counter() - start, pf.PFGPF(system)
-        with torch.no_grad():
-            state = filt(z[:known], u[:known], generator=seed(0)).state
-            found = filt.forecast(
-                state, len(z) - known, u[known:], seed(1), parallel=True
-            ).observations
-        simulated, means = time.perf_counter() - start - taken, {"ours": found.mean[:, 0]}
-        covered = pf.metrics.coverage(found.mean, found.std, z[known:, None]).mean()
-        print(
-            f"seed {number}: {system.state_size} states, fitted in {taken:.0f} s and simulated in "
-            f"{simulated:.1f}; {covered:.1%} covered",
-            flush=True,
-        )
+        taken = time.perf_counter() - start
+        mean, report = _simulation(system, z, u, known)
+        print(f"seed {number}: {system.state_size} states, fitted in {taken:.0f} s and {report}")
+        means = {"ours": mean[:, 0]}
         if not args.eager:
             means["plain"] = PlainShooting(*fit.float().unbind(1), taken).simulate(z, u, known)
         for name, mean in means.items():
@@ -87,5 +88,22 @@ def silverbox(args: Namespace) -> None:
     _compare(args, rows[40_650:105_712], rows[100:40_575], 50, 32_000 - 50)
 
 
+def simulated(args: Namespace) -> None:
+    """simulated systems, in standard deviations of their readings; `--model` picks one by name"""
+    torch.set_default_dtype(torch.float32)
+    for name in args.model or SYSTEMS:
+        torch.manual_seed(121)
+        fit, (z, u) = (
+            [torch.tensor(v).float() for v in SYSTEMS[name](np.random.default_rng(number))]
+            for number in (122, 123)
+        )
+        start, system = time.perf_counter(), pf.models.NeuralSystem.identify(*fit)
+        print(f"{name}: {system.state_size} states, fitted in {time.perf_counter() - start:.0f} s")
+        for kind, own in (("ours", system), ("start", pf.models.NeuralSystem.from_data(*fit))):
+            mean, report = _simulation(own, z, u, 50)
+            error = ((mean - z[50:]) / z.std(0)).square().mean().sqrt()
+            print(f"  {kind} {error:.3g}, {report}", flush=True)
+
+
 if __name__ == "__main__":
-    main(__doc__, furnace, ball, tanks, silverbox)
+    main(__doc__, furnace, ball, tanks, silverbox, simulated)

@@ -14,7 +14,6 @@ where it rests in the data. Left to s, that flat part may fold back, and the sta
 import copy
 import math
 import time
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -25,11 +24,12 @@ from ..observation import GaussianObservation
 from ..prior import Gaussian
 from ..state_space import StateSpaceModel
 from ..transition import GaussianTransition
-from ..values import Series, as_sequences, positive_int
+from ..values import Series, positive_int
 from .identification.calibration import noises
+from .identification.recordings import Recordings
 from .identification.selection import Candidate, Search, simulation_error, whole_records
 from .identification.stops import no_stops, stops
-from .identification.subspace import linear_fit, linear_order
+from .identification.subspace import linear_order
 
 # The first noises, as standard deviations: in typical changes of a step, and of a whole reading.
 _PROCESS_NOISE, _READING_NOISE = 0.25, 0.1
@@ -46,31 +46,6 @@ def _network(inputs: int, hidden: int, outputs: int, unit: nn.Module) -> nn.Sequ
     last.weight.data *= 0.1
     last.bias.data.zero_()
     return nn.Sequential(first, unit, last)
-
-
-def _series(z: Series, inputs: Series | None) -> tuple[list[Tensor], int]:
-    """Each recording [T, M + U] in float64 on the host, and M."""
-    series = [rows.detach().cpu().double() for rows in as_sequences(z, "z")]
-    if inputs is None:
-        return series, series[0].shape[1]
-    given = as_sequences(inputs, "inputs")
-    given = given * len(series) if len(given) == 1 else given
-    if list(map(len, given)) != list(map(len, series)):
-        raise ValueError("`inputs` must have as many sequences, and steps in each, as `z`")
-    both = [
-        torch.cat([a, b.detach().cpu().double()], 1) for a, b in zip(series, given, strict=True)
-    ]
-    return both, series[0].shape[1]
-
-
-def _driven(series: list[Tensor], sensors: int) -> list[Tensor]:
-    """The parts of the ``series`` between steps that lack an input, up to their last reading."""
-    parts = []
-    for rows in series:
-        first, *later = rows.tensor_split(rows[:, sensors:].isnan().any(-1).nonzero()[:, 0])
-        parts += [first, *(part[1:] for part in later)]
-    read = [(~part[:, :sensors].isnan()).any(-1).nonzero()[:, 0] for part in parts]
-    return [v[: at[-1] + 1] for v, at in zip(parts, read, strict=True) if len(at) > 1]
 
 
 class _Part(nn.Module):
@@ -183,17 +158,18 @@ class NeuralSystem(StateSpaceModel):
         default the state has the size of the smallest good linear model, and the system `saturates`
         if a reading is held at one end of its range. Unless that is False, it is clipped there.
         """
-        series, sensors = _series(z, inputs)
-        rows = torch.cat(series)
-        mean = rows.nanmean(0)
-        scale = (rows - mean).square().nanmean(0).sqrt()
+        return cls._started(Recordings(z, inputs), state_size, hidden_size, saturates)
+
+    @classmethod
+    def _started(
+        cls, data: Recordings, state_size: int | None, hidden_size: int, saturates: bool | None
+    ) -> "NeuralSystem":
+        rows, sensors, mean, scale = data.rows, data.sensors, data.mean, data.scale
         if not scale.isfinite().all():
             raise ValueError("a column of `z` or `inputs` is infinite, or has no value at all")
-        scale = scale.masked_fill(scale == 0, 1.0)
         decay = _DECAY * min(1.0, _DOUBT / int((~rows[:, :sensors].isnan()).any(-1).sum()))
-        standardised = [(s - mean) / scale for s in series]
-        state_size = linear_order(standardised, sensors) if state_size is None else state_size
-        ends = no_stops(sensors) if saturates is False else stops(series, sensors)
+        state_size = linear_order(data.linear_fit) if state_size is None else state_size
+        ends = no_stops(sensors) if saturates is False else stops(data.series, sensors)
         system = cls(
             state_size,
             sensors,
@@ -207,9 +183,10 @@ class NeuralSystem(StateSpaceModel):
             for part, columns in ((h, slice(sensors)), (f, slice(sensors, None))):
                 part.mean.copy_(mean[columns])
                 part.scale.copy_(scale[columns])
+                part.network[-1].weight.zero_()  # The least slope could make an integrator explode.
             h.ends.copy_(ends)
             r.initial_factor.copy_(_READING_NOISE * scale[:sensors])
-            if found := linear_fit(standardised, sensors, state_size):
+            if found := data.linear_fit(state_size):
                 f.change.fill_(change := max(found.change, 1e-3))
                 f.linear.weight.copy_((found.step - torch.eye(*found.step.shape)) / change)
                 h.linear.weight.copy_(found.reading)
@@ -255,12 +232,7 @@ class NeuralSystem(StateSpaceModel):
         )
 
         def start(size: int | None) -> NeuralSystem:
-            options: Any = {"hidden_size": hidden_size, "saturates": saturates}
-            system = cls.from_data(z, inputs, state_size=size, **options).double()
-            for part in system._parts[:2]:
-                for weight in part.network[-1].parameters():
-                    weight.zero_()
-            return system
+            return cls._started(data, size, hidden_size, saturates).double()
 
         def goes_on(found: Candidate) -> bool:
             bar.set_postfix(states=found.start.state_size, error=found.error, refresh=False)
@@ -268,8 +240,8 @@ class NeuralSystem(StateSpaceModel):
             return time.perf_counter() < deadline
 
         with bar, torch.device("cpu"), torch.inference_mode(False), torch.no_grad():
-            series, sensors = _series(z, inputs)
-            first, search = start(state_size), Search(_driven(series, sensors), sensors, goes_on)
+            data = Recordings(z, inputs)
+            first, search = start(state_size), Search(data.driven(), data.sensors, goes_on)
             system, runs = search.final(search.best(first, start, grows=state_size is None))
             _, h, q, r = system._parts
             process, reading = noises(runs)
@@ -279,12 +251,12 @@ class NeuralSystem(StateSpaceModel):
 
     @torch.no_grad()
     def _simulation_error(self, z: Series, inputs: Series) -> float:
-        series, sensors = _series(z, inputs)
-        if not (records := _driven(series, sensors)):
+        data = Recordings(z, inputs)
+        if not (records := data.driven()):
             return math.inf
         with torch.device("cpu"):
             own = copy.deepcopy(self).cpu().double()
-            return simulation_error(own, whole_records(records, sensors))
+            return simulation_error(own, whole_records(records, data.sensors))
 
     def _decays(self) -> dict[nn.Parameter, float]:
         networks = [part.network for part in self._parts[:2]]

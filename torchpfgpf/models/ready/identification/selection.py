@@ -37,6 +37,7 @@ class Candidate(NamedTuple):
     horizon: int
     penalty: float  # For each reading. It is infinite for the linear model.
     error: float  # The root mean square on the blocks that were left out, in the readings' scale.
+    misfit: float = math.inf  # The same on the stretches that it was fitted to.
 
 
 def simulator(system: Any) -> Simulator:
@@ -125,7 +126,8 @@ class Search:
             best = found
         last = begun._replace(horizon=best.horizon, error=best.error)
         # The first penalties may be too strong to gain anything, so they get one more try.
-        penalty, misses = min(best.error, 1.0) ** 2, -1
+        # They weigh against the stretches' errors, which for an integrator are far the smaller.
+        penalty, misses = min(best.error, 2 * best.misfit, 1.0) ** 2, -1
         while self.has_time and misses < 2 and last.error <= 2 * best.error:
             last = self._fitted(last, last.horizon, penalty := penalty / _EASING)
             is_better = last.error < _CLEARLY * best.error
@@ -136,14 +138,17 @@ class Search:
         return best
 
     def _fitted(self, last: Candidate, horizon: int, penalty: float) -> Candidate:
-        systems, firsts, errors = [], [], []
+        systems, firsts, errors, misfits = [], [], [], []
         for fold, (blocks, left_out) in enumerate(zip(self.kept, self.left_out, strict=True)):
             systems.append(system := copy.deepcopy(last.systems[fold]))
             first = last.firsts[fold] if last.firsts and horizon == last.horizon else None
             data = Stretches.of(blocks, self.sensors, horizon)
             firsts.append(_fit(system, last.start, data, penalty, first))
             errors.append(simulation_errors(system, left_out))
-        found = Candidate(last.start, systems, firsts, horizon, penalty, _root_mean_square(errors))
+            own = simulator(system)
+            misfits.append(own.errors(own.states(firsts[-1], data.u), data))
+        sizes = map(_root_mean_square, (errors, misfits))
+        found = Candidate(last.start, systems, firsts, horizon, penalty, *sizes)
         self.has_time = self.goes_on(found)
         return found
 

@@ -6,6 +6,7 @@ until they simulate as well as they can, since on a nonlinear system that first 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -95,10 +96,10 @@ def linear_fit(series: list[Tensor], sensors: int, size: int) -> Linear | None:
     return Linear(*_standard(model, pasts), float(model.error(stretches)))
 
 
-def linear_order(series: list[Tensor], sensors: int) -> int:
+def linear_order(fit: Callable[[int], Linear | None]) -> int:
     """The size of the state from which two more, in turn, gain less than a tenth in error."""
     best, least, size = 1, math.inf, 1
-    while size <= best + 2 and (found := linear_fit(series, sensors, size)) is not None:
+    while size <= best + 2 and (found := fit(size)) is not None:
         if (error := math.sqrt(found.error + _RIDGE)) < 0.9 * least:
             best, least = size, error
         size += 1
