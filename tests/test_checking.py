@@ -69,6 +69,21 @@ def test_a_filter_that_does_not_suit_gets_a_better_one():
     assert not report.recommended.startswith(("EKF", "UKF"))
 
 
+def test_a_field_gets_a_better_radius():
+    model = pf.StateSpaceModel(
+        pf.Gaussian(torch.zeros(60), 1.0),
+        pf.GaussianTransition(0.9, 0.2),
+        pf.GaussianObservation(1.0, 0.1),
+        locations=range(60),
+    )
+    report = checked(pf.LocalFlowFilter(model, 8, 4.0), model.simulate(8, 2, generator=seed())[1])
+    assert "calibration" in report.problems and report.findings["accuracy"].status == "not checked"
+    assert report.recommended in {
+        "LocalFlowFilter(model, 8, radius=2.0)",
+        "LocalFlowFilter(model, 16, radius=4.0)",
+    }
+
+
 @pytest.mark.parametrize("name", ["regimes", "a dying count"])
 def test_whole_numbers_get_the_bootstrap_filter(name):
     table, levels = torch.tensor([[0.95, 0.05], [0.1, 0.9]]), torch.tensor([-1, 1.5])

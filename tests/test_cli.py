@@ -55,6 +55,19 @@ def test_simulate_filter_smooth_and_forecast(run):
     assert "<svg" in Path("out.svg").read_text()
 
 
+def test_a_field_is_simulated_filtered_and_forecast(run):
+    field = "--config field --model.init_args.grid_size 8"
+    run(f"simulate {field} --steps 6 -o counts.csv")
+    run(f"filter {field} counts.csv -o out.csv --plot out.png")
+    truth = pd.read_csv("counts.csv").filter(regex="^true_").to_numpy()
+    found = pd.read_csv("out.csv")
+    mean, std = (found.filter(regex=rf"^x\d+{end}$").to_numpy() for end in ("", "_std"))
+    assert 0.7 < np.square((mean - truth) / std).mean() < 1.4
+    run(f"forecast {field} counts.csv --steps 2 -o ahead.csv")
+    assert (pd.read_csv("ahead.csv").filter(regex=r"^x\d+_std$").to_numpy() > std[-1]).all()
+    assert "LocalFlowFilter" in run(f"smooth {field} counts.csv", fails=True)
+
+
 def test_a_model_of_ones_own_with_inputs_from_time(run):
     Path("my_walk.py").write_text(
         "import torchpfgpf as pf\n"

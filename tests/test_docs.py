@@ -101,6 +101,12 @@ def test_uwb_examples(monkeypatch, capsys):
     assert run_example(monkeypatch, "uwb_calibration", "labyrinth.csv", "--epochs", "1") > 5000
 
 
+def test_the_field_example(monkeypatch, capsys):
+    assert run_example(monkeypatch, "field_of_counts", "--side", "30", "--steps", "12") > 5000
+    error, size = map(float, re.findall(r"\d\.\d+", capsys.readouterr().out))
+    assert error < 0.7 * size
+
+
 def test_the_tanks_example(monkeypatch):
     u = torch.rand(120, generator=seed())
     rows = [

@@ -276,6 +276,15 @@ def test_inflation_meets_a_wrong_model_and_ignores_a_wrong_noise(forcing, noise,
     assert error < most and covered > 0.8
 
 
+@both
+def test_a_saturated_reading_changes_nothing(kind):
+    model = field(
+        pf.Observation(lambda x: dist.Bernoulli(logits=x + 900), elementwise=True), [0, 1]
+    )
+    before, state = updated(kind(model, 8, 1.0), torch.ones(2))
+    assert_close(state.members, before, rtol=0, atol=1e-4)
+
+
 def test_what_is_never_read_is_never_inflated():
     model = field(pf.GaussianObservation(torch.eye(30)[:3], 0.1), range(30))
     filt = pf.LocalFlowFilter(model, 6, 2.0)
