@@ -22,6 +22,7 @@ _FLAT, _LOOSE_SHARE = 1e-4, 0.3
 # Axes will do once every curvature along them is within this factor of one. A probe that climbs by
 # so many nats is far too long: it is turned and shortened by that factor, at most so often.
 _MISFIT, _MOST_SHORTENINGS = 5.0, 8
+_QUADRATURE = 0.02  # In nats: what a curved valley may leave of the error of Simpson's rule.
 
 
 class Point(NamedTuple):
@@ -40,6 +41,7 @@ class Curvature(NamedTuple):
     firm: np.ndarray  # Whether the function is a parabola that opens upward, along each axis.
     downhill: Point | None = None  # A lower point, if one has been seen.
     roughness: float = 0.0  # How much the slope along an axis jumps between points that are close.
+    mismatch: float = 0.0  # How far the values are from what the slopes say, along a loose axis.
 
     @staticmethod
     def roughly(function: Function, at: Point, step: float) -> "Curvature":
@@ -58,7 +60,7 @@ class Curvature(NamedTuple):
         ahead, behind = function(at.x + nudge), function(at.x - nudge)
         jumps = (ahead.slope + behind.slope - 2 * at.slope) @ self.axes / 3**0.5
         is_inside = np.isfinite(ahead.value + behind.value)
-        roughness = float(np.abs(jumps).max()) * is_inside
+        roughness = max(float(np.abs(jumps).max()) * is_inside, self.mismatch)
         step = float(_MISFIT * np.clip(roughness, least / _MISFIT, least))
         return self._replace(step=step, roughness=roughness)
 
@@ -91,7 +93,11 @@ class Curvature(NamedTuple):
         while firm.any() and np.linalg.eigvalsh(_block(matrix, firm))[0] <= 0:
             firm[np.flatnonzero(firm)[-1]] = False
         is_saddle = (is_steady & (own < -0.1)).any() and lowest.value < at.value
-        return Curvature(step, axes, matrix, firm, lowest if is_saddle else None, self.roughness)
+        mismatch = max(
+            (_mismatch(behind[i], at, ahead[i]) / step for i in np.flatnonzero(~firm)), default=0.0
+        )
+        downhill = lowest if is_saddle else None
+        return Curvature(step, axes, matrix, firm, downhill, self.roughness, mismatch)
 
     def _firm_root(self) -> np.ndarray:
         """Columns whose outer products sum to the inverse of the curvature, on the firm axes."""
@@ -135,6 +141,14 @@ class Curvature(NamedTuple):
         """Axes in which a Newton step changes no value by much more than its size, or than 1."""
         damping = self.axes.T @ (self.axes * (np.abs(at.slope) / _sizes(at))[:, None])
         return self.axes @ np.linalg.inv(np.linalg.cholesky(np.eye(len(damping)) + damping)).T
+
+
+def _mismatch(behind: Point, at: Point, ahead: Point) -> float:
+    """The change of value that Simpson's rule on the slopes leaves unexplained. It shows jumps that
+    are too far apart for a nudge to meet."""
+    rise = (behind.slope + 4 * at.slope + ahead.slope) @ (ahead.x - behind.x) / 6
+    gap = abs(ahead.value - behind.value - rise)
+    return float(gap) if _QUADRATURE < gap < np.inf else 0.0
 
 
 def _sizes(at: Point) -> np.ndarray:
