@@ -47,20 +47,21 @@ class SparseArray(Array):
         return self
 
     def forward(self, like: Tensor) -> Tensor:
-        entries = super().forward(like)
+        if (entries := super().forward(like)).ndim == 2:
+            return entries
         return entries.new_zeros(self.shape).index_put((self.rows, self.columns), entries, True)
 
     def times(self, x: Tensor) -> Tensor:
         """The matrix times each of the vectors ``x`` [..., D]."""
-        terms = x.index_select(-1, self.columns) * super().forward(x)
+        if (entries := super().forward(x)).ndim == 2:
+            return x @ entries.mT
+        terms = x.index_select(-1, self.columns) * entries
         return x.new_zeros(*x.shape[:-1], self.shape[0]).index_add(-1, self.rows, terms)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        stored = state_dict.get(key := f"{prefix}value")
-        if isinstance(stored, Tensor) and stored.shape == self.shape:  # Stored as a dense one.
-            if stored.count_nonzero() > stored[tuple(self.pattern)].count_nonzero():
-                self.pattern, self._given = stored.nonzero().T.cpu().numpy(), None
-                self.value = self.value.new_empty(self.pattern.shape[1])
-            state_dict[key] = stored[tuple(self.pattern)]
+        """Weights that hold the whole matrix, as older ones of `Lorenz96` do, stay that way."""
+        shape = getattr(state_dict.get(f"{prefix}value"), "shape", None)
+        if shape in (self.shape, self.rows.shape) and shape != self.value.shape:
+            self.value, self._given = self.value.new_empty(shape), None
         super()._load_from_state_dict(state_dict, prefix, *rest)
         self._place()
