@@ -102,7 +102,7 @@ def test_uwb_examples(monkeypatch, capsys):
 
 
 def test_the_field_example(monkeypatch, capsys):
-    assert run_example(monkeypatch, "field_of_counts", "--side", "30", "--steps", "12") > 5000
+    assert run_example(monkeypatch, "field_of_counts", "--side", "50", "--steps", "12") > 5000
     error, size = map(float, re.findall(r"\d\.\d+", capsys.readouterr().out))
     assert error < 0.7 * size
 

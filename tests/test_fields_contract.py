@@ -331,6 +331,15 @@ def test_bad_observations_are_named(observation, error, message):
         pf.LocalFlowFilter(observed_by(observation), 8)(torch.full((2, 4), 0.25))
 
 
+def test_readings_near_no_state_are_warned_of():
+    model = observed_by(pf.GaussianObservation(1.0, 1.0, locations=[0, 1, 2.5, 3.5]))
+    pf.LocalFlowFilter(model, 8, torch.tensor(0.2))(torch.zeros(2, 4))
+    with pytest.warns(pf.FilterWarning, match="2 of the 4 readings are near no state"):
+        pf.LocalFlowFilter(model, 8, 0.1)(torch.zeros(2, 4))
+    with pytest.raises(TypeError, match="one number"):
+        pf.LocalFlowFilter(model, 8, [1.0, 2.0])
+
+
 @both
 def test_data_far_from_the_model_are_warned_of(kind):
     with pytest.warns(pf.FilterWarning, match="far from anything"):
@@ -342,6 +351,10 @@ def test_ready_fields_take_weights_with_dense_matrices():
     for matrix in (torch.eye(6)[[0, 4]], torch.randn(2, 6, generator=seed(1))):
         model.load_state_dict(model.state_dict() | {"observation.h.array.value": matrix})
         assert_close(model.observation(x, None).mean, x @ matrix.T)
+        (other := pf.models.Lorenz96(6, observed=[0, 4])).load_state_dict(model.state_dict())
+        assert_close(other.observation.h.matrix(x), matrix)
+    model.load_state_dict(pf.models.Lorenz96(6, observed=[0, 4]).state_dict())
+    assert_close(model.observation(x, None).mean, x[..., [0, 4]])
     places = torch.cartesian_prod(torch.arange(3.0), torch.arange(3.0))
     scale = 3 * (-torch.cdist(places, places).square() / 20).exp() + 0.01 * torch.eye(9)
     new, old = pf.models.SensorNetwork(3), pf.models.SensorNetwork(3, variance=1.0)

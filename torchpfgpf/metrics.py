@@ -53,6 +53,8 @@ def nees(
 ) -> Tensor:
     """The normalised estimation error squared. A calibrated filter averages D."""
     error = _error(mean, truth, angles)
+    if cov is None:
+        raise TypeError("this result has no `cov`; use `coverage` with its `std`")
     if cov.shape != (*mean.shape, mean.shape[-1]):
         raise ValueError(f"`cov` has shape {tuple(cov.shape)}, but `mean` has {tuple(mean.shape)}")
     factor = psd_factor(cov)

@@ -1,16 +1,18 @@
 """A filter's neighbourhoods, which are found once for each set of sensors."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 
+from ..errors import FilterWarning
 from ..models.state_space import StateSpaceModel
 from ..numerics.host import is_lasting
 from ..numerics.trees import each
 from ..problem.step import Step
-from .neighbourhoods import Neighbourhoods, local, whole
+from .neighbourhoods import Neighbourhoods, local, unheard, whole
 from .placing import places
 
 
@@ -36,6 +38,13 @@ class Atlas:
             states = model.locations.numpy()
             period = np.array([v or 0.0 for v in model.period or [None] * states.shape[1]])
             near = local(states, places(model, step, radius, period), radius, period)
+            if count := unheard(near):
+                warnings.warn(
+                    f"{count} of the {z.shape[-1]} readings are near no state, so they hardly "
+                    f"count; the `radius` of {radius:g} is in the units of the `locations`",
+                    FilterWarning,
+                    stacklevel=1,
+                )
         near = each(lambda v: v.to(z.device, z.dtype if v.is_floating_point() else None), near)
         if is_lasting(near.shares):
             self.found[key] = near

@@ -72,6 +72,11 @@ def local(states: NDArray, readings: NDArray, radius: float, period: NDArray) ->
     return _packed(centre, reading, roots, owners[reading], *_blend(tree, states))
 
 
+def unheard(near: Neighbourhoods) -> int:
+    """How many readings are beyond the reach of every centre."""
+    return int((near.own_weights < math.exp(-(_REACH**2) / 2)).sum())
+
+
 def _wrapped(places: NDArray, period: NDArray) -> NDArray:
     length = np.where(period > 0, period, 1.0)
     return np.where(period > 0, places % length % length, places)  # The first may round up.

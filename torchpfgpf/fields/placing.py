@@ -48,9 +48,9 @@ def places(model: StateSpaceModel, step: Step, radius: float, period: NDArray) -
             only = None if len(parts) == 1 else number
             found.append(_probed(_Probe(model, step, only), states, radius, period))
         if found[-1].shape != (size, states.shape[1]):
-            name = "`elementwise` places" if part.locations is None else "its `locations` are"
+            name = "`elementwise` places" if part.locations is None else "their `locations` are"
             raise ValueError(
-                f"the observation has {size} readings in a field of {states.shape[1]} axes, but "
+                f"`z` has {size} readings a step, in a field of {states.shape[1]} axes, but "
                 f"{name} {found[-1].shape}"
             )
     return np.concatenate(found)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,7 +28,9 @@ class _Transforming(EnsembleFilter):
 
     def __init__(self, model: StateSpaceModel, num_members: int, radius: float | None) -> None:
         super().__init__(model, num_members)
-        if radius is not None and not radius > 0:
+        if radius is not None and np.ndim(radius):
+            raise TypeError("`radius` is one number; scale the axes of the `locations` to suit it")
+        if radius is not None and not (radius := float(radius)) > 0:
             raise ValueError(
                 f"`radius` must be positive, or None for a global filter, not {radius}"
             )

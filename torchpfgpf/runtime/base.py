@@ -268,9 +268,9 @@ class Filter(Algorithm):
         found = {key: tuple(value.shape[lead:]) for key, value in state._carry.items()}
         if state.mean.shape[-1] != self.model.state_size or found != self._carry_shapes():
             raise ValueError(
-                "`state` comes from another kind of filter or model: it has the size "
-                f"{state.mean.shape[-1]} and holds {found}, where this filter needs "
-                f"{self.model.state_size} and {self._carry_shapes()}"
+                "`state` comes from another kind of filter or model, or from another number of "
+                f"particles or members: it has the size {state.mean.shape[-1]} and holds {found}, "
+                f"where this filter needs {self.model.state_size} and {self._carry_shapes()}"
             )
         if state.mean.device != self.model.device:
             raise ValueError(

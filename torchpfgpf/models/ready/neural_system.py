@@ -183,7 +183,8 @@ class NeuralSystem(StateSpaceModel):
             for part, columns in ((h, slice(sensors)), (f, slice(sensors, None))):
                 part.mean.copy_(mean[columns])
                 part.scale.copy_(scale[columns])
-                part.network[-1].weight.zero_()  # The least slope could make an integrator explode.
+                for weight in part.network[-1].parameters():
+                    weight.zero_()  # The least slope could make an integrator explode.
             h.ends.copy_(ends)
             r.initial_factor.copy_(_READING_NOISE * scale[:sensors])
             if found := data.linear_fit(state_size):
