@@ -116,10 +116,7 @@ def _long_cases() -> dict[str, tuple[Case, pf.StateSpaceModel]]:
     cases = {name: case for name, case in CASES.items() if name != "linear"}
     cases["damped pendulum"] = CASES["pendulum"]._replace(f=lambda x: 0.98 * CASES["pendulum"].f(x))
     cases["static parameter"] = Case([0, 0.7], [1, 0.002], _drifting, [0.3, 0], [[1.0, 0]], [0.2])
-    found = {name: (case, case.model()) for name, case in cases.items()}
-    robot = cases["UWB robot"].model()
-    parts = robot.prior, robot.transition, robot.observation
-    return found | {"with angles=": (cases["UWB robot"], pf.StateSpaceModel(*parts, angles=[2]))}
+    return {name: (case, case.model()) for name, case in cases.items()}
 
 
 @torch.no_grad()

@@ -41,7 +41,7 @@ class Curvature(NamedTuple):
     firm: np.ndarray  # Whether the function is a parabola that opens upward, along each axis.
     downhill: Point | None = None  # A lower point, if one has been seen.
     roughness: float = 0.0  # How much the slope along an axis jumps between points that are close.
-    mismatch: float = 0.0  # How far the values are from what the slopes say, along a loose axis.
+    mismatch: np.ndarray = np.zeros(0)  # Between the values and the slopes, along each axis.
 
     @staticmethod
     def roughly(function: Function, at: Point, step: float) -> "Curvature":
@@ -60,7 +60,7 @@ class Curvature(NamedTuple):
         ahead, behind = function(at.x + nudge), function(at.x - nudge)
         jumps = (ahead.slope + behind.slope - 2 * at.slope) @ self.axes / 3**0.5
         is_inside = np.isfinite(ahead.value + behind.value)
-        roughness = max(float(np.abs(jumps).max()) * is_inside, self.mismatch)
+        roughness = float(self.mismatch[~self.firm].max(initial=np.abs(jumps).max() * is_inside))
         step = float(_MISFIT * np.clip(roughness, least / _MISFIT, least))
         return self._replace(step=step, roughness=roughness)
 
@@ -93,8 +93,8 @@ class Curvature(NamedTuple):
         while firm.any() and np.linalg.eigvalsh(_block(matrix, firm))[0] <= 0:
             firm[np.flatnonzero(firm)[-1]] = False
         is_saddle = (is_steady & (own < -0.1)).any() and lowest.value < at.value
-        mismatch = max(
-            (_mismatch(behind[i], at, ahead[i]) / step for i in np.flatnonzero(~firm)), default=0.0
+        mismatch = (
+            np.array([_mismatch(v, at, w) for v, w in zip(behind, ahead, strict=True)]) / step
         )
         downhill = lowest if is_saddle else None
         return Curvature(step, axes, matrix, firm, downhill, self.roughness, mismatch)

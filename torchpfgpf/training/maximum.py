@@ -36,8 +36,10 @@ _MOST_NUMBERS = 200
 # The fit has converged once the maximum is foretold to be within so many standard errors.
 _CONVERGED = 0.25
 # The step of the differences, in standard errors: without particles, and with their noise. The
-# longer one may bias a standard error by 2%. Newton's method goes on down to the cube of the step.
+# longer one may bias a standard error by 2%.
 _SMOOTH_STEP, _NOISY_STEP = 0.08, 0.3
+# Newton's method gets so near. With particles, other draws would move the peak as far.
+_SMOOTH_NEAR, _NOISY_NEAR = 0.0005, 0.1
 _MOST_ROUNDS = 12
 # In nats: a round that gains less than the first is stuck, and steps within the second are noise.
 _STUCK, _JUMPS = 1e-3, 0.05
@@ -56,6 +58,7 @@ class _Surface:
         whole = torch.cat([w.detach().flatten() for w in shooting.weights]).cpu().double().numpy()
         self.first, self.highest = whole[free.argmax(0)], -math.inf
         self.rest = whole - free @ self.first
+        self.near = _SMOOTH_NEAR if shooting.is_smooth else _NOISY_NEAR
 
     def place(self, x: np.ndarray) -> None:
         weights, whole = self.shooting.weights, torch.from_numpy(self.rest + self.free @ x)
@@ -181,8 +184,8 @@ def _search(surface: _Surface, best: Point) -> tuple[Point, Curvature]:
         before = best
         best, curvature = _climbed(surface, curvature.downhill or best, curvature)
         curvature = curvature.measured(surface, best)
-        # Jumps are sought where they are likely, or where they may be why no parabola fits.
-        for _ in range(2 * (not surface.shooting.is_smooth or not curvature.firm.all())):
+        # Jumps are sought where the values show some, or where they may be why no parabola fits.
+        for _ in range(2 * (curvature.mismatch.any() or not curvature.firm.all())):
             step, curvature = curvature.step, curvature.spaced(surface, best, least)
             if curvature.step < 1.5 * step:
                 break
@@ -245,7 +248,7 @@ def _polished(surface: _Surface, best: Point, curvature: Curvature) -> tuple[Poi
     moved = 0.0
     for _ in range(MOST_REFITS):
         distance = curvature.distance(best)
-        if not min(curvature.step**3, _CONVERGED) < distance < 2 or surface.left <= 0:
+        if not surface.near < distance < 2 or surface.left <= 0:
             break
         trial = surface(best.x + curvature.newton(best))
         if trial.value > best.value + 1 or curvature.distance(trial) > distance:
