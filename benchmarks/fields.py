@@ -108,7 +108,7 @@ def scaling(args: Namespace) -> None:
             for kind in KINDS if size == 10_000 else KINDS[:1]:
                 (filt := kind(model, 20, 6.0))(z[:1])
                 calls[f"{kind.__name__} {size}"] = partial(filt, z)
-        small, plain, large = (value / 6 for value in interleaved(calls, 3).values())
+        small, plain, large = (value / 6 for value in interleaved(calls).values())
         first, _, last = map(peak_megabytes, calls.values())
         print(
             f"{name}: {1000 * small:.0f} ms and {first:.0f} MB, {small / plain:.2f} EnKFs; "
