@@ -27,7 +27,7 @@ _LEAD_IN = 32
 _CLEARLY = 0.95
 # The penalty on the networks falls by this factor from one candidate to the next.
 _EASING = 10
-_MOST_UPDATES, _RESTARTS = 25, 2
+_MOST_UPDATES, _RESTARTS = 25, 3
 
 
 class Candidate(NamedTuple):
@@ -110,9 +110,11 @@ class Search:
             is_better = found.error < _CLEARLY**2 * best.error
             best, misses = (found, 0) if is_better else (best, misses + 1)
         # With scarce data, much depends on the features that the networks are born with.
-        for _ in range(_RESTARTS if len(self.kept) > 1 and best.penalty < math.inf else 0):
+        for count in range(_RESTARTS if len(self.kept) > 1 and best.penalty < math.inf else 0):
             if self.has_time:
-                found = self._best_from(other(best.start.state_size), [best.horizon])
+                # The linear model chose the horizon, and a better one may bear the longest.
+                horizon = best.horizon if count else self.longest
+                found = self._best_from(other(best.start.state_size), [horizon])
                 best = min(best, found, key=lambda candidate: candidate.error)
         return best
 
