@@ -104,9 +104,16 @@ class Search:
 
     def best(self, start: Any, other: Callable[[int], Any], grows: bool) -> Candidate:
         """Of those that come from the ``start``, or from an ``other`` with so many states."""
-        best, size, misses = self._best_from(start, _HORIZONS), start.state_size, 0
+        best = self._bent(linear := self._linear(start, _HORIZONS))
+        if grows and self.has_time and start.state_size > 2:
+            # A linear fit spends states on imitating a nonlinearity, and they spoil a simulation.
+            half = self._linear(other(-(-start.state_size // 2)), _HORIZONS)
+            if _CLEARLY * half.error < linear.error:
+                found = self._bent(half)
+                best = found if found.error < _CLEARLY * best.error else best
+        size, misses = best.start.state_size, 0
         while grows and self.has_time and misses < 2:
-            found = self._best_from(other(size := size + 1), [best.horizon])
+            found = self._bent(self._linear(other(size := size + 1), [best.horizon]))
             is_better = found.error < _CLEARLY**2 * best.error
             best, misses = (found, 0) if is_better else (best, misses + 1)
         # With scarce data, much depends on the features that the networks are born with.
@@ -114,11 +121,11 @@ class Search:
             if self.has_time:
                 # The linear model chose the horizon, and a better one may bear the longest.
                 horizon = best.horizon if count else self.longest
-                found = self._best_from(other(best.start.state_size), [horizon])
+                found = self._bent(self._linear(other(best.start.state_size), [horizon]))
                 best = min(best, found, key=lambda candidate: candidate.error)
         return best
 
-    def _best_from(self, start: Any, horizons: Sequence[int]) -> Candidate:
+    def _linear(self, start: Any, horizons: Sequence[int]) -> Candidate:
         best = begun = Candidate(start, [start] * len(self.kept), None, 0, math.inf, math.inf)
         # A long horizon is what a simulation needs, unless it misleads the fit.
         for horizon in dict.fromkeys(min(horizon, self.longest) for horizon in horizons):
@@ -126,7 +133,11 @@ class Search:
             if best is not begun and found.error >= _CLEARLY * best.error:
                 break
             best = found
-        last = begun._replace(horizon=best.horizon, error=best.error)
+        return best
+
+    def _bent(self, best: Candidate) -> Candidate:
+        """The ``best`` linear candidate, or one whose networks are ever more free."""
+        last = best._replace(systems=[best.start] * len(self.kept), firsts=None)
         # The first penalties may be too strong to gain anything, so they get one more try.
         # They weigh against the stretches' errors, which for an integrator are far the smaller.
         penalty, misses = min(best.error, 2 * best.misfit, 1.0) ** 2, -1
