@@ -1,6 +1,7 @@
 """A system that is known only from its recordings."""
 
 import copy
+from itertools import accumulate
 
 import numpy as np
 import pytest
@@ -127,21 +128,27 @@ def test_the_size_of_the_state_is_found(poles):
     assert NeuralSystem.from_data(*recording(poles)).state_size == len(poles)
 
 
-def test_an_update_is_a_gauss_newton_step():
-    """Against autograd through the loop, with a gap and stretches of two lengths."""
-    system, rows = NeuralSystem(2, 2, 1, hidden_size=4, saturates=True), torch.randn(11, 3)
+@pytest.mark.parametrize(("size", "saturates"), [(1, False), (2, True), (3, True)])
+def test_an_update_is_a_gauss_newton_step(size, saturates):
+    """Against autograd through the loop, with a gap, a stop and stretches of two lengths."""
+    system, rows = NeuralSystem(size, 2, 1, hidden_size=4, saturates=saturates), torch.randn(11, 3)
     rows[2, 0] = torch.nan
-    data, own, first = Stretches.of([rows], 2, 6), simulator(system), torch.randn(2, 2)
+    data, own, first = Stretches.of([rows], 2, 6), simulator(system), 2 * torch.randn(2, size)
+    for scale in (own.f.mean, own.f.scale, own.h.mean, own.h.scale):
+        scale.uniform_(0.5, 2)
+    own.h.ends[1, 0] = own.h(own.states(first, data.u))[..., 0].detach().quantile(0.7)
     weights = tuple(
         {k: v for k, v in part.named_parameters() if v.requires_grad} for part in system._parts[:2]
     )
     leaves = [*weights[0].values(), *weights[1].values(), first.requires_grad_()]
-    errors = own.errors(states := own.states(first, data.u), data._replace(z=data.z.nan_to_num()))
+    states = torch.stack(list(accumulate(data.u.unbind(1), own.f, initial=first)), 1)
+    assert_close(own.states(first, data.u), states)
+    errors = own.errors(states, data._replace(z=data.z.nan_to_num()))
     seen = errors[~data.z.isnan()]
     slopes = [torch.autograd.grad(-e, leaves, retain_graph=True) for e in seen]
     design = torch.stack([torch.cat([v.flatten() for v in row]) for row in slopes])
-    count = design.shape[1] - 4
-    expected = torch.linalg.solve(design.T @ design + torch.eye(count + 4), design.T @ seen)
+    count = design.shape[1] - first.numel()
+    expected = torch.linalg.solve(design.T @ design + torch.eye(design.shape[1]), design.T @ seen)
     with torch.no_grad():
         normal = own._normal_equations(weights, states, own.errors(states, data), data.u, count)
         found = normal.solved(0.0, (1.0, torch.zeros(count)), (1.0, 0 * first))

@@ -1,6 +1,7 @@
 """What may be done on the host: reading a tensor's values, and keeping constants between calls."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -34,6 +35,11 @@ def is_lasting(value: Tensor) -> bool:
 def in_transform() -> bool:
     """Whether this runs within a transform of ``torch.func``, which has no public way to ask."""
     return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
+
+
+def on_host() -> AbstractContextManager[object]:
+    """Makes the CPU the default device. That slows every operator down, so only if it is not."""
+    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
 
 
 def constant(make: Callable[[int, Tensor], Value], size: int, like: Tensor) -> Value:

@@ -16,9 +16,9 @@ import math
 import time
 
 import torch
-from torch import Tensor, nn
-from torch.nn.functional import softplus
+from torch import nn
 
+from ...numerics.host import on_host
 from ..covariance import LearnableCovariance
 from ..observation import GaussianObservation
 from ..prior import Gaussian
@@ -26,6 +26,7 @@ from ..state_space import StateSpaceModel
 from ..transition import GaussianTransition
 from ..values import Series, positive_int
 from .identification.calibration import noises
+from .identification.networks import Dynamics, Sensors
 from .identification.recordings import Recordings
 from .identification.selection import Candidate, Search, simulation_error, whole_records
 from .identification.stops import no_stops, stops
@@ -36,69 +37,8 @@ _PROCESS_NOISE, _READING_NOISE = 0.25, 0.1
 # Up to so many steps, the weights decay at this rate. More data need less of that. From 0.1 to 1
 # did about as well on held-out parts of a real record, and low ones best on a simulated one.
 _DOUBT, _DECAY = 1000, 0.3
-# The limits start where states will meet them, or they could not be learned. They set in softly.
-_LIMIT, _SOFTNESS = 1.5, 0.05
 
-
-def _network(inputs: int, hidden: int, outputs: int, unit: nn.Module) -> nn.Sequential:
-    """It starts near zero."""
-    first, last = nn.Linear(inputs, hidden), nn.Linear(hidden, outputs)
-    last.weight.data *= 0.1
-    last.bias.data.zero_()
-    return nn.Sequential(first, unit, last)
-
-
-class _Part(nn.Module):
-    """A linear map and a network side by side, with the means and scales of some columns."""
-
-    mean: Tensor
-    scale: Tensor
-
-    def __init__(self, linear: nn.Linear, network: nn.Sequential, columns: int) -> None:
-        super().__init__()
-        self.linear, self.network = linear, network
-        self.register_buffer("mean", torch.zeros(columns))
-        self.register_buffer("scale", torch.ones(columns))
-
-
-class _Dynamics(_Part):
-    change: Tensor
-
-    def __init__(self, size: int, inputs: int, hidden: int, saturates: bool) -> None:
-        width = size + inputs
-        linear = nn.Linear(width, size, bias=False)
-        super().__init__(linear, _network(width, hidden, size, nn.SiLU()), inputs)
-        self.register_buffer("change", torch.tensor(0.1))
-        limits = torch.tensor([[-_LIMIT] * size, [_LIMIT] * size])
-        self.limits = nn.Parameter(limits) if saturates else None
-        linear.weight.data.mul_(0.5).sub_(0.5 * torch.eye(size, width))
-
-    def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
-        if (given := 0 if u is None else u.shape[-1]) != len(self.mean):
-            raise ValueError(f"this system has {len(self.mean)} inputs, but `inputs` has {given}")
-        both = x if u is None else torch.cat([x, (u - self.mean) / self.scale], -1)
-        x = torch.addcmul(x, self.linear(both) + self.network(both), self.change)
-        if self.limits is None:
-            return x
-        low, high = self.limits
-        return x + softplus(low - x, 1 / _SOFTNESS) - softplus(x - high, 1 / _SOFTNESS)
-
-
-class _Sensors(_Part):
-    ends: Tensor
-
-    def __init__(self, read: int, sensors: int, hidden: int) -> None:
-        linear = nn.Linear(read, sensors, bias=False).requires_grad_(read < sensors)
-        super().__init__(linear, _network(read, hidden, sensors, nn.ReLU()), sensors)
-        self.register_buffer("ends", no_stops(sensors))
-        linear.weight.data.copy_(torch.eye(sensors, read))
-        for weight in self.network[0].parameters():
-            weight.data *= 2  # So that the kinks are spread over the readings' range.
-
-    def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
-        x = x[..., : self.linear.in_features]
-        z = torch.addcmul(self.mean, self.linear(x) + self.network(x), self.scale)
-        return z.clamp(*self.ends)
+_Dynamics, _Sensors = Dynamics, Sensors  # The names in pickles of an earlier release.
 
 
 class NeuralSystem(StateSpaceModel):
@@ -130,8 +70,8 @@ class NeuralSystem(StateSpaceModel):
         sensors = positive_int(observation_size, "observation_size")
         if not weight_decay >= 0:
             raise ValueError(f"`weight_decay` must not be negative, but is {weight_decay}")
-        f = _Dynamics(size, positive_int(input_size, "input_size", 0), hidden, saturates)
-        h = _Sensors(min(size, sensors), sensors, hidden // 2)
+        f = Dynamics(size, positive_int(input_size, "input_size", 0), hidden, saturates)
+        h = Sensors(min(size, sensors), sensors, hidden // 2)
         q = LearnableCovariance(torch.full((size,), _PROCESS_NOISE * 0.1) ** 2)
         r = LearnableCovariance(torch.full((sensors,), _READING_NOISE**2))
         super().__init__(
@@ -240,7 +180,7 @@ class NeuralSystem(StateSpaceModel):
             bar.update()
             return time.perf_counter() < deadline
 
-        with bar, torch.device("cpu"), torch.inference_mode(False), torch.no_grad():
+        with bar, on_host(), torch.inference_mode(False), torch.no_grad():
             data = Recordings(z, inputs)
             first, search = start(state_size), Search(data.driven(), data.sensors, goes_on)
             system, runs = search.final(search.best(first, start, grows=state_size is None))
@@ -255,7 +195,7 @@ class NeuralSystem(StateSpaceModel):
         data = Recordings(z, inputs)
         if not (records := data.driven()):
             return math.inf
-        with torch.device("cpu"):
+        with on_host():
             own = copy.deepcopy(self).cpu().double()
             return simulation_error(own, whole_records(records, data.sensors))
 

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from .calibration import Trial
-from .shooting import Simulator, Stretches, Weights, cut
+from .networks import Weights
+from .shooting import Simulator, Stretches, cut
 
 _FOLDS = 4
 _LONGEST_BLOCK = 1024

@@ -9,14 +9,11 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
-from torch.func import functional_call, jacrev, vmap
+from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ....numerics.linalg import eye
-from ....numerics.trees import each
-
-Weights = dict[str, Tensor]
+from .networks import Dynamics, Sensors, Weights
 
 # A first state has a prior of variance 1, beside errors that count as one in so many steps.
 _CORRELATED = 8
@@ -59,15 +56,12 @@ class _Point(NamedTuple):
 class Simulator:
     """``f`` and ``h`` of a system with ``size`` states, whose readings have the ``scale`` [M]."""
 
-    def __init__(self, f: nn.Module, h: nn.Module, size: int, scale: Tensor) -> None:
+    def __init__(self, f: Dynamics, h: Sensors, size: int, scale: Tensor) -> None:
         self.f, self.h, self.size, self.scale = f, h, size, scale
 
     def states(self, first: Tensor, u: Tensor) -> Tensor:
         """[K, 1 + L, D], from the ``first`` [K, D] on."""
-        states = [first]
-        for row in u.unbind(1):
-            states.append(self.f.forward(states[-1], row))
-        return torch.stack(states, 1)
+        return self.f.simulate(first, u)
 
     def errors(self, states: Tensor, data: Stretches) -> Tensor:
         """Of the readings, in their scale. A simulation that has overflowed is infinitely wrong."""
@@ -79,20 +73,11 @@ class Simulator:
     ) -> list[tuple[Tensor, Tensor]]:
         """Of f and of h at each step: by the state [K, L, n, D], and by their ``weights``."""
         found = []
-        for part, own, x in zip(
-            (self.f, self.h), weights, (states[:, :-1], states[:, 1:]), strict=True
-        ):
-
-            def call(own: Weights, x: Tensor, u: Tensor, part: nn.Module = part) -> Tensor:
-                return functional_call(part, own, (x, u))
-
-            slopes = vmap(jacrev(call, (0, 1)), (None, 0, 0))
-            by_weights, by_state = slopes(own, x.flatten(0, 1), u.flatten(0, 1))
-            columns = [by_state[..., :0], *(v.flatten(2) for v in by_weights.values())]
-            found.append(
-                each(lambda v, x=x: v.unflatten(0, x.shape[:2]), (by_state, torch.cat(columns, 2)))
-            )
-        found[1] = each(lambda v: v / self.scale.unsqueeze(-1), found[1])
+        parts = self.f.derivatives, self.h.derivatives
+        for derive, own, x in zip(parts, weights, (states[:, :-1], states[:, 1:]), strict=True):
+            by_state, by = derive(x.flatten(0, 1), u.flatten(0, 1), list(own))
+            by_weights = torch.cat([by_state[..., :0], *(by[name] for name in own)], 2)
+            found.append((by_state.unflatten(0, x.shape[:2]), by_weights.unflatten(0, x.shape[:2])))
         return found
 
     def fit(
