@@ -8,7 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchpfgpf as pf
-from torchpfgpf.runtime import pieces
+from torchpfgpf.runtime import pieces, runs
 
 STEPS = 500
 
@@ -126,13 +126,64 @@ def test_a_state_that_is_known_may_remember_a_parameter():
     assert_close(found, expected)
 
 
+@pytest.fixture
+def rows(monkeypatch):
+    """The batch of each block of pieces."""
+    found, run = [], pieces._run
+
+    def counted(walk, part, own, *args, **options):
+        found.append(len(own))
+        return run(walk, part, own, *args, **options)
+
+    monkeypatch.setattr(pieces, "_run", counted)
+    return found
+
+
+@pytest.mark.parametrize("kind", [pf.EKF, lambda model: pf.PFGPF(model, 16)], ids=["ekf", "pfgpf"])
 @torch.no_grad()
-def test_a_long_gap_gets_longer_pieces(taken):
-    filt = pf.EKF(gaussian_model(q=0.01, h=torch.sinh, r=0.01))
+def test_only_the_pieces_of_a_long_gap_go_on(kind, taken, rows):
+    filt = kind(gaussian_model(q=0.01, h=torch.sinh, r=0.01))
     z = torch.randn(1, 4000, 1, generator=seed()) / 10
-    z[:, 1000:1300] = torch.nan
+    z[:, 1000:1500] = torch.nan
+    found = distance(filt(z, parallel=True), filt(z))
+    assert found.max() < 1e-3 if filt.num_particles == 1 else found.median() < 0.1
+    assert len(taken) == 1 and taken[0] > 3900 and rows[-1] < rows[0] / 4
+
+
+@torch.no_grad()
+def test_leaving_the_batch_changes_no_draw(monkeypatch, rows):
+    filt = pf.PFGPF(gaussian_model(f=lambda x: 0.95 * x, q=0.2, h=torch.sinh, r=0.1), 16)
+    z = recording(filt.model)[0]
+    z[0, 60:200] = torch.nan
+    found = filt(z, generator=seed(), parallel=True)
+    assert rows[-1] < rows[0]
+    monkeypatch.setattr(runs, "_CLOSE", -1.0)
+    assert distance(found, filt(z, generator=seed(), parallel=True)).max() < 0.01
+
+
+@torch.no_grad()
+def test_a_long_memory_gets_longer_pieces(taken):
+    filt = pf.EKF(gaussian_model(f=lambda x: 0.98 * x, q=0.01, h=torch.asinh, r=10.0))
+    z = recording(filt.model, 6000, 1)[0]
     assert distance(filt(z, parallel=True), filt(z)).max() < 1e-3
-    assert len(taken) == 2 and sum(taken) > 3900
+    assert len(taken) == 2 and sum(taken) > 5900
+
+
+@torch.no_grad()
+def test_a_guess_that_stays_in_the_wrong_mode_holds_up_little(taken, rows):
+    """Either well keeps a state for ever, and the sensor cannot tell them apart."""
+    well = gaussian_model(0.3, 0.5, lambda x: (3 * x).tanh(), 0.01, torch.square, 1.0)
+    filt, z = pf.EKF(well), 1 + torch.randn(1, 3000, 1, generator=seed()) / 10
+    assert distance(filt(z, parallel=True), filt(z)).max() < 1e-3
+    assert taken[0] > 2900 and len(rows) < 40
+
+
+@torch.no_grad()
+def test_a_sequence_may_end_just_inside_a_piece():
+    filt, lengths = pf.EKF(gaussian_model(f=swinging, q=0.2)), [STEPS, *range(200, 260, 3)]
+    z = recording(filt.model, batch=1)[0].expand(len(lengths), -1, -1)
+    found, expected = (filt(z, lengths=lengths, parallel=way).state for way in (True, False))
+    assert distance(found, expected).max() < 1e-3
 
 
 @torch.no_grad()

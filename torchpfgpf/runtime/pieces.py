@@ -1,36 +1,36 @@
 """A Gaussian filter in parallel in time, by multiple shooting.
 
 A recording is cut into pieces, which run as one batch from guesses. Each then runs again from the
-end of the one before it, with the same draws, until its belief agrees with what it had there the
-first time. The rest of its first run then stands. A filter that forgets its start soon gets there.
+end of the one before it, with the same draws, until its belief agrees with one that it had there
+before. The rest of that earlier run then stands, and the piece leaves the batch. A filter that
+forgets its start soon gets there.
 
 The guesses differ on purpose, in every coordinate. So beliefs agree only where the start has really
 been forgotten, by the gradient too, and small errors cannot add up from piece to piece.
 """
 
 import math
-from collections.abc import Iterator
+from operator import itemgetter
 
 import torch
 from torch import Generator, Tensor
 
-from ..models.values import difference
 from ..numerics.ambient import drawing_from
 from ..numerics.angles import Angles
 from ..numerics.host import can_read
 from ..numerics.linalg import diagonal
 from ..numerics.trees import each
 from ..problem.step import Belief
-from .agreement import distance
 from .arguments import Sequences
 from .chunks import expect_arrays, largest_array
 from .history import Stretch, in_a_row
+from .runs import Block, Runs
 from .turns import angles_of, are_idle
 from .walk import Walk
 
 # Beliefs are compared every so many steps. The first pieces suit a memory of four times as many.
 _APART = 12
-# A piece runs again at most so often. A longer memory gets pieces that are so many times as long.
+# Most pieces must agree within so many repeats. Else they are made so many times as long.
 _REPEATS = 4
 
 
@@ -53,8 +53,7 @@ def in_pieces(walk: Walk) -> None:
         walk.stepwise(_APART + rest % count)
         if not walk.left:
             return
-        left, spent = walk.left, _attempt(walk, count, _angles(walk))
-        budget -= spent * (1 + count / free) - (left - walk.left) * (1 + 1 / free)
+        budget -= _attempt(walk, count, _angles(walk), free, budget)
         length *= _REPEATS
 
 
@@ -64,55 +63,54 @@ def _angles(walk: Walk) -> list[int]:
     return angles_of(walk.owner.model, mean, std, data)
 
 
-def _attempt(walk: Walk, count: int, angles: list[int]) -> int:
-    """Take as many of ``count`` pieces as agree. Returns how many batched steps that took."""
-    owner, batch, length = walk.owner, len(walk.data.z), walk.left // count
-    data = walk.ahead(walk.left)
-    ends = walk.left if data.active is None else data.active.sum(-1, keepdim=True)
-    # The steps [B, count] from the start of each piece to the end of its sequence.
-    due = (ends - length * torch.arange(count, device=data.z.device)).expand(batch, -1)
+def _attempt(walk: Walk, count: int, angles: list[int], free: float, budget: float) -> float:
+    """Take as many of ``count`` pieces as agree. Returns how much more that cost than single
+    steps, and gives up once that is over the ``budget``."""
+    batch, length, data = len(walk.data.z), walk.left // count, walk.ahead(walk.left)
     pieces = Sequences(*each(lambda v: v.reshape(-1, length, *v.shape[2:]), data[:3]), *data[3:])
-    firsts = range(0, length, _APART)
     seed = int(torch.randint(2**62, (), generator=walk.generator, device=data.z.device))
-    tolerance = walk.wanted.tolerance ** (1 if owner.num_particles > 1 else 3)
-
-    def run(belief: Belief) -> Iterator[tuple[int, Belief, Stretch | None]]:
-        for first in firsts:
-            generator = Generator(data.z.device).manual_seed(seed + first)
-            part = Walk(
-                owner, walk.wanted, pieces.between(first, first + _APART), belief, generator
-            )
-            with drawing_from(generator):
-                part.stepwise(_APART, is_rough=not kept)
-            (found,) = part.stretches
-            yield first, belief, None if found.columns.faults.any() else found
-            belief = found.belief
-
-    kept: dict[int, tuple[Belief, Stretch]] = {}
-    start, spent = _guesses(walk, count), 0
-    for repeat in range(_REPEATS + 1):
-        for first, before, found in run(start):
-            spent += _APART
-            if found is None:  # If the failure is no guess's doing, single steps will meet it too.
+    tolerance = walk.wanted.tolerance ** (1 if walk.owner.num_particles > 1 else 3)
+    runs = Runs(data, count, _APART, angles, tolerance)
+    rows, belief, spent = runs.rows, _guesses(walk, count), 0.0
+    number = 0
+    while True:
+        for place, first in enumerate(range(0, length, _APART)):
+            part = pieces.between(first, first + _APART)
+            own = _run(walk, part, rows, belief, seed + first, is_rough=not (number or place))
+            spent += own.done * (1 + len(rows) / batch / free)
+            (found,) = own.stretches
+            if found.columns.faults.any():  # If no guess is to blame, single steps will meet it.
                 return spent
-            old, kept[first] = kept.get(first), (before, found)
-            walk.show(min(spent, length - 1) * count)
-            if old is None:
-                continue
-            new, was = found.belief, old[1].belief
-            shift = difference(was.mean, new.mean, angles)
-            gaps = distance(shift, new.mean, new.cov, was.cov, tolerance).view(batch, count)
-            goes_on = due > min(first + _APART, length)
-            if not (is_apart := (gaps > 1) & goes_on).any():
-                _take(walk, list(kept.values()), angles, count, count)
-                return spent
+            goes_on, belief = runs.add(place, Block(rows, belief, found)), found.belief
+            if not number:
+                walk.show(first * count)
+            elif runs.settled == count:
+                break
+            elif own.can_shrink:
+                rows, belief = each(itemgetter(goes_on), (rows, belief))
+        excess = spent - runs.settled * length * (1 + 1 / free)
         # The distance should fall by the same factor with each repeat.
-        if repeat and gaps[goes_on].median() * tolerance > tolerance ** (repeat / _REPEATS):
-            break
-        start = each(_following, walk.belief, kept[firsts[-1]][1].belief)
-    settled = int(is_apart.any(0).nonzero()[0]) + 1
-    _take(walk, list(kept.values()), angles, count, settled)
-    return spent
+        is_slow = runs.median_gap() > tolerance ** min(number / _REPEATS, 1)
+        if number and (runs.settled == count or is_slow or excess > budget):
+            return excess if _take(walk, runs) else spent
+        if number and own.can_shrink:
+            rows = rows + 1
+        else:
+            belief = each(_following, walk.belief, belief)
+        number += 1
+
+
+def _run(
+    walk: Walk, part: Sequences, rows: Tensor, belief: Belief, seed: int, is_rough: bool
+) -> Walk:
+    """These ``rows`` of a ``part`` of all the pieces, each with the draws that it always gets."""
+    generator, size = Generator(rows.device).manual_seed(seed), len(part.z)
+    part = Sequences(*each(itemgetter(rows), part[:3]), *part[3:])
+    own = Walk(walk.owner, walk.wanted, part, belief, generator)
+    own.among = None if len(rows) == size else (size, rows)
+    with drawing_from(generator):
+        own.stepwise(own.left, is_rough=is_rough)
+    return own
 
 
 def _following(own: Tensor, ends: Tensor) -> Tensor:
@@ -136,11 +134,9 @@ def _guesses(walk: Walk, count: int) -> Belief:
     return each(_following, last, guess)
 
 
-def _take(
-    walk: Walk, parts: list[tuple[Belief, Stretch]], positions: list[int], count: int, settled: int
-) -> None:
-    """The first ``settled`` of ``count`` pieces in a row, from their ``parts`` and their starts.
-    The coordinates at these ``positions`` have been taken for angles."""
+def _take(walk: Walk, runs: Runs) -> bool:
+    """The settled pieces in a row; unless a coordinate was wrongly taken for an angle."""
+    parts, positions, count, settled = runs.chosen(), runs.angles, runs.count, runs.settled
 
     def ordered(value: Tensor) -> Tensor:
         return value.unflatten(0, (-1, count))[:, :settled].flatten(1, 2)
@@ -150,22 +146,25 @@ def _take(
     stretch = Stretch(*each(ordered, whole[:3]), last)
     data, rows = walk.ahead(length * settled), torch.arange(len(walk.data.z)).to(last.mean.device)
     taken = 0 * rows + length * settled if data.active is None else data.active.sum(-1)
-    piece = (taken - 1).clamp(min=0) // length
-    stretch = stretch._replace(belief=each(lambda v: v[rows * count + piece], last))
+    final = (taken - 1).clamp(min=0)
+    ends = [each(itemgetter(rows * count + final // length), part.belief) for _, part in parts]
+    last = each(lambda *v: torch.stack(v)[final % length // _APART, rows], *ends)
+    stretch = stretch._replace(belief=last)
     if (angles := Angles.of(positions, last.mean)) is not None:
         # Pieces agree up to whole turns. Each part is turned to go on where the last one ended.
-        starts, ends = (
+        starts, stops = (
             ordered(torch.stack([belief.mean for belief in beliefs], 1))
             for beliefs in ([start for start, _ in parts], [part.belief for _, part in parts])
         )
-        turns = angles.turns(torch.cat([starts[:, :1], ends[:, :-1]], 1) - starts).cumsum(1)
+        turns = angles.turns(torch.cat([starts[:, :1], stops[:, :-1]], 1) - starts).cumsum(1)
         sizes = taken.new_tensor([part.columns.mean.shape[1] for _, part in parts] * settled)
         stretch = _turned(walk, stretch, turns := turns.repeat_interleave(sizes, 1), taken)
         if set(positions) - set(walk.owner.model.angles) and turns.any():
             mean, std, _ = stretch.columns.moments()
             if not are_idle(walk.owner.model, turns, mean, std, data):
-                return
+                return False
     walk.take(stretch.held(data.active, walk.belief))
+    return True
 
 
 def _turned(walk: Walk, stretch: Stretch, turns: Tensor, taken: Tensor) -> Stretch:

@@ -28,6 +28,8 @@ from .rows import Row
 # An update, and each sequence's fault [B], which is None where it is known that there is none.
 Outcome = tuple[Update, Tensor | None]
 Half = Literal["predict", "update"]  # Of a step.
+# The size of a larger batch, and the rows of it whose draws the sequences are to get.
+Among = tuple[int, Tensor]
 
 
 class Stepper:
@@ -47,6 +49,7 @@ class Stepper:
         self.stock: list[Draws | Sets] = []
         self.from_prior = False  # Whether the step weighs draws of a prior that has no moments.
         self.is_rough = False  # Whether the steps only warm a guess up.
+        self.among: Among | None = None
         self.dynamics = Dynamics(model, like, half == "update", owner._is_dense)
         self.sensors = Sensors(model.observation, like, z, owner._is_dense)
         self.plans = [
@@ -204,7 +207,12 @@ class Stepper:
             ahead = self.is_planned and not first and self.chunk == self.batch
             room = FEW_NUMBERS // (2 * len(like) * plan.numbers)  # They come in pairs.
             steps = max(min(self.steps_left, room), 1) if ahead else 1
-            sets = plan.sets(steps, like, self.generator)
+            if self.among is None:
+                sets = plan.sets(steps, like, self.generator)
+            else:
+                count, rows = self.among
+                sets = plan.sets(steps, like.new_empty(count), self.generator)
+                sets = each(lambda v: v.unflatten(0, (steps, count))[:, rows].flatten(0, 1), sets)
             # What no two steps can share is paired in the graph, if there is one, for far less.
             block = sets if self.compiles and room < 2 else plan.paired(sets)
             parts = [part.split(len(like) * plan.members) for part in block]

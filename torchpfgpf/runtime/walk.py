@@ -19,7 +19,7 @@ from .fusion import compiling
 from .history import History, Stretch
 from .rows import rows
 from .slots import are_needed
-from .stepping import Half, Outcome, Stepper, standard_belief
+from .stepping import Among, Half, Outcome, Stepper, standard_belief
 
 
 @traceable
@@ -54,6 +54,8 @@ class Walk:
         self.done, self.has_failed, self.bar = 0, False, None
         self.num_steps: Tensor | None = None  # [B]; so far, if there is just one more to take.
         self.alone = 0  # How many of the steps were taken one after another.
+        self.among: Among | None = None
+        self.can_shrink = False  # Whether a part of the batch could take the last steps again.
         self.has_looked = False  # Whether the data have been read on the host.
         self.is_blank = True  # Whether it is known that nothing has been observed.
 
@@ -89,7 +91,8 @@ class Walk:
             self.fresh,
         )
         stepper = Stepper(owner, belief.mean.unsqueeze(1), data.z, self.generator, smoothing, half)
-        stepper.is_rough = is_rough
+        stepper.is_rough, stepper.among = is_rough, self.among
+        self.can_shrink = stepper.is_planned and stepper.chunk == stepper.batch and not owner.fused
         history = History(data.z, owner.num_particles, owner._method, keep_cov)
         ahead = (
             History(data.z, owner.num_particles, owner._method, keep_cov) if predicting else None
