@@ -13,6 +13,7 @@ from torchpfgpf.runtime.arguments import sequences
 from torchpfgpf.training import maximum_likelihood
 from torchpfgpf.training.maximum import maximised
 from torchpfgpf.training.shooting import Shooting
+from torchpfgpf.training.split import Split
 
 pytestmark = pytest.mark.slow
 
@@ -196,6 +197,29 @@ def test_blocks_of_pieces_give_the_gradient_of_one_pass(block):
     *found, is_parallel = shoot(filt, z, u, [400, 150], block)
     assert is_parallel
     assert_close(tuple(found), in_one_pass(filt, z, u, [400, 150]), rtol=1e-4, atol=1e-4)
+
+
+def test_the_split_likelihood_is_that_of_all_but_the_first_steps():
+    filt, u = pf.EKF(curved_model()), torch.randn(2, 200, 1)
+    z = filt.model.simulate(200, 2, u, seed())[1].detach()
+    shooting = Shooting(filt, sequences(filt.model, z, u, [200, 75]), list(filt.parameters()), 0)
+    terms = filt(z, u, [200, 75]).step_log_likelihood.detach()
+    assert shooting(is_split=True)[0] == pytest.approx(terms[:, 8:].sum().item(), abs=1e-3)
+    assert shooting.redrawn(range(1, 3)) == pytest.approx([terms.sum().item()] * 2, abs=1e-3)
+
+
+def test_the_split_likelihood_changes_the_way_and_not_the_fit(monkeypatch):
+    def fitted():
+        noises = {name: pf.LearnableCovariance(3.0) for name in "qr"}
+        return maximum_likelihood(pf.UKF(gaussian_model(f=0.7, h=torch.asinh, **noises)), z)
+
+    z = gaussian_model(f=0.7, q=1.0, h=torch.asinh, r=0.2).simulate(200, generator=seed())[1]
+    calls, call = [], Split.__call__
+    monkeypatch.setattr(Split, "__call__", lambda *given: calls.append(1) or call(*given))
+    found = fitted()
+    assert len(calls) > 4
+    monkeypatch.setattr("torchpfgpf.training.shooting.LEAST_STEPS", 1000)
+    np.testing.assert_allclose(table(found), table(fitted()), rtol=0.01)
 
 
 @pytest.mark.parametrize("kind", ["never forgets", "has a value for each sequence"])

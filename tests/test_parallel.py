@@ -158,7 +158,7 @@ def test_leaving_the_batch_changes_no_draw(monkeypatch, rows):
     found = filt(z, generator=seed(), parallel=True)
     assert rows[-1] < rows[0]
     monkeypatch.setattr(runs, "_CLOSE", -1.0)
-    assert distance(found, filt(z, generator=seed(), parallel=True)).max() < 0.01
+    assert distance(found, filt(z, generator=seed(), parallel=True)).max() < 0.025
 
 
 @torch.no_grad()

@@ -88,8 +88,17 @@ def _measured_centring(step: Step, frame: Frame, cloud: Cloud) -> Centring | Non
     # Where the flow shows more signal than that, a small model is spared the probe.
     flow, block = cloud.flow, frame.block()
     signal = torch.add(squared_norms(flow.mean), flow.log_shrink.clamp(min=0), alpha=2)[:, 0]
-    least = signal * diagonal(block).amin(-1).square() * cloud.points.shape[1]
-    if step.control.all(is_held := least > block.square().amax((1, 2))):
+    weight = diagonal(block).amin(-1).square() * cloud.points.shape[1]
+    widest = block.square().amax((1, 2))
+    if step.control.all(is_held := signal * weight > widest):
         return None
-    held, mean = scores_at(likelihood, frame, product(flow.root, points, flow.mean)).centring()
+    xi = product(flow.root, points, flow.mean)
+    # The flow sees only what moves the readings' mean. For one state, whose particles are evenly
+    # spread, the rest of the signal counts too.
+    if frame.mean.shape[-1] == 1 and not likelihood.sensors.is_gaussian:
+        inner = xi[..., (rays := xi.shape[-1] // 4) : -rays]
+        is_held = is_held | (likelihood.log_prob(frame.states(inner)).var(-1) * weight > widest)
+        if step.control.all(is_held):
+            return None
+    held, mean = scores_at(likelihood, frame, xi).centring()
     return Centring(select(is_held, eye(frame.size(), held).expand_as(held), held), mean)

@@ -20,7 +20,7 @@ from .arguments import Sequences
 from .history import Stretch
 
 # While others are still apart, a run goes on until it is within this share of the tolerance.
-_CLOSE = 0.1
+_CLOSE = 0.25
 
 # From a run's number and row, to after how many blocks it joins the run of which number.
 Joins = dict[tuple[int, int], tuple[int, int]]

@@ -33,6 +33,7 @@ class Run(NamedTuple):
     regression: Regression | None  # Of each step, for smoothing.
     predicted: Columns | None  # The beliefs before each observation, if they were asked for.
     alone: int  # How many of the steps were taken one after another.
+    is_scanned: bool
 
     def result(self) -> FilterResult:
         columns = self.columns
@@ -83,7 +84,7 @@ def scan(
     end, columns = _closed(owner, data, state, record, belief, columns, walk.is_blank, half)
     if walk.has_looked:
         audit.after_a_run(owner, data, state, columns, end, is_scanned)
-    return Run(end, columns, regression, predicted, walk.alone)
+    return Run(end, columns, regression, predicted, walk.alone, is_scanned)
 
 
 def _closed(

@@ -9,6 +9,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -40,6 +41,7 @@ _CONVERGED = 0.25
 _SMOOTH_STEP, _NOISY_STEP = 0.08, 0.3
 # Newton's method gets so near. With particles, other draws would move the peak as far.
 _SMOOTH_NEAR, _NOISY_NEAR = 0.0005, 0.1
+_SPLIT_NEAR = 0.2  # The peak of the split-data likelihood is only a start.
 _MOST_ROUNDS = 12
 # In nats: a round that gains less than the first is stuck, and steps within the second are noise.
 _STUCK, _JUMPS = 1e-3, 0.05
@@ -55,6 +57,7 @@ class _Surface:
 
     def __init__(self, shooting: Batches, free: np.ndarray, budget: int, bar: tqdm) -> None:
         self.shooting, self.free, self.left, self.bar = shooting, free, budget, bar
+        self.is_split = False
         whole = torch.cat([w.detach().flatten() for w in shooting.weights]).cpu().double().numpy()
         self.first, self.highest = whole[free.argmax(0)], -math.inf
         self.rest = whole - free @ self.first
@@ -67,10 +70,9 @@ class _Surface:
 
     def strictly(self, x: np.ndarray) -> Point:
         self.place(x)
-        return self.noted(x, *self.shooting())
+        return self.noted(x, *self.shooting(self.is_split))
 
-    def noted(self, x: np.ndarray, total: float, slope: Tensor | None) -> Point:
-        assert slope is not None
+    def noted(self, x: np.ndarray, total: float, slope: Tensor) -> Point:
         self.highest = max(self.highest, total)
         self.bar.set_postfix_str(f"log-likelihood {self.highest:.2f}", refresh=False)
         self.bar.update()
@@ -146,7 +148,7 @@ def maximised(
     with warnings.catch_warnings(action="ignore", category=FilterWarning):
         shooting = Batches(filter, [each(Tensor.detach, part) for part in parts], weights, seed)
         total, slope = shooting()
-    if slope is None or not slope.isfinite().all():
+    if not slope.isfinite().all():
         raise ValueError("the likelihood's gradient is not finite at the model's first values")
     bar = tqdm(desc="fitting", unit=" runs", leave=False, disable=None if progress else True)
     surface = _Surface(shooting, free := free_directions(filter, weights, slope), budget, bar)
@@ -155,15 +157,15 @@ def maximised(
             warnings.simplefilter("ignore", FilterWarning)  # On the way, the model is often wrong.
             best, curvature = _search(surface, surface.noted(surface.first, total, slope))
             surface.place(best.x)
-            totals = [shooting(False, draws)[0] for draws in range(1, _REPEATS)]
+            totals = shooting.redrawn(range(1, _REPEATS))
         with first_warning([]):
-            totals.append(shooting(False, _REPEATS)[0])
+            totals = np.append(totals, shooting.redrawn(range(_REPEATS, _REPEATS + 1)))
     except BaseException:
         surface.place(surface.first)
         raise
     converged = _is_there(best, curvature) and not curvature.is_too_rough
     firm, loose = (free @ axes for axes in curvature.spreads())
-    fit = reported(filter, weights, (firm, loose), np.array(totals), converged)
+    fit = reported(filter, weights, (firm, loose), totals, converged)
     if curvature.roughness > curvature.step / 10 and (fit.undetermined or not converged):
         fit = replace(fit, converged=False, undetermined=(), _is_rough=True)
     if not fit.converged or fit.undetermined:
@@ -179,10 +181,10 @@ def _is_there(best: Point, curvature: Curvature) -> bool:
 
 def _search(surface: _Surface, best: Point) -> tuple[Point, Curvature]:
     least = _SMOOTH_STEP if surface.shooting.is_smooth else _NOISY_STEP
-    curvature = Curvature.roughly(surface, best, least)
+    best, curvature = _approached(surface, best, least)
     for _ in range(_MOST_ROUNDS):
-        before = best
-        best, curvature = _climbed(surface, curvature.downhill or best, curvature)
+        before, start = best, curvature.downhill or best
+        best, curvature = _climbed(surface, start, curvature, curvature.step / 10)
         curvature = curvature.measured(surface, best)
         # Jumps are sought where the values show some, or where they may be why no parabola fits.
         for _ in range(2 * (curvature.mismatch.any() or not curvature.firm.all())):
@@ -200,8 +202,22 @@ def _search(surface: _Surface, best: Point) -> tuple[Point, Curvature]:
     return best, curvature
 
 
-def _climbed(surface: _Surface, start: Point, curvature: Curvature) -> tuple[Point, Curvature]:
-    """The best point, and the ``curvature`` with the axes that the way there suggests."""
+def _approached(surface: _Surface, first: Point, step: float) -> tuple[Point, Curvature]:
+    """The peak of the split-data likelihood, if that is a better start; and a first curvature."""
+    split = copy(surface)
+    split.is_split = True
+    if surface.shooting.has_split and (start := split(first.x)).value < math.inf:
+        peak, curvature = _climbed(split, start, Curvature.roughly(split, start, step), _SPLIT_NEAR)
+        if (found := surface(peak.x)).value < first.value:
+            return found, curvature
+    return first, Curvature.roughly(surface, first, step)
+
+
+def _climbed(
+    surface: _Surface, start: Point, curvature: Curvature, near: float
+) -> tuple[Point, Curvature]:
+    """The best point, and the ``curvature`` with the axes that the way there suggests. Among points
+    that differ by no more than the likelihood's jumps, the most level one is the best."""
     axes, seen = curvature.careful_axes(start), [start]
     guess, known = (
         optimize.BFGS("damp_update", init_scale=1.0),
@@ -219,7 +235,7 @@ def _climbed(surface: _Surface, start: Point, curvature: Curvature) -> tuple[Poi
 
     radius = max(float(np.linalg.norm(axes.T @ start.slope)), _CONVERGED)
     options = {
-        "gtol": curvature.step / 10,
+        "gtol": near,
         "initial_trust_radius": radius,
         "max_trust_radius": math.inf,
     }
@@ -233,7 +249,11 @@ def _climbed(surface: _Surface, start: Point, curvature: Curvature) -> tuple[Poi
             hess=guess,
             options=options,
         )
-    best = min(seen, key=lambda point: point.value)
+    lowest = min(point.value for point in seen) + (0 if surface.shooting.is_smooth else jumps)
+    best = min(
+        (point for point in seen if point.value <= lowest),
+        key=lambda point: np.linalg.norm(axes.T @ point.slope),
+    )
     return best, curvature.guessed(best, axes, guess.get_matrix()) if len(known) > 2 else curvature
 
 
