@@ -62,4 +62,17 @@ def plant(rng: Generator) -> Recording:
     return _noisy(rng, np.array(states) @ c.T, 0.05), u
 
 
-SYSTEMS = {make.__name__: make for make in (carriage, circuit, belt, heater, plant)}
+def basins(rng: Generator) -> Recording:
+    """A short record of two basins in a row, which overflow. The lower one's gauge is crooked."""
+    u = signal.lfilter(*signal.butter(2, 0.03), rng.normal(size=1200))[200:]
+    u = (2.8 + 1.05 * (u - u.mean()) / u.std()).clip(0.3)
+    upper, lower, levels = 5.0, 3.5, []
+    for pump in u:
+        upper = max(upper + 0.12 * pump - 0.13 * upper**0.5 + 0.01 * rng.normal(), 0)
+        upper, spilled = min(upper, 10), max(upper - 10, 0)
+        levels.append(lower := min(lower + 0.12 * upper**0.5 - 0.135 * lower**0.5 + spilled, 10))
+    z = np.interp(levels, [0, 3, 3.6, 7, 10], [1.5, 3.7, 4.8, 8, 10.2])
+    return _noisy(rng, z, 0.01).clip(max=10), u[:, None]
+
+
+SYSTEMS = {make.__name__: make for make in (carriage, circuit, belt, heater, plant, basins)}

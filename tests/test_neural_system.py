@@ -13,7 +13,8 @@ from torch.testing import assert_close
 
 import torchpfgpf as pf
 from torchpfgpf.models import NeuralSystem
-from torchpfgpf.models.ready.identification.selection import simulator
+from torchpfgpf.models.ready.identification.recordings import Recordings
+from torchpfgpf.models.ready.identification.selection import Search, simulator
 from torchpfgpf.models.ready.identification.shooting import Stretches
 from torchpfgpf.models.ready.identification.subspace import linear_fit
 from torchpfgpf.training import FilterModule, SequenceData
@@ -247,3 +248,34 @@ def test_odd_recordings_give_a_system_that_filters(kind):
     }[kind]
     system = NeuralSystem.identify(z, u, state_size=1, hidden_size=2, max_seconds=1e-3)
     assert pf.UKF(system)(z, u).log_likelihood > 0
+
+
+def test_only_neighbouring_blocks_are_fitted_as_one():
+    rows = torch.arange(160.0).unsqueeze(-1).expand(-1, 2)
+    search = Search([rows[:120], rows[120:]], 1, lambda found: True)
+    kept = [[(int(v[0, 0]), len(v)) for v in fold] for fold in search.kept]
+    assert kept == [
+        [(40, 80), (120, 40)],
+        [(0, 40), (80, 40), (120, 40)],
+        [(0, 80), (120, 40)],
+        [(0, 120)],
+    ]
+    assert [int(v.z[0, 0, 0]) for v in search.left_out] == [0, 40, 80, 120]
+
+
+def test_a_start_with_too_many_states_gives_way_to_one_with_half():
+    z, u = recording([0.7 + 0.5j, 0.7 - 0.5j], steps=200)
+    data, sizes = Recordings(z, u), []
+
+    def start(size):
+        return NeuralSystem._started(data, size, 2, False)
+
+    def goes_on(found):
+        sizes.append(found.start.state_size)
+        return sizes[-1] < 5 and 3 not in sizes
+
+    with torch.no_grad():
+        wild = start(4)
+        wild._parts[0].linear.weight.fill_(torch.nan)
+        found = Search(data.driven(), 1, goes_on).best(wild, start, grows=True)
+    assert found.start.state_size == 2 and found.error < 0.2

@@ -37,6 +37,9 @@ _PROCESS_NOISE, _READING_NOISE = 0.25, 0.1
 # Up to so many steps, the weights decay at this rate. More data need less of that. From 0.1 to 1
 # did about as well on held-out parts of a real record, and low ones best on a simulated one.
 _DOUBT, _DECAY = 1000, 0.3
+# `identify` has one penalty for all weights. Smaller features make the sensors bend the less under
+# it, which did best on held-out parts of a real record.
+_STIFF_SENSOR = 0.3
 
 _Dynamics, _Sensors = Dynamics, Sensors  # The names in pickles of an earlier release.
 
@@ -173,7 +176,10 @@ class NeuralSystem(StateSpaceModel):
         )
 
         def start(size: int | None) -> NeuralSystem:
-            return cls._started(data, size, hidden_size, saturates).double()
+            system = cls._started(data, size, hidden_size, saturates).double()
+            for weight in system._parts[1].network[0].parameters():
+                weight *= _STIFF_SENSOR
+            return system
 
         def goes_on(found: Candidate) -> bool:
             bar.set_postfix(states=found.start.state_size, error=found.error, refresh=False)

@@ -39,7 +39,7 @@ class _Part(nn.Module):
         """Of ``gain`` [N, O] times the two maps' sum: by what is ``given`` [N, I], as [N, O, I],
         and by the weights with these ``names``, as [N, O, numbers]."""
         first, unit, last = self.network
-        units, steepness = torch.func.vjp(unit, first(given))
+        units, steepness, *_ = torch.func.vjp(unit, first(given))
         direct = torch.diag_embed(gain)
         inner = gain.unsqueeze(-1) * last.weight * steepness(torch.ones_like(units))[0][:, None]
         one = torch.ones_like(given[:, :1])

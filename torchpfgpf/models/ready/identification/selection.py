@@ -8,6 +8,7 @@ before it, and a step is kept only if it clearly gains.
 import copy
 import math
 from collections.abc import Callable, Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import torch
@@ -28,7 +29,8 @@ _LEAD_IN = 32
 _CLEARLY = 0.95
 # The penalty on the networks falls by this factor from one candidate to the next.
 _EASING = 10
-_MOST_UPDATES, _RESTARTS = 25, 3
+# Each candidate goes on from the last, and more updates than these only overfit scarce data.
+_MOST_UPDATES, _RESTARTS = 12, 3
 
 
 class Candidate(NamedTuple):
@@ -75,10 +77,22 @@ def _root_mean_square(errors: list[Tensor]) -> float:
     )
 
 
-def _spread(blocks: list[Tensor], steps: int) -> list[Tensor]:
+class _Block(NamedTuple):
+    record: int
+    place: int
+    rows: Tensor
+
+
+def _spread(blocks: list[_Block], steps: int) -> list[_Block]:
     """Evenly spaced ones, with about so many ``steps`` at most."""
-    count = math.ceil(len(blocks) * min(1, steps / sum(map(len, blocks))))
+    count = math.ceil(len(blocks) * min(1, steps / sum(len(v.rows) for v in blocks)))
     return [blocks[index * len(blocks) // count] for index in range(count)]
+
+
+def _joined(blocks: list[_Block]) -> list[Tensor]:
+    """Neighbours as one. Each cut gives a fit a free state, in which it can hide its errors."""
+    runs = groupby(enumerate(blocks), lambda pair: (pair[1].record, pair[1].place - pair[0]))
+    return [torch.cat([block.rows for _, block in run]) for _, run in runs]
 
 
 class Search:
@@ -96,16 +110,29 @@ class Search:
             )
         unread = sum(int(v[:, :sensors].isnan().all(-1).cumprod(0).sum()) for v in records)
         length = min(_LONGEST_BLOCK, -(-(steps - unread) // _FOLDS))
-        self.blocks = [v for v in cut(records, length) if not v[:, :sensors].isnan().all()]
+        self.blocks = [
+            _Block(record, place, rows)
+            for record, whole in enumerate(records)
+            for place, rows in enumerate(cut([whole], length))
+            if not rows[:, :sensors].isnan().all()
+        ]
         used = _spread(self.blocks, _MOST_STEPS)
         folds = range(min(_FOLDS, len(used)) if steps < _PLENTY else 1)
-        self.kept = [[v for i, v in enumerate(used) if i % _FOLDS != fold] for fold in folds]
-        self.left_out = [Stretches.of(used[fold::_FOLDS], sensors, length) for fold in folds]
-        self.longest, self.has_time = max(map(len, used)), True
+        self.kept = [_joined([v for i, v in enumerate(used) if i % _FOLDS != k]) for k in folds]
+        self.left_out = [
+            Stretches.of([v.rows for v in used[fold::_FOLDS]], sensors, length) for fold in folds
+        ]
+        self.longest = min(max(len(v) for parts in self.kept for v in parts), _LONGEST_BLOCK)
+        self.has_time = True
 
     def best(self, start: Any, other: Callable[[int], Any], grows: bool) -> Candidate:
         """Of those that come from the ``start``, or from an ``other`` with so many states."""
         best = self._bent(linear := self._linear(start, _HORIZONS))
+        is_scarce = len(self.kept) > 1
+        if is_scarce and self.has_time and linear.horizon < self.longest:
+            # The linear model chose the horizon, and a better one may bear the longest.
+            found = self._bent(self._linear(start, [self.longest]))
+            best = min(best, found, key=lambda candidate: candidate.error)
         if grows and self.has_time and start.state_size > 2:
             # A linear fit spends states on imitating a nonlinearity, and they spoil a simulation.
             half = self._linear(other(-(-start.state_size // 2)), _HORIZONS)
@@ -118,11 +145,9 @@ class Search:
             is_better = found.error < _CLEARLY**2 * best.error
             best, misses = (found, 0) if is_better else (best, misses + 1)
         # With scarce data, much depends on the features that the networks are born with.
-        for count in range(_RESTARTS if len(self.kept) > 1 and best.penalty < math.inf else 0):
+        for _ in range(_RESTARTS if is_scarce and best.penalty < math.inf else 0):
             if self.has_time:
-                # The linear model chose the horizon, and a better one may bear the longest.
-                horizon = best.horizon if count else self.longest
-                found = self._bent(self._linear(other(best.start.state_size), [horizon]))
+                found = self._bent(self._linear(other(best.start.state_size), [best.horizon]))
                 best = min(best, found, key=lambda candidate: candidate.error)
         return best
 
@@ -171,7 +196,8 @@ class Search:
         recordings better. Also returns simulations that show its errors."""
         whole = whole_records(self.records, self.sensors)
         system = copy.deepcopy(min(chosen.systems, key=lambda v: simulation_error(v, whole)))
-        data = Stretches.of(_spread(self.blocks, 2 * _MOST_STEPS), self.sensors, chosen.horizon)
+        horizon = chosen.horizon if chosen.horizon < self.longest else _LONGEST_BLOCK
+        data = Stretches.of(_joined(_spread(self.blocks, 2 * _MOST_STEPS)), self.sensors, horizon)
         _fit(system, chosen.start, data, chosen.penalty, None)
         trials = list(zip(chosen.systems, self.left_out, strict=True))
         is_better = simulation_error(system, whole) < simulation_error(chosen.start, whole)
@@ -184,8 +210,8 @@ class Search:
 
 def whole_records(records: list[Tensor], sensors: int) -> Stretches:
     """Those by which a system is compared with its start. Only very long ones are cut."""
-    parts = cut(records, _MOST_STEPS)
-    return Stretches.of(_spread(parts, 2**3 * _MOST_STEPS), sensors, _MOST_STEPS)
+    parts = [_Block(0, 0, rows) for rows in cut(records, _MOST_STEPS)]
+    return Stretches.of([v.rows for v in _spread(parts, 2**3 * _MOST_STEPS)], sensors, _MOST_STEPS)
 
 
 def _fit(system: Any, start: Any, data: Stretches, penalty: float, first: Tensor | None) -> Tensor:
