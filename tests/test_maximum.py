@@ -7,11 +7,13 @@ from scipy.optimize import minimize
 from support import FILTERS, as_callable, curved_model, gaussian_model, seed
 from torch import nn
 from torch.testing import assert_close
+from tqdm import tqdm
 
 import torchpfgpf as pf
 from torchpfgpf.runtime.arguments import sequences
 from torchpfgpf.training import maximum_likelihood
-from torchpfgpf.training.maximum import maximised
+from torchpfgpf.training.curvature import Curvature
+from torchpfgpf.training.maximum import _climbed, _Surface, maximised
 from torchpfgpf.training.shooting import Shooting
 from torchpfgpf.training.split import Split
 
@@ -206,6 +208,22 @@ def test_the_split_likelihood_is_that_of_all_but_the_first_steps():
     terms = filt(z, u, [200, 75]).step_log_likelihood.detach()
     assert shooting(is_split=True)[0] == pytest.approx(terms[:, 8:].sum().item(), abs=1e-3)
     assert shooting.redrawn(range(1, 3)) == pytest.approx([terms.sum().item()] * 2, abs=1e-3)
+
+
+def test_a_climb_does_not_linger_at_a_cliff():
+    """The slopes lead to zero, but the values rise by 0.2 nats just before it."""
+
+    class Cliff:
+        weights, is_smooth, calls = [torch.ones(1)], False, 0
+
+        def __call__(self, is_split):
+            self.calls, (x,) = self.calls + 1, self.weights
+            return float(-x * x / 2 - 0.2 * (x < 0.1)), -x
+
+    surface = _Surface(cliff := Cliff(), np.eye(1), 1000, tqdm(disable=True))
+    unit = Curvature(0.3, 0.7 * np.eye(1), np.eye(1), np.ones(1, bool))
+    best, _ = _climbed(surface, surface(np.array([0.3])), unit, 0.03)
+    assert abs(best.x[0]) < 0.3 and cliff.calls < 15
 
 
 def test_the_split_likelihood_changes_the_way_and_not_the_fit(monkeypatch):

@@ -41,7 +41,8 @@ _CONVERGED = 0.25
 _SMOOTH_STEP, _NOISY_STEP = 0.08, 0.3
 # Newton's method gets so near. With particles, other draws would move the peak as far.
 _SMOOTH_NEAR, _NOISY_NEAR = 0.0005, 0.1
-_SPLIT_NEAR = 0.2  # The peak of the split-data likelihood is only a start.
+# The peak of the split-data likelihood is only a start: so near will do, in so many rounds.
+_SPLIT_NEAR, _SPLIT_ROUNDS = 0.5, 4
 _MOST_ROUNDS = 12
 # In nats: a round that gains less than the first is stuck, and steps within the second are noise.
 _STUCK, _JUMPS = 1e-3, 0.05
@@ -207,7 +208,12 @@ def _approached(surface: _Surface, first: Point, step: float) -> tuple[Point, Cu
     split = copy(surface)
     split.is_split = True
     if surface.shooting.has_split and (start := split(first.x)).value < math.inf:
-        peak, curvature = _climbed(split, start, Curvature.roughly(split, start, step), _SPLIT_NEAR)
+        peak, curvature = start, Curvature.roughly(split, start, step)
+        for _ in range(_SPLIT_ROUNDS):
+            peak, curvature = _climbed(split, peak, curvature, _SPLIT_NEAR)
+            curvature = Curvature.roughly(split, peak, step)  # The first axes may be far too short.
+            if np.linalg.norm(peak.slope @ curvature.axes) < _SPLIT_NEAR:
+                break
         if (found := surface(peak.x)).value < first.value:
             return found, curvature
     return first, Curvature.roughly(surface, first, step)
@@ -258,9 +264,13 @@ def _climbed(
 
 
 def _has_stalled(seen: list[Point], jumps: float) -> bool:
-    """Whether the last few steps have all been lost in the likelihood's own small ``jumps``."""
-    values = [point.value for point in seen[2:][-4:]]
-    return len(values) == 4 and max(values) - min(point.value for point in seen) < jumps
+    """Whether the last few steps have all been lost in the likelihood's own small ``jumps``; or
+    beside a larger one, which shows in that their slopes promise far less."""
+    if len(last := seen[2:][-4:]) < 4:
+        return False
+    lowest = min(seen, key=lambda point: point.value)
+    promised = max(abs(v.slope @ (point.x - lowest.x)) for point in last for v in (point, lowest))
+    return max(point.value for point in last) - lowest.value < jumps or promised < jumps / 10
 
 
 def _polished(surface: _Surface, best: Point, curvature: Curvature) -> tuple[Point, float]:

@@ -13,8 +13,8 @@ from ..runtime.arguments import Sequences
 from ..runtime.base import Filter
 from ..runtime.history import Columns
 
-_LENGTH = 16
-LEAST_STEPS = 8 * _LENGTH
+_LENGTH = 24
+LEAST_STEPS = 6 * _LENGTH
 
 
 class Split:
