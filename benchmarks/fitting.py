@@ -110,8 +110,8 @@ def grid_likelihood(values: Tensor, z: Tensor) -> Tensor:
 
 
 def volatility(args: Namespace) -> None:
-    """maximum_likelihood on 1,000 steps, against a grid filter's; (level, decay, variance)"""
-    for number in (42, 43, 44):
+    """maximum_likelihood on 1,000 steps, against a grid filter's; `--model N` picks a seed"""
+    for number in map(int, args.model or range(42, 48)):
         truth = pf.models.StochasticVolatility(level=-1.0, decay=0.95, variance=0.8)
         z, start = truth.simulate(1000, generator=seed(number))[1], time.perf_counter()
         filt = pf.PFGPF(pf.models.StochasticVolatility(decay=0.8, learn=True))
@@ -129,7 +129,7 @@ def volatility(args: Namespace) -> None:
         best = torch.tensor(minimize(both, [-1, 0.95, 0.8], jac=True, bounds=bounds).x)
         exact = torch.autograd.functional.hessian(loss, best).inverse().diag().sqrt()
         print(
-            f"{taken:.1f} s, converged {fit.converged}; estimates off by "
+            f"{taken:.1f} s, converged {fit.converged}; level, decay and variance off by "
             f"{((found - best) / exact).numpy().round(2)} standard errors; errors are "
             f"{(errors / exact).numpy().round(2)} of the grid's",
             flush=True,
