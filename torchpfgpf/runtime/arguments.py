@@ -1,6 +1,6 @@
 """Checking what a caller passes to a filter, and giving it a batch axis."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..models.state_space import StateSpaceModel, batch_inputs
-from ..models.structure import Layouts, Structured, flat_series, flat_step, is_tensors
+from ..models.structure import Layouts, Structured, flat_series, flat_step, is_tensors, with_layouts
 from ..models.values import BLUR, ArrayLike, as_tensor, narrowed, warn_of_rounding
 from ..numerics.ambient import drawing_from
 from ..numerics.host import reads_are_free
@@ -28,8 +28,20 @@ class Sequences(NamedTuple):
         """Of those steps alone."""
         if first == 0 and last >= self.z.shape[1]:
             return self
-        z, inputs, active = each(lambda v: v[:, first:last], (self.z, self.inputs, self.active))
+        return self.map(lambda v: v[:, first:last])
+
+    def cut(self, length: int) -> "Sequences":
+        """Each sequence as several of that ``length``, which must divide its own."""
+        return self.map(lambda v: v.reshape(-1, length, *v.shape[2:]))
+
+    def map(self, fn: Callable[[Tensor], Tensor]) -> "Sequences":
+        z, inputs, active = each(fn, (self.z, self.inputs, self.active))
         return Sequences(z, inputs, active, self.given_shape, self.layouts)
+
+    def as_given(self) -> tuple[Structured, Structured | None, Tensor | None]:
+        """A filter's first arguments. A sequence that has ended idles for a step, unobserved."""
+        lengths = None if self.active is None else self.active.sum(-1).clamp(min=1)
+        return *with_layouts(self.layouts, self.z, self.inputs), lengths
 
 
 def _typed(model: StateSpaceModel, z: Tensor, is_own: bool, dtype: torch.dtype) -> Tensor:

@@ -67,7 +67,7 @@ def _attempt(walk: Walk, count: int, angles: list[int], free: float, budget: flo
     """Take as many of ``count`` pieces as agree. Returns how much more that cost than single
     steps, and gives up once that is over the ``budget``."""
     batch, length, data = len(walk.data.z), walk.left // count, walk.ahead(walk.left)
-    pieces = Sequences(*each(lambda v: v.reshape(-1, length, *v.shape[2:]), data[:3]), *data[3:])
+    pieces = data.cut(length)
     seed = int(torch.randint(2**62, (), generator=walk.generator, device=data.z.device))
     tolerance = walk.wanted.tolerance ** (1 if walk.owner.num_particles > 1 else 3)
     runs = Runs(data, count, _APART, angles, tolerance)
@@ -105,9 +105,10 @@ def _run(
 ) -> Walk:
     """These ``rows`` of a ``part`` of all the pieces, each with the draws that it always gets."""
     generator, size = Generator(rows.device).manual_seed(seed), len(part.z)
-    part = Sequences(*each(itemgetter(rows), part[:3]), *part[3:])
+    among = None if len(rows) == size else (size, rows)
+    part = part.map(itemgetter(rows)) if among else part
     own = Walk(walk.owner, walk.wanted, part, belief, generator)
-    own.among = None if len(rows) == size else (size, rows)
+    own.among = among
     with drawing_from(generator):
         own.stepwise(own.left, is_rough=is_rough)
     return own

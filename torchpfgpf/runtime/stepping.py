@@ -205,13 +205,11 @@ class Stepper:
         if not self.stock:
             # Nothing else may draw in between, or the order would differ from that of `step`.
             ahead = self.is_planned and not first and self.chunk == self.batch
-            room = FEW_NUMBERS // (2 * len(like) * plan.numbers)  # They come in pairs.
+            count, rows = self.among or (len(like), None)
+            room = FEW_NUMBERS // (2 * count * plan.numbers)  # They come in pairs.
             steps = max(min(self.steps_left, room), 1) if ahead else 1
-            if self.among is None:
-                sets = plan.sets(steps, like, self.generator)
-            else:
-                count, rows = self.among
-                sets = plan.sets(steps, like.new_empty(count), self.generator)
+            sets = plan.sets(steps, like if rows is None else like.new_empty(count), self.generator)
+            if rows is not None:
                 sets = each(lambda v: v.unflatten(0, (steps, count))[:, rows].flatten(0, 1), sets)
             # What no two steps can share is paired in the graph, if there is one, for far less.
             block = sets if self.compiles and room < 2 else plan.paired(sets)

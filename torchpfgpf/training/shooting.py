@@ -12,8 +12,6 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from ..models.structure import with_layouts
-from ..numerics.trees import each
 from ..runtime import arguments
 from ..runtime.arguments import Sequences
 from ..runtime.base import Filter
@@ -94,8 +92,8 @@ class Shooting:
     def redrawn(self, draws: range) -> list[float]:
         if not self.is_small:
             return [self._forward(number, keeps_graph=False)[0] for number in draws]
-        copies = each(lambda v: torch.cat([v] * len(draws)), self.data[:3])
-        data, generator = Sequences(*copies, *self.data[3:]), self._generator(draws[0], 0)
+        data = self.data.map(lambda v: torch.cat([v] * len(draws)))
+        generator = self._generator(draws[0], 0)
         with arguments.running(data, generator):
             run = self.filter._run(data, None, generator, Wanted(keep_cov=False), self.parallel)
         return run.columns.log_likelihood.cpu().double().view(len(draws), -1).sum(1).tolist()
@@ -119,10 +117,10 @@ class Shooting:
         return Generator(self.data.z.device).manual_seed(mixed(self.seed, draws, first))
 
     def _run(self, first: int, start: FilterState | None, draws: int) -> FilterResult:
-        z, inputs, active, _, layouts = self.data.between(first, first + self.block)
-        # A sequence that has ended idles for a step, with nothing observed.
-        lengths = None if active is None else active.sum(-1).clamp(min=1)
-        given = *with_layouts(layouts, z, inputs), lengths, self._generator(draws, first)
+        given = (
+            *self.data.between(first, first + self.block).as_given(),
+            self._generator(draws, first),
+        )
         return self.filter(*given, state=start, keep_cov=False, parallel=self.parallel)
 
     def _backward(

@@ -7,8 +7,6 @@ that the filter had there at the first parameters, so no gradient passes between
 import torch
 from torch import Generator, Tensor
 
-from ..models.structure import with_layouts
-from ..numerics.trees import each
 from ..runtime.arguments import Sequences
 from ..runtime.base import Filter
 from ..runtime.history import Columns
@@ -24,10 +22,7 @@ class Split:
         self.filter, steps = filter, data.z.shape[1]
         last = (steps - 1) % _LENGTH  # Of the steps that are left out.
         self.mean, self.cov = (v[:, last:-1:_LENGTH].flatten(0, 1).clone() for v in columns[:2])
-        rest = data.between(last + 1, steps)[:3]
-        z, inputs, active = each(lambda v: v.reshape(-1, _LENGTH, *v.shape[2:]), rest)
-        lengths = None if active is None else active.sum(-1).clamp(min=1)
-        self.given = *with_layouts(data.layouts, z, inputs), lengths
+        self.given = data.between(last + 1, steps).cut(_LENGTH).as_given()
 
     def __call__(self, generator: Generator) -> Tensor:
         steps = self.mean.new_ones(len(self.mean), dtype=torch.long)
