@@ -106,7 +106,8 @@ def maximum_likelihood(
     Args:
         filter: any filter. It is updated in place.
         z, inputs, lengths, generator: as for a call of the filter.
-        max_evaluations: of the likelihood, before the search gives up. The errors take some more.
+        max_evaluations: of the likelihood, before the search gives up. The errors take some more,
+            and so does a cheap first approach to the peak of a long recording.
         progress: show a progress bar, in a terminal or a notebook.
     """
     return maximised(filter, [(z, inputs, lengths)], generator, max_evaluations, progress)
@@ -185,7 +186,8 @@ def _search(surface: _Surface, best: Point) -> tuple[Point, Curvature]:
     best, curvature = _approached(surface, best, least)
     for _ in range(_MOST_ROUNDS):
         before, start = best, curvature.downhill or best
-        best, curvature = _climbed(surface, start, curvature, curvature.step / 10)
+        near = max(curvature.step / 10, surface.near)
+        best, curvature = _climbed(surface, start, curvature, near)
         curvature = curvature.measured(surface, best)
         # Jumps are sought where the values show some, or where they may be why no parabola fits.
         for _ in range(2 * (curvature.mismatch.any() or not curvature.firm.all())):

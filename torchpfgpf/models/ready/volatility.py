@@ -24,8 +24,8 @@ class _Readings(nn.Module):
         self.count = count
 
     def forward(self, x: Tensor) -> Normal:
-        std = (x / 2).exp().repeat_interleave(self.count, -1)
-        return Normal(0 * std, std)
+        std = (x / 2).exp().unsqueeze(-1).expand(*x.shape, self.count).flatten(-2)
+        return Normal(std.new_zeros(()), std)
 
 
 class _Decay(Constrained):
