@@ -14,7 +14,7 @@ from torch.testing import assert_close
 import torchpfgpf as pf
 from torchpfgpf.models import NeuralSystem
 from torchpfgpf.models.ready.identification.recordings import Recordings
-from torchpfgpf.models.ready.identification.selection import Search, simulator
+from torchpfgpf.models.ready.identification.selection import Search, first_states, simulator
 from torchpfgpf.models.ready.identification.shooting import Stretches
 from torchpfgpf.models.ready.identification.subspace import linear_fit
 from torchpfgpf.training import FilterModule, SequenceData
@@ -155,6 +155,27 @@ def test_an_update_is_a_gauss_newton_step(size, saturates):
         found = normal.solved(0.0, (1.0, torch.zeros(count)), (1.0, 0 * first))
     assert_close(torch.cat([v.flatten() for v in found]), expected)
 
+    # A correction solves the same equations for other errors, and the step that was taken.
+    left = torch.randn_like(errors).masked_fill(data.z.isnan(), torch.nan)
+    aim = design.T @ (left[~data.z.isnan()] + design @ expected)
+    expected = torch.linalg.solve(design.T @ design + torch.eye(design.shape[1]), aim)
+    with torch.no_grad():
+        aimed = normal.aimed(own._pulls(leaves[:-1], states.detach(), left, data.u), *found)
+        found = aimed.solved(0.0, (1.0, torch.zeros(count)), (1.0, 0 * first))
+    assert_close(torch.cat([v.flatten() for v in found]), expected)
+
+
+def test_a_first_speed_is_found_from_closely_spaced_positions():
+    system = NeuralSystem(2, 1, 0, hidden_size=2).requires_grad_(False)
+    for part in system._parts[:2]:
+        part.network[-1].weight.zero_()
+    system._parts[0].linear.weight.copy_(torch.tensor([[0, 0.01], [0, 0]]))
+    first = torch.tensor([[1.0, -2.0], [-0.5, 1.5]])
+    z = first[:, :1] + first[:, 1:] * torch.arange(1, 129) / 1000
+    assert_close(
+        first_states(system, Stretches.of(list(z[..., None]), 1, 128)), first, atol=1e-4, rtol=0
+    )
+
 
 SYSTEMS = {
     "a bend": (lambda x, u: 0.8 * x + np.tanh(2 * u) - 0.02 * x**2, 0.25),
@@ -261,6 +282,13 @@ def test_only_neighbouring_blocks_are_fitted_as_one():
         [(0, 120)],
     ]
     assert [int(v.z[0, 0, 0]) for v in search.left_out] == [0, 40, 80, 120]
+
+
+def test_blocks_that_a_search_has_no_room_for_judge_it():
+    rows = torch.arange(24.0).repeat_interleave(1024).unsqueeze(-1)
+    search = Search([rows], 1, lambda found: True)
+    kept, left_out = torch.cat(search.kept[0]).unique(), search.left_out[0].z.unique()
+    assert len(kept) == 12 and sorted([*kept, *left_out]) == list(range(24))
 
 
 def test_a_start_with_too_many_states_gives_way_to_one_with_half():

@@ -9,7 +9,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -27,10 +27,13 @@ _HORIZONS = (256, 64, 16)
 _LEAD_IN = 32
 # A richer candidate must have at most this share of the simpler one's error.
 _CLEARLY = 0.95
+_ASTRAY = 2  # Nothing grows from a candidate with over so many times the least error.
 # The penalty on the networks falls by this factor from one candidate to the next.
 _EASING = 10
-# Each candidate goes on from the last, and more updates than these only overfit scarce data.
+# Each candidate goes on from the last, so a fit that keeps gaining gets many times these updates.
 _MOST_UPDATES, _RESTARTS = 12, 3
+
+_Part = TypeVar("_Part")
 
 
 class Candidate(NamedTuple):
@@ -83,10 +86,10 @@ class _Block(NamedTuple):
     rows: Tensor
 
 
-def _spread(blocks: list[_Block], steps: int) -> list[_Block]:
-    """Evenly spaced ones, with about so many ``steps`` at most."""
-    count = math.ceil(len(blocks) * min(1, steps / sum(len(v.rows) for v in blocks)))
-    return [blocks[index * len(blocks) // count] for index in range(count)]
+def _spread(parts: list[_Part], share: float) -> list[_Part]:
+    """Evenly spaced ones: about that ``share`` of them, or all."""
+    count = math.ceil(len(parts) * min(1, share))
+    return [parts[index * len(parts) // count] for index in range(count)]
 
 
 def _joined(blocks: list[_Block]) -> list[Tensor]:
@@ -116,11 +119,17 @@ class Search:
             for place, rows in enumerate(cut([whole], length))
             if not rows[:, :sensors].isnan().all()
         ]
-        used = _spread(self.blocks, _MOST_STEPS)
+        self.share = _MOST_STEPS / sum(len(v.rows) for v in self.blocks)
+        used = _spread(self.blocks, self.share)
         folds = range(min(_FOLDS, len(used)) if steps < _PLENTY else 1)
-        self.kept = [_joined([v for i, v in enumerate(used) if i % _FOLDS != k]) for k in folds]
+        kept = [[v for i, v in enumerate(used) if i % _FOLDS != fold] for fold in folds]
+        self.kept = [_joined(blocks) for blocks in kept]
+        # A simulation costs far less than a fit, so blocks that the search cannot use judge it too.
+        taken = [{block[:2] for block in blocks} for blocks in kept]
+        rests = [[v.rows for v in self.blocks if v[:2] not in own] for own in taken]
         self.left_out = [
-            Stretches.of([v.rows for v in used[fold::_FOLDS]], sensors, length) for fold in folds
+            Stretches.of(_spread(rest, _MOST_STEPS / sum(map(len, rest))), sensors, length)
+            for rest in rests
         ]
         self.longest = min(max(len(v) for parts in self.kept for v in parts), _LONGEST_BLOCK)
         self.has_time = True
@@ -133,12 +142,11 @@ class Search:
             # The linear model chose the horizon, and a better one may bear the longest.
             found = self._bent(self._linear(start, [self.longest]))
             best = min(best, found, key=lambda candidate: candidate.error)
-        if grows and self.has_time and start.state_size > 2:
-            # A linear fit spends states on imitating a nonlinearity, and they spoil a simulation.
-            half = self._linear(other(-(-start.state_size // 2)), _HORIZONS)
-            if _CLEARLY * half.error < linear.error:
-                found = self._bent(half)
-                best = found if found.error < _CLEARLY * best.error else best
+        # A linear fit spends states on imitating a nonlinearity, and they spoil a simulation.
+        size, found = start.state_size, best
+        while grows and self.has_time and size > 2 and found.error <= _ASTRAY * best.error:
+            found = self._bent(self._linear(other(size := -(-size // 2)), _HORIZONS))
+            best = found if found.error < _CLEARLY * best.error else best
         size, misses = best.start.state_size, 0
         while grows and self.has_time and misses < 2:
             found = self._bent(self._linear(other(size := size + 1), [best.horizon]))
@@ -161,19 +169,25 @@ class Search:
             best = found
         return best
 
-    def _bent(self, best: Candidate) -> Candidate:
-        """The ``best`` linear candidate, or one whose networks are ever more free."""
-        last = best._replace(systems=[best.start] * len(self.kept), firsts=None)
+    def _bent(self, linear: Candidate) -> Candidate:
+        """The ``linear`` candidate, or one whose networks are ever more free."""
+        born = linear._replace(systems=[linear.start] * len(self.kept), firsts=None)
         # The first penalties may be too strong to gain anything, so they get one more try.
         # They weigh against the stretches' errors, which for an integrator are far the smaller.
-        penalty, misses = min(best.error, 2 * best.misfit, 1.0) ** 2, -1
-        while self.has_time and misses < 2 and last.error <= 2 * best.error:
-            last = self._fitted(last, last.horizon, penalty := penalty / _EASING)
+        penalty = min(linear.error, 2 * linear.misfit, 1.0) ** 2 / _EASING
+        best = self._eased(linear, born, linear.horizon, penalty, misses=-1)
+        if best.horizon < self.longest:
+            best = self._eased(best, best, self.longest, best.penalty, misses=0)
+        return best
+
+    def _eased(
+        self, best: Candidate, last: Candidate, horizon: int, penalty: float, misses: int
+    ) -> Candidate:
+        """On from the ``last``, with an ever smaller ``penalty``, until two in turn miss."""
+        while self.has_time and misses < 2 and last.error <= _ASTRAY * best.error:
+            last, penalty = self._fitted(last, horizon, penalty), penalty / _EASING
             is_better = last.error < _CLEARLY * best.error
             best, misses = (last, 0) if is_better else (best, misses + 1)
-        if self.has_time and best.horizon < self.longest:
-            longer = self._fitted(best, self.longest, best.penalty)
-            best = longer if longer.error < _CLEARLY * best.error else best
         return best
 
     def _fitted(self, last: Candidate, horizon: int, penalty: float) -> Candidate:
@@ -197,7 +211,7 @@ class Search:
         whole = whole_records(self.records, self.sensors)
         system = copy.deepcopy(min(chosen.systems, key=lambda v: simulation_error(v, whole)))
         horizon = chosen.horizon if chosen.horizon < self.longest else _LONGEST_BLOCK
-        data = Stretches.of(_joined(_spread(self.blocks, 2 * _MOST_STEPS)), self.sensors, horizon)
+        data = Stretches.of(_joined(_spread(self.blocks, 2 * self.share)), self.sensors, horizon)
         _fit(system, chosen.start, data, chosen.penalty, None)
         trials = list(zip(chosen.systems, self.left_out, strict=True))
         is_better = simulation_error(system, whole) < simulation_error(chosen.start, whole)
@@ -210,8 +224,8 @@ class Search:
 
 def whole_records(records: list[Tensor], sensors: int) -> Stretches:
     """Those by which a system is compared with its start. Only very long ones are cut."""
-    parts = [_Block(0, 0, rows) for rows in cut(records, _MOST_STEPS)]
-    return Stretches.of([v.rows for v in _spread(parts, 2**3 * _MOST_STEPS)], sensors, _MOST_STEPS)
+    parts = _spread(cut(records, _MOST_STEPS), 2**3 * _MOST_STEPS / sum(map(len, records)))
+    return Stretches.of(parts, sensors, _MOST_STEPS)
 
 
 def _fit(system: Any, start: Any, data: Stretches, penalty: float, first: Tensor | None) -> Tensor:

@@ -3,6 +3,9 @@
 Each stretch has a first state of its own, so an error cannot grow for longer than a stretch, even
 in a system that integrates its input. Those states are eliminated by a Schur complement, and so
 an update solves for the weights alone.
+
+A network that must grow a sharp bend, such as dry friction, has a narrow and curved valley to go
+down. There a step that fails gets a second-order correction, before it is shortened.
 """
 
 import math
@@ -20,6 +23,9 @@ _CORRELATED = 8
 # A fit stops once a few updates in a row have gained less than this share of the cost each.
 _GAIN, _PATIENCE = 3e-3, 3
 _MOST_TRIALS = 12  # Of one update, with ever more damping.
+# A trial is corrected so often, once the damping holds the weights so many times as hard as their
+# penalty does. Before that, the corrections only overfit scarce data.
+_CORRECTIONS, _HELD_BACK = 2, 30
 _MOST_NUMBERS = 2**23  # In the derivatives that are held at once.
 
 
@@ -86,7 +92,7 @@ class Simulator:
         first: Tensor,
         weights: tuple[Weights, Weights] = ({}, {}),
         ridge: tuple[float, Tensor] | None = None,
-        updates: int = 8,
+        updates: int = 24,
     ) -> Tensor:
         """Improve the ``weights`` in place, and return better ``first`` states.
 
@@ -97,40 +103,64 @@ class Simulator:
         w = torch.cat([first.new_zeros(0), *(weight.flatten() for weight in own)])
         penalty, centre = ridge or (0.0, w)
 
-        def tried(w: Tensor, first: Tensor) -> _Point:
+        def place(w: Tensor) -> None:
             for weight, values in zip(own, w.split([v.numel() for v in own]), strict=True):
                 weight.copy_(values.view_as(weight))
+
+        def tried(w: Tensor, first: Tensor) -> _Point:
+            place(w)
             errors = self.errors(states := self.states(first, data.u), data)
-            return _Point(
-                w,
-                states,
-                errors,
-                float(errors.square().nansum() + penalty * (w - centre).square().sum()),
-            )
+            misfit = errors.square().nansum() + penalty * (w - centre).square().sum()
+            return _Point(w, states, errors, float(misfit))
+
+        def stepped(normal: _Normal) -> _Point:
+            change, moved = normal.solved(damping, (penalty, best.w - centre), (precision, first))
+            found = tried(best.w + change, first + moved)
+            place(best.w)
+            return found
 
         gains: list[float] = []
         damping = (best := tried(w, first)).misfit / 100
         while len(gains) < updates and 0 < best.misfit < math.inf:
-            first, precision = (
-                best.states[:, 0],
-                _CORRELATED * float(best.errors.square().nanmean()),
-            )
+            first = best.states[:, 0]
+            precision = _CORRELATED * float(best.errors.square().nanmean())
             normal = self._normal_equations(weights, best.states, best.errors, data.u, len(w))
             for _ in range(_MOST_TRIALS):
-                change, moved = normal.solved(
-                    damping, (penalty, best.w - centre), (precision, first)
-                )
-                found = tried(best.w + change, first + moved)
+                found, last = stepped(normal), math.inf
+                for _ in range(_CORRECTIONS if own and damping > _HELD_BACK * penalty else 0):
+                    if not best.cost(precision) <= found.cost(precision) < last:
+                        break
+                    last = found.cost(precision)
+                    pulls = self._pulls(own, best.states, found.errors, data.u)
+                    found = stepped(
+                        normal.aimed(pulls, found.w - best.w, found.states[:, 0] - first)
+                    )
                 if (gain := 1 - found.cost(precision) / best.cost(precision)) > 0:
                     break
                 damping *= 4
             else:
-                tried(best.w, first)
                 break
             best, gains, damping = found, [*gains, gain], damping / 3
+            place(best.w)
             if len(gains) >= _PATIENCE and sum(gains[-_PATIENCE:]) < _PATIENCE * _GAIN:
                 break
         return best.states[:, 0]
+
+    def _pulls(
+        self, own: list[Tensor], states: Tensor, errors: Tensor, u: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Any ``errors`` times the readings' derivatives along these ``states``: by its ``own``
+        weights [P], and by the first states [K, D]."""
+        (move, _), (slope, _) = self.derivatives(({}, {}), states, u)
+        pulls = (errors := errors.nan_to_num()).unsqueeze(-2) @ slope
+        rows, moves = pulls.unbind(1)[::-1], move.unbind(1)[::-1]
+        for later, row, step in zip(rows, rows[1:], moves, strict=False):
+            row.baddbmm_(later, step)
+        with torch.enable_grad():
+            total = (self.f(states[:, :-1], u) * pulls[:, :, 0]).sum()
+            total = total + (self.h(states[:, 1:]) / self.scale * errors).sum()
+        by_weights = torch.cat([v.flatten() for v in torch.autograd.grad(total, own)])
+        return by_weights, (rows[-1] @ moves[-1])[:, 0]
 
     def _normal_equations(
         self,
@@ -165,6 +195,17 @@ class _Normal(NamedTuple):
     weights: Tensor  # [P + 1, P + 1]
     states: Tensor  # [K, D, D]
     across: Tensor  # [K, D, P + 1]
+
+    def aimed(self, pulls: tuple[Tensor, Tensor], change: Tensor, moved: Tensor) -> "_Normal":
+        """For the errors that a step has left, which have these ``pulls``, in place of those that
+        the derivatives foretold. It made that ``change`` of weights, and ``moved`` the states."""
+        weights, across = self.weights.clone(), self.across.clone()
+        coupling = across[..., :-1]
+        weights[:-1, -1] = (
+            pulls[0] + weights[:-1, :-1] @ change + (moved[:, None] @ coupling).sum(0)[0]
+        )
+        across[..., -1] = pulls[1] + coupling @ change + (self.states @ moved[..., None])[..., 0]
+        return _Normal(weights, self.states, across)
 
     def solved(
         self, damping: float, weights: tuple[float, Tensor], states: tuple[float, Tensor]

@@ -20,7 +20,7 @@ from ....numerics.linalg import eye
 # tried, and the fit that best simulates the longest of them is kept.
 _SPANS = (1, 2, 3, 6, 12, 24, 48)
 # This is only a start for training, so its stretches and its steps are held to a few seconds' work.
-_MOST_ROWS, _POLISHING_STEPS = 5000, 150
+_MOST_ROWS, _MOST_POLISHED, _POLISHING_STEPS = 5000, 1250, 150
 _RIDGE = 1e-6  # Of standardised columns, which may be constant or alike.
 _DISTINCT = 0.2  # Coordinates that are more alike than this would slow a fit down.
 _SLOWEST = 0.999  # The largest size of an eigenvalue.
@@ -92,7 +92,7 @@ def linear_fit(series: list[Tensor], sensors: int, size: int) -> Linear | None:
     if not found:
         return None
     _, model, stretches, pasts = min(found, key=lambda entry: entry[0])
-    model = _polished(model, stretches)
+    model = _polished(model, stretches[:: len(stretches) // _MOST_POLISHED + 1])
     return Linear(*_standard(model, pasts), float(model.error(stretches)))
 
 
