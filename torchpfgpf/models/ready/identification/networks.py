@@ -3,7 +3,6 @@
 Those are written out, since ``vmap(jacrev(...))`` would take half the time of a fit.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -72,17 +71,15 @@ class Dynamics(_Part):
     def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
         if (given := 0 if u is None else u.shape[-1]) != len(self.mean):
             raise ValueError(f"this system has {len(self.mean)} inputs, but `inputs` has {given}")
-        return self._limiter()(self._unlimited(x, u)[0])
+        x = self._unlimited(x, u)[0]
+        if self.limits is None:
+            return x
+        low, high = self.limits
+        return x + softplus(low - x, 1 / _SOFTNESS) - softplus(x - high, 1 / _SOFTNESS)
 
     def _unlimited(self, x: Tensor, u: Tensor | None) -> tuple[Tensor, Tensor]:
         both = x if u is None else torch.cat([x, (u - self.mean) / self.scale], -1)
         return torch.addcmul(x, self.linear(both) + self.network(both), self.change), both
-
-    def _limiter(self) -> Callable[[Tensor], Tensor]:
-        if self.limits is None:
-            return lambda x: x
-        low, high = self.limits
-        return lambda x: x + softplus(low - x, 1 / _SOFTNESS) - softplus(x - high, 1 / _SOFTNESS)
 
     def simulate(self, first: Tensor, u: Tensor) -> Tensor:
         """`forward` at each of the inputs [K, L, U] in turn, from the ``first`` states [K, D] on.
@@ -92,10 +89,16 @@ class Dynamics(_Part):
         wide, own = inner.weight.mT, self.change * self.linear.weight.mT
         pushes = u @ wide[size:] + inner.bias, u @ own[size:] + self.change * outer.bias
         wide, own, back = wide[:size], own[:size] + eye(size, own), self.change * outer.weight.mT
-        states, limited = [x := first], self._limiter()
-        for inside, outside in zip(*(v.unbind() for v in pushes), strict=True):
-            x = torch.addmm(outside, x, own).addmm_(silu(torch.addmm(inside, x, wide)), back)
-            states.append(x := limited(x))
+        # Both stops of every state are one layer.
+        sides = torch.cat([-eye(size, own), eye(size, own)], 1)
+        stops = None if self.limits is None else -self.limits.flatten() * sides.sum(0)
+        states, inward = [x := first], -sides.mT
+        with torch.inference_mode():
+            for inside, outside in zip(*(v.unbind() for v in pushes), strict=True):
+                x = torch.addmm(outside, x, own).addmm_(silu(torch.addmm(inside, x, wide)), back)
+                if stops is not None:
+                    x.addmm_(softplus(torch.addmm(stops, x, sides), 1 / _SOFTNESS), inward)
+                states.append(x)
         return torch.stack(states, 1)
 
     def derivatives(self, x: Tensor, u: Tensor, names: list[str]) -> tuple[Tensor, Weights]:

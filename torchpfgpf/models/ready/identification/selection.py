@@ -177,7 +177,7 @@ class Search:
         penalty = min(linear.error, 2 * linear.misfit, 1.0) ** 2 / _EASING
         best = self._eased(linear, born, linear.horizon, penalty, misses=-1)
         if best.horizon < self.longest:
-            best = self._eased(best, best, self.longest, best.penalty, misses=0)
+            best = self._eased(best, best, self.longest, best.penalty, misses=1)
         return best
 
     def _eased(

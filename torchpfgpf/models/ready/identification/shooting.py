@@ -127,7 +127,7 @@ class Simulator:
             normal = self._normal_equations(weights, best.states, best.errors, data.u, len(w))
             for _ in range(_MOST_TRIALS):
                 found, last = stepped(normal), math.inf
-                for _ in range(_CORRECTIONS if own and damping > _HELD_BACK * penalty else 0):
+                for _ in range(_CORRECTIONS if 0 < _HELD_BACK * penalty < damping else 0):
                     if not best.cost(precision) <= found.cost(precision) < last:
                         break
                     last = found.cost(precision)
