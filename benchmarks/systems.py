@@ -36,7 +36,7 @@ def _compare(
     """On rows of (z, u). The median is of the error over so many ``scored`` rows."""
     torch.set_default_dtype(torch.float32)
     (z, u), errors = test.float().unbind(1), {}
-    for number in map(int, args.model or (111, 112, 113)):
+    for number in map(int, args.model or (131, 132, 133)):
         torch.manual_seed(number)
         start, system = time.perf_counter(), pf.models.NeuralSystem.identify(*fit.unbind(1))
         taken = time.perf_counter() - start

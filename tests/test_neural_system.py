@@ -205,6 +205,7 @@ def test_identify_simulates_unseen_data_with_honest_intervals(name):
     error, covered = simulated(pf.PFGPF(system, 32))
     assert error < max(share * simulated(pf.UKF(start))[0], 0.06) and error < 0.15
     assert 0.88 < covered < 0.995
+    assert system.hidden_size == 8
     plain = NeuralSystem(1, 1, 1, hidden_size=8)
     plain.load_state_dict(system.state_dict())
     assert_close(simulated(pf.UKF(plain)), simulated(pf.UKF(system)))
@@ -289,6 +290,24 @@ def test_blocks_that_a_search_has_no_room_for_judge_it():
     search = Search([rows], 1, lambda found: True)
     kept, left_out = torch.cat(search.kept[0]).unique(), search.left_out[0].z.unique()
     assert len(kept) == 12 and sorted([*kept, *left_out]) == list(range(24))
+
+
+def test_the_last_fit_of_scarce_data_takes_the_validated_path():
+    u = torch.randn(80, generator=seed())
+    data, seen = Recordings(driven(SYSTEMS["a bend"][0], u, 0.05, 0), u), []
+
+    def start(size, wide=False):
+        return NeuralSystem._started(data, size, 4 if wide else 2, False)
+
+    with torch.no_grad():
+        search = Search(data.driven(), 1, lambda found: seen.append(found) or True)
+        chosen = search.best(start(1), start, grows=False)
+        assert {found.start.hidden_size for found in seen} == {2, 4}
+        # With a fold's blocks for all of them, the path must lead to that fold's system.
+        search.blocks, search.longest = search.blocks[1:], 1024
+        again = search._along(chosen.path, chosen.start, chosen.start)
+    assert len(chosen.path) > 1
+    assert_close(again.state_dict(), chosen.systems[0].state_dict())
 
 
 def test_a_start_with_too_many_states_gives_way_to_one_with_half():

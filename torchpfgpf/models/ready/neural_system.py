@@ -85,6 +85,11 @@ class NeuralSystem(StateSpaceModel):
         self.weight_decay = weight_decay
         self._parts = f, h, q, r
 
+    @property
+    def hidden_size(self) -> int:
+        """The width of the dynamics' network, which `identify` may have chosen."""
+        return len(self._parts[0].network[0].weight)
+
     @classmethod
     def from_data(
         cls,
@@ -151,7 +156,7 @@ class NeuralSystem(StateSpaceModel):
         inputs: Series | None = None,
         *,
         state_size: int | None = None,
-        hidden_size: int = 32,
+        hidden_size: int | None = None,
         saturates: bool | None = None,
         max_seconds: float = 180.0,
         progress: bool = True,
@@ -159,7 +164,7 @@ class NeuralSystem(StateSpaceModel):
         """The system that best simulates the recordings from their inputs, with calibrated noises.
 
         Cross-validation chooses the horizon, how far the networks may depart from the linear
-        start, and the size of the state unless that is given. The work is done on the CPU.
+        start, and each of the two sizes that is not given. The work is done on the CPU.
 
         Args:
             z, inputs, state_size, hidden_size, saturates: as for `from_data`.
@@ -175,8 +180,9 @@ class NeuralSystem(StateSpaceModel):
             desc="identifying", unit=" fits", leave=False, disable=None if progress else True
         )
 
-        def start(size: int | None) -> NeuralSystem:
-            system = cls._started(data, size, hidden_size, saturates).double()
+        def start(size: int | None, wide: bool = False) -> NeuralSystem:
+            hidden = (64 if wide else 32) if hidden_size is None else hidden_size
+            system = cls._started(data, size, hidden, saturates).double()
             for weight in system._parts[1].network[0].parameters():
                 weight *= _STIFF_SENSOR
             return system

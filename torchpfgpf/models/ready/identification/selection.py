@@ -9,6 +9,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from itertools import groupby
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -31,7 +32,7 @@ _ASTRAY = 2  # Nothing grows from a candidate with over so many times the least 
 # The penalty on the networks falls by this factor from one candidate to the next.
 _EASING = 10
 # Each candidate goes on from the last, so a fit that keeps gaining gets many times these updates.
-_MOST_UPDATES, _RESTARTS = 12, 3
+_MOST_UPDATES, _RESTARTS = 12, 2
 
 _Part = TypeVar("_Part")
 
@@ -44,6 +45,7 @@ class Candidate(NamedTuple):
     penalty: float  # For each reading. It is infinite for the linear model.
     error: float  # The root mean square on the blocks that were left out, in the readings' scale.
     misfit: float = math.inf  # The same on the stretches that it was fitted to.
+    path: tuple[tuple[int, float], ...] = ()  # The horizon and penalty of each fit that led to it.
 
 
 def simulator(system: Any) -> Simulator:
@@ -132,13 +134,13 @@ class Search:
             for rest in rests
         ]
         self.longest = min(max(len(v) for parts in self.kept for v in parts), _LONGEST_BLOCK)
-        self.has_time = True
+        self.has_time, self.is_scarce = True, len(folds) > 1
 
-    def best(self, start: Any, other: Callable[[int], Any], grows: bool) -> Candidate:
-        """Of those that come from the ``start``, or from an ``other`` with so many states."""
+    def best(self, start: Any, other: Callable[..., Any], grows: bool) -> Candidate:
+        """Of those that come from the ``start``, or from an ``other`` with so many states, which
+        may be ``wide``."""
         best = self._bent(linear := self._linear(start, _HORIZONS))
-        is_scarce = len(self.kept) > 1
-        if is_scarce and self.has_time and linear.horizon < self.longest:
+        if self.is_scarce and self.has_time and linear.horizon < self.longest:
             # The linear model chose the horizon, and a better one may bear the longest.
             found = self._bent(self._linear(start, [self.longest]))
             best = min(best, found, key=lambda candidate: candidate.error)
@@ -152,10 +154,12 @@ class Search:
             found = self._bent(self._linear(other(size := size + 1), [best.horizon]))
             is_better = found.error < _CLEARLY**2 * best.error
             best, misses = (found, 0) if is_better else (best, misses + 1)
-        # With scarce data, much depends on the features that the networks are born with.
-        for _ in range(_RESTARTS if is_scarce and best.penalty < math.inf else 0):
+        # With scarce data, much depends on the features that the networks are born with. More
+        # of them leave less to chance, and cost too much for the rest of the search.
+        for _ in range(_RESTARTS if self.is_scarce and best.penalty < math.inf else 0):
             if self.has_time:
-                found = self._bent(self._linear(other(best.start.state_size), [best.horizon]))
+                wide = other(best.start.state_size, wide=True)
+                found = self._bent(self._linear(wide, [best.horizon]))
                 best = min(best, found, key=lambda candidate: candidate.error)
         return best
 
@@ -171,7 +175,7 @@ class Search:
 
     def _bent(self, linear: Candidate) -> Candidate:
         """The ``linear`` candidate, or one whose networks are ever more free."""
-        born = linear._replace(systems=[linear.start] * len(self.kept), firsts=None)
+        born = linear._replace(systems=[linear.start] * len(self.kept), firsts=None, path=())
         # The first penalties may be too strong to gain anything, so they get one more try.
         # They weigh against the stretches' errors, which for an integrator are far the smaller.
         penalty = min(linear.error, 2 * linear.misfit, 1.0) ** 2 / _EASING
@@ -200,8 +204,9 @@ class Search:
             errors.append(simulation_errors(system, left_out))
             own = simulator(system)
             misfits.append(own.errors(own.states(firsts[-1], data.u), data))
-        sizes = map(_root_mean_square, (errors, misfits))
-        found = Candidate(last.start, systems, firsts, horizon, penalty, *sizes)
+        error, misfit = map(_root_mean_square, (errors, misfits))
+        path = *last.path, (horizon, penalty)
+        found = Candidate(last.start, systems, firsts, horizon, penalty, error, misfit, path)
         self.has_time = self.goes_on(found)
         return found
 
@@ -209,10 +214,13 @@ class Search:
         """The ``chosen`` candidate, fitted to all the blocks; or its start, if that simulates the
         recordings better. Also returns simulations that show its errors."""
         whole = whole_records(self.records, self.sensors)
-        system = copy.deepcopy(min(chosen.systems, key=lambda v: simulation_error(v, whole)))
-        horizon = chosen.horizon if chosen.horizon < self.longest else _LONGEST_BLOCK
-        data = Stretches.of(_joined(_spread(self.blocks, 2 * self.share)), self.sensors, horizon)
-        _fit(system, chosen.start, data, chosen.penalty, None)
+        system = min(chosen.systems, key=lambda v: simulation_error(v, whole))
+        # More updates would overfit scarce data, so those take the very path that was validated.
+        anew = self._along(chosen.path, chosen.start, chosen.start) if self.is_scarce else None
+        if anew is not None and simulation_error(anew, whole) < simulation_error(system, whole):
+            system = anew
+        else:
+            system = self._along(chosen.path[-1:], system, chosen.start)
         trials = list(zip(chosen.systems, self.left_out, strict=True))
         is_better = simulation_error(system, whole) < simulation_error(chosen.start, whole)
         if not is_better or chosen.error == math.inf:
@@ -220,6 +228,16 @@ class Search:
         return system, [
             Trial(simulator(v), on, first_states(v, on), lead_in(on)) for v, on in trials
         ]
+
+    def _along(self, path: Sequence[tuple[int, float]], system: Any, start: Any) -> Any:
+        """A copy of the ``system``, fitted to all the blocks at each stage of the ``path``."""
+        system, blocks = copy.deepcopy(system), _joined(_spread(self.blocks, 2 * self.share))
+        for horizon, stages in groupby(path, itemgetter(0)):
+            length = horizon if horizon < self.longest else _LONGEST_BLOCK
+            data, first = Stretches.of(blocks, self.sensors, length), None
+            for _, penalty in stages:
+                first = _fit(system, start, data, penalty, first)
+        return system
 
 
 def whole_records(records: list[Tensor], sensors: int) -> Stretches:

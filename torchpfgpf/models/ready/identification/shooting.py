@@ -25,7 +25,7 @@ _GAIN, _PATIENCE = 3e-3, 3
 _MOST_TRIALS = 12  # Of one update, with ever more damping.
 # A trial is corrected so often, once the damping holds the weights so many times as hard as their
 # penalty does. Before that, the corrections only overfit scarce data.
-_CORRECTIONS, _HELD_BACK = 2, 30
+_CORRECTIONS, _HELD_BACK = 2, 300
 _MOST_NUMBERS = 2**23  # In the derivatives that are held at once.
 
 
