@@ -9,7 +9,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from itertools import groupby
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -46,6 +46,9 @@ class Candidate(NamedTuple):
     error: float  # The root mean square on the blocks that were left out, in the readings' scale.
     misfit: float = math.inf  # The same on the stretches that it was fitted to.
     path: tuple[tuple[int, float], ...] = ()  # The horizon and penalty of each fit that led to it.
+
+
+_error = attrgetter("error")
 
 
 def simulator(system: Any) -> Simulator:
@@ -139,16 +142,20 @@ class Search:
     def best(self, start: Any, other: Callable[..., Any], grows: bool) -> Candidate:
         """Of those that come from the ``start``, or from an ``other`` with so many states, which
         may be ``wide``."""
-        best = self._bent(linear := self._linear(start, _HORIZONS))
+        # A linear fit spends states on imitating a nonlinearity, and they spoil a simulation.
+        linears, size = [self._linear(start, _HORIZONS)], start.state_size
+        while grows and self.has_time and size > 2:
+            linears.append(self._linear(other(size := -(-size // 2)), _HORIZONS))
+        linear, *others = sorted(linears, key=_error)
+        best = self._bent(linear)
         if self.is_scarce and self.has_time and linear.horizon < self.longest:
             # The linear model chose the horizon, and a better one may bear the longest.
-            found = self._bent(self._linear(start, [self.longest]))
-            best = min(best, found, key=lambda candidate: candidate.error)
-        # A linear fit spends states on imitating a nonlinearity, and they spoil a simulation.
-        size, found = start.state_size, best
-        while grows and self.has_time and size > 2 and found.error <= _ASTRAY * best.error:
-            found = self._bent(self._linear(other(size := -(-size // 2)), _HORIZONS))
+            best = min(best, self._bent(self._linear(linear.start, [self.longest])), key=_error)
+        for linear in others:
+            found = self._bent(linear)
             best = found if found.error < _CLEARLY * best.error else best
+            if found.error > _ASTRAY * best.error:
+                break
         size, misses = best.start.state_size, 0
         while grows and self.has_time and misses < 2:
             found = self._bent(self._linear(other(size := size + 1), [best.horizon]))
@@ -159,8 +166,7 @@ class Search:
         for _ in range(_RESTARTS if self.is_scarce and best.penalty < math.inf else 0):
             if self.has_time:
                 wide = other(best.start.state_size, wide=True)
-                found = self._bent(self._linear(wide, [best.horizon]))
-                best = min(best, found, key=lambda candidate: candidate.error)
+                best = min(best, self._bent(self._linear(wide, [best.horizon])), key=_error)
         return best
 
     def _linear(self, start: Any, horizons: Sequence[int]) -> Candidate:
