@@ -193,7 +193,8 @@ class Search:
     def _eased(
         self, best: Candidate, last: Candidate, horizon: int, penalty: float, misses: int
     ) -> Candidate:
-        """On from the ``last``, with an ever smaller ``penalty``, until two in turn miss."""
+        """On from the ``last``, with an ever smaller ``penalty``, until two in turn miss. It
+        begins as if there had been so many ``misses``."""
         while self.has_time and misses < 2 and last.error <= _ASTRAY * best.error:
             last, penalty = self._fitted(last, horizon, penalty), penalty / _EASING
             is_better = last.error < _CLEARLY * best.error

@@ -97,7 +97,7 @@ class Simulator:
         """Improve the ``weights`` in place, and return better ``first`` states.
 
         The cost is the sum of the squared errors, plus ``penalty * |w - centre|^2`` for a
-        ``ridge`` of those two.
+        ``ridge`` of those two. A first speed from closely spaced positions needs about 16 updates.
         """
         own = [weight for part in weights for weight in part.values()]
         w = torch.cat([first.new_zeros(0), *(weight.flatten() for weight in own)])
@@ -132,9 +132,8 @@ class Simulator:
                         break
                     last = found.cost(precision)
                     pulls = self._pulls(own, best.states, found.errors, data.u)
-                    found = stepped(
-                        normal.aimed(pulls, found.w - best.w, found.states[:, 0] - first)
-                    )
+                    step = found.w - best.w, found.states[:, 0] - first
+                    found = stepped(normal.aimed(pulls, *step))
                 if (gain := 1 - found.cost(precision) / best.cost(precision)) > 0:
                     break
                 damping *= 4
