@@ -29,6 +29,11 @@ class Law(ABC):
     is_shaped = False  # Whether it has a density, on a continuum, that is not a Gaussian's.
     is_gaussian = False
 
+    @property
+    def is_additive(self) -> bool:
+        """Whether it is a mean plus Gaussian noise that is the same for all the K states."""
+        return False
+
     @abstractmethod
     def moments(self) -> tuple[Tensor, Noise] | None:
         """The exact mean [B, K, n] and covariance, or None where they are not known."""
@@ -62,6 +67,10 @@ class GaussianLaw(Law):
     def __init__(self, mean: Tensor, noise: Noise, layout: Layout | None = None) -> None:
         self.mean, self.noise, self.layout = mean, noise, layout
         self.size = mean.shape[-1]
+
+    @property
+    def is_additive(self) -> bool:
+        return self.noise.cov.shape[1] == 1
 
     def moments(self) -> tuple[Tensor, Noise]:
         return self.mean, self.noise
@@ -161,6 +170,11 @@ class TorchLaw(Density):
         self.is_gaussian = type(distribution) is Normal
         self.has_event = len(distribution.event_shape) > 0
         self.layout = Layout.of(event) if len(event) > 1 else None
+
+    @property
+    def is_additive(self) -> bool:
+        found = self.distribution
+        return type(found) is Normal and found.scale.stride(0 if self.is_flat else 1) == 0
 
     def _rows(self, value: Tensor) -> Tensor:
         """From the distribution's own shape to [B, K, M]."""

@@ -24,7 +24,7 @@ from .flows.flow import Flow, checked_flow
 from .flows.regression import regressed
 from .flows.variational import steer
 from .inference import joint, kalman, nonlinearity
-from .inference.gradient import Gradient, proposing
+from .inference.gradient import Gradient, Probe, proposing
 from .inference.importance import WeightedSample, by_encoder, weigh
 from .inference.modes import one_labelling
 from .numerics.frame import Frame
@@ -110,9 +110,8 @@ class Policy(NamedTuple):
         # First the flow of a regression of h. If h is not monotone it may hide a second mode, which
         # that flow would leave behind, so there `regressed` gives the identity.
         with proposing(self.gradient):
-            start, is_monotone = regressed(step.control, step.likelihood, frame)
-            if frame.size() <= tuning.policy.few and not step.likelihood.sensors.is_gaussian:
-                start = start.widened()  # Its mean and its variance say little of its tails.
+            is_few = frame.size() <= tuning.policy.few
+            start, is_monotone = regressed(step.control, step.likelihood, frame, widens=is_few)
         update = self._by_gaussian(step, frame, start).by("linearised")
         if not step.control.all(is_monotone):
             codes = METHODS.index("linearised"), METHODS.index("unguided")
@@ -169,12 +168,14 @@ class Policy(NamedTuple):
         """The variational flow, with whether it settled, and saw no sign of another mode."""
         with proposing(self.gradient):
             found = steer(step, partial(scores_at, step.likelihood, frame), start, rounds)
-        update = self._by_gaussian(step, frame, found.flow, centring=found.scores.centring)
+        update = self._by_gaussian(step, frame, found.flow, found.points)
         return update.by("variational"), found.has_one_mode
 
-    def _by_gaussian(self, step: Step, frame: Frame, flow: AffineMap, **options: Any) -> Update:
+    def _by_gaussian(
+        self, step: Step, frame: Frame, flow: AffineMap, probe: Probe = None
+    ) -> Update:
         cloud = GaussianCloud.draw(step, flow, self.particles)
-        return weigh(step, frame, cloud, self.gradient, self.proposal, **options).update(step)
+        return weigh(step, frame, cloud, self.gradient, self.proposal, probe).update(step)
 
     def _by_mixture(self, step: Step, frame: Frame) -> Update:
         """Many flows from all over the predictive. Where too few of their particles count, new ones

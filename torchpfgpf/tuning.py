@@ -46,6 +46,9 @@ class Gaussian:
     mass: float = 4.4
     # Matching the draws' moments bends their density, but only slightly from so many pairs on.
     pairs_per_dimension: int = 10
+    # In few dimensions, so many evenly spread particles need no second matching, which would be a
+    # seventh of the step.
+    plenty: int = 512
     # A proposal that is too wide costs little, and one that is too narrow has even weights and yet
     # misses a tail. So a covariance that is in doubt gains this share over d.
     widening: float = 1.0

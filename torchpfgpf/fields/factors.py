@@ -4,10 +4,9 @@ import math
 
 import torch
 from torch import Tensor
-from torch.distributions import Normal
 from torch.nn.functional import pad
 
-from ..laws import Density, GaussianLaw, TorchLaw
+from ..laws import GaussianLaw, TorchLaw
 from ..models.functions import traits_of
 from ..numerics.linalg import safe_sqrt
 from ..numerics.noise import LOG_2PI, Noise
@@ -51,18 +50,9 @@ def _lines(step: Step, sensor: Sensor, members: Tensor) -> Lines | Factors:
     law, observation = sensor.law, step.likelihood.sensors.observation
     is_affine = all(traits.is_affine for traits in traits_of(observation))
     is_correlated = isinstance(law, GaussianLaw) and not law.noise.is_diagonal
-    if is_correlated or (_is_additive(law) and (is_affine or not observation.elementwise)):
+    if is_correlated or (law.is_additive and (is_affine or not observation.elementwise)):
         return _kalman(step, sensor)
     return (by_state if observation.elementwise else by_parameters)(step, sensor, members)
-
-
-def _is_additive(law: GaussianLaw | Density) -> bool:
-    """Whether it is a mean plus Gaussian noise that is the same for all the members."""
-    if isinstance(law, GaussianLaw):
-        return law.noise.cov.shape[1] == 1
-    if not isinstance(law, TorchLaw) or type(law.distribution) is not Normal:
-        return False
-    return law.distribution.scale.stride(0 if law.is_flat else 1) == 0
 
 
 def _kalman(step: Step, sensor: Sensor) -> Factors:
@@ -85,7 +75,7 @@ def _kalman(step: Step, sensor: Sensor) -> Factors:
     rows = whitener((apart - centre) / math.sqrt(means.shape[1] - 1)).mT
     innovation = whitener(difference(z, means[:, :1] + centre))[:, 0]
     signal, wider = rows.square().sum(-1), innovation.new_ones(())
-    if not _is_additive(law):
+    if not law.is_additive:
         # The K-factor of Sakov and Sandery (2017): more noise, where a reading would pull too far.
         wider = (innovation.abs() * safe_sqrt(signal) / _FURTHEST - signal).clamp(min=1)
         rows, innovation = rows * wider.rsqrt().unsqueeze(-1), innovation * wider.rsqrt()

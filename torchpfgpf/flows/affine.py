@@ -10,7 +10,7 @@ from .. import tuning
 from ..numerics.conditioning import precision_factor
 from ..numerics.frame import Centring, Frame
 from ..numerics.linalg import eye, jitter, psd_factor, select
-from ..numerics.small import log_pivots, product, scaled_product, solve_lower, summed
+from ..numerics.small import log_pivots, product, solve_lower, summed
 from ..problem.control import Control
 
 
@@ -68,8 +68,7 @@ class AffineMap(NamedTuple):
 
     def centring(self) -> Centring:
         """That of the Gaussian likelihood whose posterior is the image."""
-        identity = eye(self.root.shape[1], self.root)
-        return Centring(scaled_product(self.root, self.root.mT, -1, identity), self.mean)
+        return Centring(product(self.root, self.root.mT), self.mean)
 
     def back(self, xi: Tensor) -> Tensor:
         return product(self.inverse, xi - self.mean)

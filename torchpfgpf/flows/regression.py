@@ -7,6 +7,7 @@ from .. import tuning
 from ..numerics.conditioning import condition
 from ..numerics.frame import Frame
 from ..numerics.linalg import all_finite, eye, select
+from ..numerics.noise import Noise
 from ..numerics.small import product, scaled_product
 from ..problem.control import Control
 from ..problem.likelihood import Likelihood
@@ -14,15 +15,31 @@ from ..problem.points import sigma_points
 from .affine import AffineMap
 
 
-def regressed(control: Control, likelihood: Likelihood, frame: Frame) -> tuple[AffineMap, Tensor]:
+def regressed(
+    control: Control, likelihood: Likelihood, frame: Frame, widens: bool = False
+) -> tuple[AffineMap, Tensor]:
     """Fit a line to h over the predictive. What that leaves counts as noise, so the flow errs wide.
 
     Also returns whether [B] h is monotone there. Where it is not, or is undefined, or the
-    observation has no mean and variance, the flow is the identity.
+    observation has no mean and variance, the flow is the identity. A mean and a variance say little
+    of a likelihood's tails, so it ``widens`` the result unless the noise is additive and Gaussian.
     """
     points = sigma_points(frame.size(), frame.mean)
-    if (guide := likelihood.guide(x := frame.states(points.points))) is None:
+    law = likelihood.law(x := frame.states(points.points))
+    flow, holds = _line(control, likelihood, frame, x, law.guide())
+    return flow.widened() if widens and not law.is_additive else flow, holds
+
+
+def _line(
+    control: Control,
+    likelihood: Likelihood,
+    frame: Frame,
+    x: Tensor,
+    guide: tuple[Tensor, Noise] | None,
+) -> tuple[AffineMap, Tensor]:
+    if guide is None:
         return AffineMap.identity(frame), torch.zeros_like(x[:, 0, 0], dtype=torch.bool)
+    points = sigma_points(frame.size(), frame.mean)
     inside = None
     if guide[0].requires_grad or guide[1].cov.requires_grad:
         # A line that left h's domain will not be taken, but its NaN would reach the gradient.

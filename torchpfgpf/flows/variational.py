@@ -34,7 +34,7 @@ from .affine import AffineMap
 @traceable
 class Steered(NamedTuple):
     flow: AffineMap
-    scores: Scores  # At the points of the last round.
+    points: Tensor  # [B, d, n]; those of the last round
     has_one_mode: Tensor  # [B]; whether it has settled, and its first points led nowhere else
 
 
@@ -69,7 +69,7 @@ def steer(step: Step, scores: Callable[[Tensor], Scores], start: AffineMap, roun
         flow, gain = _natural_step(best[0], best[1], points, pace)
     is_uphill = ((first.slopes - first.xi) * (flow.mean - first.xi)).sum(1) > 0
     is_sound = (is_uphill & first.values.isfinite()).all(-1)
-    return Steered(flow, best[1], is_sound & (gain <= size * tuning.variational.settled))
+    return Steered(flow, best[1].xi, is_sound & (gain <= size * tuning.variational.settled))
 
 
 def _natural_step(

@@ -1,7 +1,6 @@
 """How weighted particles move under autograd, in each mode. `scores` explains the default."""
 
 import warnings
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Literal, get_args
 
@@ -11,8 +10,10 @@ from torch import Tensor
 from ..errors import FilterWarning
 from ..numerics.frame import Centring, Frame
 from ..numerics.host import reads_are_free
-from ..numerics.linalg import diagonal, eye, psd_factor, select
-from ..numerics.small import product, squared_norms
+from ..numerics.linalg import all_finite, diagonal, psd_factor, select
+from ..numerics.moments import effective_size, or_least, weighted_moments
+from ..numerics.small import product
+from ..problem import domain
 from ..problem.points import sigma_points
 from ..problem.scores import scores_at
 from ..problem.step import Step
@@ -21,6 +22,8 @@ from ..proposals.gaussian import GaussianCloud
 from ..proposals.sites import SiteCloud
 
 Gradient = Literal["auto", "importance", "pathwise"]
+# The posterior's `Centring`; or the points [B, d, n] to measure it at, by default sigma points.
+Probe = Centring | Tensor | None
 
 # The importance gradient's noise grows as the inverse of the predictive's thinnest width.
 _THIN = 100
@@ -56,49 +59,71 @@ def proposing(gradient: Gradient) -> AbstractContextManager[object]:
     return torch.no_grad() if gradient != "pathwise" and torch.is_grad_enabled() else nullcontext()
 
 
-def pinned(
-    step: Step,
-    frame: Frame,
-    cloud: Cloud,
-    gradient: Gradient,
-    centring: Callable[[], Centring] | None,
-) -> tuple[Frame, Tensor, bool]:
-    """`Frame.pinned` at the ``cloud``, as far as the ``gradient`` wants its points held."""
-    held = turn = None
-    if not step.likelihood.sensors.is_smooth:
-        warn_if_explosive(frame.block(), _BE_SMOOTH)
-    elif gradient == "auto":
-        held = _measured_centring(step, frame, cloud) if centring is None else centring()
-        turn = None if held is None else step.counter_turn(frame.block())
+def importance_weights(
+    step: Step, frame: Frame, cloud: Cloud, log_ratio: Tensor, gradient: Gradient, probe: Probe
+) -> tuple[Frame, Tensor, Tensor]:
+    """The frame in which the ``cloud`` moves as the ``gradient`` wants, its log-weights [B, N], and
+    the likelihood's part in them. ``log_ratio`` is of the proposal to the predictive."""
+    xi, full_rank = cloud.points, step.dynamics.full_rank
+    follows = gradient == "auto" and step.likelihood.sensors.is_smooth
+    has_gradient = frame.mean.requires_grad or frame.basis.requires_grad
+    if gradient == "pathwise" or not (torch.is_grad_enabled() and has_gradient):
+        log_prob = domain.log_likelihood(step, frame.points(xi), log_ratio)
+        if not (follows and log_prob.requires_grad):
+            return frame, log_prob - log_ratio, log_prob
+
+    if follows:
+        if not isinstance(probe, Centring):
+            probe = _measured_centring(
+                step, frame, _sigma_points(cloud) if probe is None else probe
+            )
+        pinned, score, is_still = frame.pinned(
+            xi, full_rank, probe, step.counter_turn(frame.block())
+        )
+        moves = probe.cov[:, 0, 0] != 0
     else:
-        warn_if_explosive(frame.block(), _USE_AUTO)
-    return frame.pinned(cloud.points, step.dynamics.full_rank, held, turn)
+        warn_if_explosive(frame.block(), _BE_SMOOTH if gradient == "auto" else _USE_AUTO)
+        pinned, score, is_still = frame.pinned(xi, full_rank)
+        moves = torch.zeros_like(score[:, 0], dtype=torch.bool)
+    with torch.no_grad() if is_still else nullcontext():
+        x = pinned.points(xi)  # Held in every observed direction, h needs no gradient by x.
+    log_prob = domain.log_likelihood(step, x, log_ratio := log_ratio - score)
+    log_weights = log_prob - log_ratio
+    if gradient != "auto" or (follows and step.control.assume(moves)):
+        return pinned, log_weights, log_prob
+
+    # Held points take the predictive's score to the posterior's covariance through fourth moments,
+    # whose noise multiplies from step to step once d^2 exceeds the effective sample size. So the
+    # share d^2 / (d^2 + ESS) of that gradient is the one that a Gaussian posterior would have.
+    with torch.no_grad():
+        weights, size = or_least(log_weights).softmax(-1), frame.size()
+        share = (~moves * size**2 / (size**2 + effective_size(weights))).unsqueeze(-1)
+        mean, cov = weighted_moments(xi, weights)
+    eased = frame.pinned(xi, full_rank, Centring(share.unsqueeze(-1) * cov, mean.unsqueeze(-1)))[0]
+    mean, basis = select(moves, pinned.mean, eased.mean), select(moves, pinned.basis, eased.basis)
+    centred = score - (weights * score).sum(-1, keepdim=True)
+    return frame._replace(mean=mean, basis=basis), log_weights - share * centred, log_prob
 
 
 @torch.no_grad()
-def _measured_centring(step: Step, frame: Frame, cloud: Cloud) -> Centring | None:
-    """At the sigma points of the Gaussian that the ``cloud`` is like. None holds them wholly."""
-    points, likelihood = sigma_points(frame.size(), frame.mean).points, step.likelihood
-    if not isinstance(cloud, (GaussianCloud, SiteCloud)):
-        mean, cov = cloud.moments()
-        return scores_at(
-            likelihood, frame, product(psd_factor(cov), points, mean.unsqueeze(-1))
-        ).centring()
-    # Held wholly, the gradient's noise is the predictive's width over its thinnest, over sqrt(N).
-    # Where the flow shows more signal than that, a small model is spared the probe.
-    flow, block = cloud.flow, frame.block()
-    signal = torch.add(squared_norms(flow.mean), flow.log_shrink.clamp(min=0), alpha=2)[:, 0]
-    weight = diagonal(block).amin(-1).square() * cloud.points.shape[1]
-    widest = block.square().amax((1, 2))
-    if step.control.all(is_held := signal * weight > widest):
-        return None
-    xi = product(flow.root, points, flow.mean)
-    # The flow sees only what moves the readings' mean. For one state, whose particles are evenly
-    # spread, the rest of the signal counts too.
-    if frame.mean.shape[-1] == 1 and not likelihood.sensors.is_gaussian:
-        inner = xi[..., (rays := xi.shape[-1] // 4) : -rays]
-        is_held = is_held | (likelihood.log_prob(frame.states(inner)).var(-1) * weight > widest)
-        if step.control.all(is_held):
-            return None
-    held, mean = scores_at(likelihood, frame, xi).centring()
-    return Centring(select(is_held, eye(frame.size(), held).expand_as(held), held), mean)
+def _sigma_points(cloud: Cloud) -> Tensor:
+    """Those [B, d, n] of the Gaussian that the ``cloud`` is like."""
+    points = sigma_points(cloud.points.shape[-1], cloud.points).points
+    if isinstance(cloud, (GaussianCloud, SiteCloud)):
+        return product(cloud.flow.root, points, cloud.flow.mean)
+    mean, cov = cloud.moments()
+    return product(psd_factor(cov), points, mean.unsqueeze(-1))
+
+
+def _measured_centring(step: Step, frame: Frame, xi: Tensor) -> Centring:
+    """From the likelihood's gradient at the points ``xi`` [B, d, n]."""
+    likelihood = step.likelihood
+    frame = frame._replace(mean=frame.mean.detach(), basis=frame.basis.detach())
+    with nullcontext() if likelihood.sensors.has_second_derivative else torch.no_grad():
+        found = scores_at(likelihood, frame, xi)
+    if found.slopes.requires_grad and not step.control.assume(all_finite(found.values)):
+        # A NaN would reach the likelihood's parameters, even from points that are not used.
+        alive = found.values.isfinite()
+        safe = select(alive.any(-1), domain.revived(xi.mT, alive).mT, torch.zeros_like(xi))
+        found = found._replace(slopes=scores_at(likelihood, frame, safe).slopes)
+    return found.centring()

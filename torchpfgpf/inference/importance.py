@@ -4,20 +4,17 @@ A particle's weight is ``predictive * likelihood / proposal``.
 """
 
 import math
-from collections.abc import Callable
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import tuning
-from ..numerics.frame import Centring, Frame
+from ..numerics.frame import Frame
 from ..numerics.linalg import diagonal, eye, outer, psd_factor, select, symmetric, take, whiten
 from ..numerics.moments import effective_size, mixture_moments, normalised, weighted_moments
 from ..numerics.records import traceable
 from ..numerics.small import cholesky, log_pivots, product, squared_norms, transposed
-from ..problem import domain
 from ..problem.draws import can_balance
 from ..problem.likelihood import Likelihood
 from ..problem.step import Step, Update
@@ -27,7 +24,7 @@ from ..proposals.gaussian import GaussianCloud
 from ..proposals.learned import Proposal, ProposalContext
 from ..proposals.mixture import Mixture
 from ..proposals.sites import SiteCloud
-from .gradient import Gradient, pinned, proposing
+from .gradient import Gradient, Probe, importance_weights, proposing
 
 # The logarithm of a weight that is as good as zero, and yet keeps every softmax finite.
 NEGLIGIBLE = -200.0
@@ -79,7 +76,8 @@ class WeightedSample(NamedTuple):
         ess = effective_size(weights)
         if isinstance(cloud, (GaussianCloud, SiteCloud)):
             # In the flow's own coordinates the covariance is near I, so none of it is rounded off.
-            shift, inner = _blended_moments(cloud.eta, weights, ess)
+            eta = cloud.matched_eta() if isinstance(cloud, GaussianCloud) else cloud.eta
+            shift, inner = _blended_moments(eta, weights, ess)
             frame, flow = self.frame, cloud.flow
             mean = frame.shifted(shift := product(flow.root, shift, flow.mean))
             basis = product(frame.basis, product(flow.root, cholesky(inner)))
@@ -157,12 +155,9 @@ def weigh(
     cloud: Cloud,
     gradient: Gradient,
     proposal: Proposal | None = None,
-    centring: Callable[[], Centring] | None = None,
+    probe: Probe = None,
 ) -> WeightedSample:
-    """Weigh the ``cloud``, after a learned ``proposal`` has moved it, if there is one.
-
-    A flow that can tell the likelihood's ``centring`` saves measuring that.
-    """
+    """Weigh the ``cloud``, after a learned ``proposal`` has moved it, if there is one."""
     with proposing(gradient):
         log_ratio = cloud.log_ratio()
         if proposal is not None:
@@ -171,19 +166,14 @@ def weigh(
             log_ratio = log_ratio + _log_normal(drawn) - _log_normal(moved) - log_det
             cloud = cloud.at(moved)
             step.faults.suspect("proposal", log_ratio)
-    points, is_still = cloud.points, False
-    pinning = gradient != "pathwise" and torch.is_grad_enabled()
-    if pinning and (frame.mean.requires_grad or frame.basis.requires_grad):
-        frame, score, is_still = pinned(step, frame, cloud, gradient, centring)
-        log_ratio = log_ratio - score
-    with torch.no_grad() if is_still else nullcontext():
-        x = frame.points(points)  # Pinned in every observed direction, h needs no gradient by x.
-    log_prob = domain.log_likelihood(step, x, log_ratio)
-    log_weights, fit = log_prob - log_ratio, None
+    frame, log_weights, log_prob = importance_weights(
+        step, frame, cloud, log_ratio, gradient, probe
+    )
+    pinning, fit = gradient != "pathwise" and torch.is_grad_enabled(), None
     if pinning and proposal is not None and any(p.requires_grad for p in proposal.parameters()):
         # The likelihood does not depend on the proposal, so it lends its gradient to the
         # weighted log-density of the particles, whose maximum is the posterior itself.
-        before, log_det = learned.move(points, inverse=True)
+        before, log_det = learned.move(cloud.points, inverse=True)
         log_density = cloud.at(before).log_ratio() + _log_normal(before) + log_det
         fit = (log_weights.detach().softmax(-1).nan_to_num(0.0) * log_density).sum(-1)
         fit = fit - fit.detach()
@@ -197,7 +187,8 @@ def by_encoder(
     with proposing(gradient):
         cloud = GaussianCloud.draw(step, flow := factor.flow(frame), particles)
         step.faults.suspect("proposal", cloud.xi)
-    sample = weigh(step, frame, cloud, gradient, centring=flow.centring)
+    probe = flow.centring() if torch.is_grad_enabled() else None
+    sample = weigh(step, frame, cloud, gradient, probe=probe)
     if gradient != "pathwise" and factor.pull.requires_grad:
         fit = factor.fit(frame, flow, cloud.xi, sample.log_weights.detach().softmax(-1))
         sample = sample._replace(fit=fit - fit.detach())

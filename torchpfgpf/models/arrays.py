@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..numerics import derivatives
 from ..numerics.host import can_read, in_transform
 from .values import ArrayLike, as_tensor, default_device
 
@@ -133,12 +134,7 @@ class Origin:
         self.leaves: list[Stamp] = []
         if torch.compiler.is_compiling():
             return
-        nodes, seen = [tensor.grad_fn], {None}
-        while nodes:
-            if (node := nodes.pop()) is not None and node not in seen:
-                seen.add(node)  # type: ignore[arg-type]
-                nodes += [earlier for earlier, _ in node.next_functions]
-                self.leaves += [Stamp(node.variable)] if hasattr(node, "variable") else []
+        self.leaves = [Stamp(leaf) for leaf in derivatives.leaves(tensor)]
         tensor.register_hook(lambda _, used=self.is_used: used.append(True))
 
     def is_stale(self) -> bool:

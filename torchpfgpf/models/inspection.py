@@ -63,23 +63,33 @@ class Trial(NamedTuple):
                 law.log_prob(_any_reading(law, x)) for law in laws if isinstance(law, Distribution)
             ]
 
-    def derivative(self, x: Tensor, tries_forward: bool) -> Mode:
-        def total(x: Tensor, scored: bool = False) -> Tensor:
-            value = self.call(x)
-            found = tensors(value) + (self.scores(value, x) if scored else [])
-            return sum((v.sum() for v in found if v.is_floating_point()), x.sum())
+    def _total(self, x: Tensor, scored: bool = False) -> Tensor:
+        value = self.call(x)
+        found = tensors(value) + (self.scores(value, x) if scored else [])
+        return sum((v.square().sum() for v in found if v.is_floating_point()), x.sum())
 
-        def reverse(at: Tensor) -> tuple[Tensor, ...]:
+    def _is_differentiable(self, x: Tensor, twice: bool) -> bool:
+        def reverse(at: Tensor) -> bool:
             # The caller's checkpoint would answer this pass by running all the steps again.
             with torch.enable_grad(), saved_tensors_hooks(Tensor.detach, Tensor.detach):
-                return torch.autograd.grad(total(at.clone(), scored=True), at)
+                total = self._total(at.clone(), scored=True)
+                slope = torch.autograd.grad(total, at, create_graph=twice)[0]
+                if slope.requires_grad:
+                    torch.autograd.grad(slope.sum(), at, allow_unused=True)
+            # `once_differentiable` leaves a node that raises, off the way to `at`.
+            return not any(node.name().endswith("::Error") for node in derivatives.graph(slope))
 
-        if not in_transform() and unless_refused(reverse, x.detach().requires_grad_()) is None:
-            return "differences"
+        return in_transform() or bool(unless_refused(reverse, x.detach().requires_grad_()))
+
+    def differentiability(self, x: Tensor, tries_forward: bool) -> tuple[Mode, bool]:
+        """How autograd can differentiate it, and whether it can do so twice."""
+        twice = self._is_differentiable(x, twice=True)
+        if not (twice or self._is_differentiable(x, twice=False)):
+            return "differences", True
         first = torch.arange(1, device=x.device)
-        if tries_forward and unless_refused(derivatives.forward, total, x, first) is not None:
-            return "forward"
-        return "reverse"
+        if tries_forward and unless_refused(derivatives.forward, self._total, x, first) is not None:
+            return "forward", twice
+        return "reverse", twice
 
     def is_for_each(self, value: Any, x: Tensor) -> bool:
         """Whether a ``value`` holds something for each of the states ``x`` [n, K, D]."""
@@ -209,8 +219,8 @@ def get_to_know(model: Any, mean: Tensor, inputs: Tensor | None, z: Tensor | Non
     # A forward pass costs more than a reverse one, so it must save at least half of them.
     is_wide = readings > 2 * model._num_observed
     for trial, traits in new:
-        mode = trial.derivative(x, is_wide and trial.side == "observation")
-        trial.function.traits = traits._replace(derivative=mode)
+        mode, twice = trial.differentiability(x, is_wide and trial.side == "observation")
+        trial.function.traits = traits._replace(derivative=mode, has_second_derivative=twice)
 
 
 def _first_form(trial: Trial, x: Tensor) -> tuple[Form, Any, Trace]:

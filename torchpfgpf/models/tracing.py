@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 from ..numerics.derivatives import Mode
 
 # Through these, a value follows the state in a way that its gradient does not show.
-_JUMPS = {"round", "floor", "ceil", "trunc", "fix", "frac", "sign", "sgn", "heaviside", "detach"}
+_JUMPS = {"round", "floor", "ceil", "trunc", "fix", "frac", "sign", "sgn", "heaviside"}
 _JUMPS |= {"remainder", "fmod", "mod", "floordiv", "floor_divide"}
 _ESCAPES = {"numpy", "array", "tolist", "item"}
 _LAYERS = ("linear", "conv", "matmul", "mm", "einsum", "gru", "lstm", "rnn", "attention")
@@ -62,6 +62,7 @@ class Traits(NamedTuple):
     is_count: bool = False  # Whether it draws states that are whole numbers from zero on,
     is_label: bool = False  # and whether those only name things.
     is_affine: bool = False  # Whether all that it works out is affine in the state.
+    has_second_derivative: bool = False  # Whether autograd can differentiate its gradient.
 
 
 class Trace(TorchFunctionMode):
@@ -116,7 +117,7 @@ class Trace(TorchFunctionMode):
         has_layers = any(layer in name for name in self.operators for layer in _LAYERS)
         is_network = weights >= _FEWEST_WEIGHTS and (has_layers or not self.parameters)
         # In a network, a comparison or a detach is part of an activation, or is meant.
-        hidden = {"edge", *_ESCAPES, *(() if is_network else _JUMPS)}
+        hidden = {"edge", *_ESCAPES, *_JUMPS, *(() if is_network else ["detach"])}
         reads_state = bool(self.operators) or is_network or id(value) in self.reached
         is_smooth = not self.operators & hidden
         return Traits(reads_state, weights > 0, is_network, is_smooth, is_affine=self.is_affine)

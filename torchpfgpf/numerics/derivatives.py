@@ -1,9 +1,9 @@
 """Jacobians of functions that act on each row of a batch separately."""
 
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
-from typing import Literal, NoReturn, get_args
+from typing import Any, Literal, NoReturn, get_args
 
 import torch
 from torch import Tensor
@@ -25,6 +25,22 @@ def common_mode(modes: Iterable[Mode]) -> Mode:
     return min(modes, key=get_args(Mode).index, default="reverse")
 
 
+def graph(value: Tensor) -> Iterator[Any]:
+    """The nodes of autograd's graph that lead to ``value``."""
+    nodes: list[Any] = [value.grad_fn]
+    seen = {None}
+    while nodes:
+        if (node := nodes.pop()) not in seen:
+            seen.add(node)
+            nodes += [earlier for earlier, _ in node.next_functions]
+            yield node
+
+
+def leaves(value: Tensor) -> Iterator[Tensor]:
+    """The tensors that ``value`` would send a gradient to."""
+    return (node.variable for node in graph(value) if hasattr(node, "variable"))
+
+
 def linearise(
     fn: Function,
     x: Tensor,
@@ -42,7 +58,7 @@ def linearise(
     if mode == "differences" or _is_exporting():
         value, rows = _without_a_reverse_pass(fn, x)
     elif size == 1:
-        value, rows = _pull(fn, x, None, value)
+        value, rows = _pull(fn, x, None)
         rows = rows.unsqueeze(2)
     elif is_few or batch * count < size <= 2 * width:
         # Copy m answers for output m, so one backward pass gives every row.
@@ -51,13 +67,13 @@ def linearise(
         else:
             copies = x.unsqueeze(2).expand(-1, -1, size, -1).flatten(1, 2)
             picks = eye(size, x).expand(batch, count, -1, -1).flatten(1, 2)
-        values, rows = _pull(fn, copies.contiguous(), picks, value)
+        values, rows = _pull(fn, copies.contiguous(), picks)
         value = values[:, ::size] if value is None else value
         rows = rows.reshape(batch, count, size, -1)
     elif mode == "forward":
         return fn(x) if value is None else value, forward(fn, x, columns)
     else:
-        value, rows = _pull(fn, x, eye(size, x)[:, None, None].expand(-1, batch, count, -1), value)
+        value, rows = _pull(fn, x, eye(size, x)[:, None, None].expand(-1, batch, count, -1))
     return value, rows if columns is None else rows.index_select(-1, columns)
 
 
@@ -74,20 +90,18 @@ def forward(fn: Function, x: Tensor, columns: Tensor | None) -> Tensor:
 
 
 def slopes(
-    fn: Function, x: Tensor, mode: Mode, columns: Tensor | None = None, value: Tensor | None = None
+    fn: Function, x: Tensor, mode: Mode, columns: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Like `linearise` for an elementwise ``fn``, but with the Jacobian's diagonal [B, K, d]."""
     if mode == "differences" or _is_exporting():
         value, rows = _without_a_reverse_pass(fn, x)
         rows = rows.sum(2) if rows.ndim == 4 else rows
     else:
-        value, rows = _pull(fn, x, None, value)
+        value, rows = _pull(fn, x, None)
     return value, rows if columns is None else rows.index_select(-1, columns)
 
 
-def _pull(
-    fn: Function, x: Tensor, weights: Tensor | None, value: Tensor | None
-) -> tuple[Tensor, Tensor]:
+def _pull(fn: Function, x: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
     """``fn(x)``, and the gradient [B, K, D] of ``(weights * fn(x)).sum()``. Several sets of
     ``weights`` [n, B, K, M] give a gradient each, as [B, K, n, D]."""
     are_several = weights is not None and weights.ndim == 4
@@ -97,14 +111,12 @@ def _pull(
         rows = torch.func.vmap(pull)(weights)[0].movedim(0, 2) if are_several else pull(weights)[0]
         return found, rows
 
-    # Plain autograd costs a third as much. Only a value shows whether fn closes over something that
-    # needs a gradient.
-    tracked = torch.is_grad_enabled() and (
-        x.requires_grad or (fn(x) if value is None else value).requires_grad
-    )
-    at = x if tracked and x.requires_grad else x.detach().requires_grad_()
+    # Plain autograd costs a third as much.
+    at = x if torch.is_grad_enabled() and x.requires_grad else x.detach().requires_grad_()
     with torch.enable_grad():
         found = fn(at)
+    # Only the graph shows whether fn closes over something that needs a gradient.
+    tracked = torch.is_grad_enabled() and (at is x or any(v is not at for v in leaves(found)))
     weights = torch.ones_like(found) if weights is None else weights
     pulled: list[Tensor] = []
     for each in weights.unbind(0) if are_several else [weights]:
@@ -166,7 +178,7 @@ class _FirstOrderOnly(torch.autograd.Function):
     @staticmethod
     def backward(*_: object) -> NoReturn:
         raise RuntimeError(
-            "gradient='importance' gives first derivatives only. For second ones pass "
+            "this `gradient` gives first derivatives only. For second ones pass "
             "gradient='pathwise', or use an EKF or a UKF; for standard errors, use "
             "torchpfgpf.training.maximum_likelihood"
         )

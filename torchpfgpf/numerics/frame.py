@@ -34,10 +34,13 @@ class Ordering:
 
 @traceable
 class Centring(NamedTuple):
-    """How far a likelihood holds the points of a frame still, when that moves."""
+    """How a posterior moves with its predictive, and with its likelihood's own parameters."""
 
-    held: Tensor  # [B, d, d]; I if wholly. For a Gaussian one, I less the posterior's covariance.
+    cov: Tensor  # [B, d, d]; how freely the points follow the frame. If Gaussian, the posterior's.
     mean: Tensor  # [B, d, 1]; the posterior's
+    # [B, d, 1 + d]; zeros with the derivative, by the likelihood's parameters, of the affine map
+    # that moves the points along with the posterior. None if it has no parameters.
+    velocity: Tensor | None = None
 
 
 @traceable
@@ -133,9 +136,10 @@ class Frame(NamedTuple):
         else:
             change = change if turn is None else change + pad(turn, (1, 0))
             # A wider predictive lets the posterior's mean go further toward the observation.
-            drift = product(change[..., 1:].mT, centring.mean)
-            shift, stretch = product(centring.held, change).split([1, self.size()], -1)
-            shift = product(centring.held, drift, shift) - drift
+            drift = pad(product(change[..., 1:].mT, centring.mean), (0, self.size()))
+            change = scaled_product(centring.cov, change + drift, -1, change)
+            change = change if centring.velocity is None else change - centring.velocity
+            shift, stretch = change.split([1, self.size()], -1)
             stretch = stretch if turn is None else stretch - turn
         columns = transposed(xi)
         score = (columns * product(stretch, columns, shift)).sum(1)

@@ -176,7 +176,7 @@ class Likelihood:
         if slope is None and observation.jacobian is None:
             mode = self.sensors.derivative
             if observation.elementwise:
-                return derivatives.slopes(self.guide_mean, x, mode, observed, mean)
+                return derivatives.slopes(self.guide_mean, x, mode, observed)
             return derivatives.linearise(self.guide_mean, x, self.size, mode, observed, mean)
         mean = self.guide_mean(x) if mean is None else mean
         if slope is None:

@@ -94,6 +94,7 @@ class Sensors:
         traits = traits_of(observation)
         self.is_smooth = all(found.is_smooth for found in traits)
         self.has_network = any(found.is_network for found in traits)
+        self.has_second_derivative = all(found.has_second_derivative for found in traits)
         self.has_variance = all(found.has_variance for found in traits)
         self.takes_far_states = all(found.takes_far_states for found in traits)
         self.derivative = derivative_of(observation)

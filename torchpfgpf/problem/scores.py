@@ -2,9 +2,9 @@
 
 Write a particle as ``x = mean + basis @ xi``. If ``x`` is held still under autograd, the gradient
 comes from the predictive's density, and explodes where that is thin. If ``xi`` is, it comes from
-the likelihood's gradient, and explodes where that is sharp. Each blend of the two has the same
-expectation. The best is a partially non-centred parametrisation (Papaspiliopoulos, Roberts and
-Sköld, 2007), which holds ``x`` in each direction as far as the likelihood pins it there.
+the likelihood's gradient, and explodes where that is sharp. Any movement of the particles gives the
+same expectation, and that of the posterior itself gives no noise. For a Gaussian posterior it is
+affine: a partially non-centred parametrisation (Papaspiliopoulos, Roberts and Sköld, 2007).
 """
 
 from contextlib import nullcontext
@@ -17,9 +17,9 @@ from torch.autograd.graph import saved_tensors_hooks
 from ..numerics import derivatives
 from ..numerics.frame import Centring, Frame
 from ..numerics.host import in_transform
-from ..numerics.linalg import all_finite, eye, psd_factor, select
+from ..numerics.linalg import all_finite, eye, psd_factor
 from ..numerics.records import traceable
-from ..numerics.small import product, solve_lower
+from ..numerics.small import product, scaled_product, solve_lower
 from .likelihood import Likelihood
 
 
@@ -30,29 +30,45 @@ class Scores(NamedTuple):
     slopes: Tensor  # [B, d, n]; its gradient by xi, and zero where it has none
 
     def centring(self) -> Centring:
-        """The regression of the likelihood's gradient on the posterior's, as a control variate.
+        """That of the Gaussian which fits the posterior's gradient ``s = slopes - xi``.
 
-        Where the likelihood ends, it has a jump that no gradient feels, so there x is held.
+        A Gaussian has ``xi = mean - cov @ s``, so both come from a regression on s. A likelihood
+        that ends has a jump, which no gradient feels; there they are zero, and x is held.
         """
         size = self.xi.shape[1]
-        both = torch.cat([self.slopes - self.xi, self.slopes], 1)
+        both = torch.cat([self.xi - self.slopes.detach(), self.xi], 1)
         centre = both.mean(-1, keepdim=True)
         both = both - centre
         gram, cross = product(both[:, :size], both.mT).split(size, -1)
         lower = solve_lower(factor := psd_factor(gram), eye(size, gram).expand_as(factor))
-        held = product(lower.mT, product(lower, cross))
-        mean = centre[:, size:] - product(held.mT, centre[:, :size])
-        holds = all_finite(self.values) & all_finite(held)
-        return Centring(
-            select(holds, held, eye(size, held)), select(holds, mean, torch.zeros_like(mean))
-        )
+        cov = product(lower.mT, product(lower, cross))
+        holds = all_finite(self.values) & all_finite(cov)
+        cov, centre = _where(holds, cov), _where(holds, centre)
+        mean = scaled_product(cov.mT, centre[:, :size], -1, centre[:, size:])
+        if not self.slopes.requires_grad:
+            return Centring(cov, mean)
+        # The likelihood's parameters change its gradient, here as a line in s too. The line's value
+        # at the mean shifts the posterior, and its slope stretches it.
+        fit = _where(holds, product(product(lower, both[:, :size]).mT, lower))
+        change = derivatives.first_order_change(self.slopes)
+        bend = product(change, fit)
+        pull = scaled_product(bend, centre[:, :size], -1, change.mean(-1, keepdim=True))
+        shift = scaled_product(bend.mT, mean, -0.5, product(cov, pull))
+        return Centring(cov, mean, torch.cat([shift, 0.5 * bend.mT], -1))
+
+
+def _where(holds: Tensor, value: Tensor) -> Tensor:
+    return torch.where(holds.view(-1, 1, 1), value, 0.0)
 
 
 def scores_at(likelihood: Likelihood, frame: Frame, xi: Tensor) -> Scores:
     # The caller's checkpoint would answer this backward pass by running all the steps again.
-    is_plain = not (torch.is_grad_enabled() or torch.compiler.is_compiling() or in_transform())
+    is_plain = not (torch.compiler.is_compiling() or in_transform())
     with saved_tensors_hooks(Tensor.detach, Tensor.detach) if is_plain else nullcontext():
         values, slopes = derivatives.slopes(
             likelihood.log_prob, frame.states(xi), likelihood.sensors.derivative
         )
-    return Scores(xi, values, product(frame.basis.mT, slopes.mT).nan_to_num(0.0, 0.0, 0.0))
+    slopes = product(frame.basis.mT, slopes.mT)
+    if slopes.requires_grad:  # A point without a slope counts as one without a value.
+        values = values + 0 * slopes.detach().sum(1)
+    return Scores(xi, values, slopes.nan_to_num(0.0, 0.0, 0.0))

@@ -12,7 +12,7 @@ from ..flows.affine import AffineMap
 from ..numerics.frame import Frame
 from ..numerics.linalg import all_finite, diagonal, inverse_factor, select
 from ..numerics.moments import effective_size, or_least, weighted_moments
-from ..numerics.small import product, transposed
+from ..numerics.small import cholesky, product, solve_lower, transposed
 from ..numerics.trees import each
 from ..problem.draws import can_balance
 from ..problem.step import Step, Update
@@ -49,6 +49,19 @@ class GaussianCloud(NamedTuple):
 
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.flow.moments()
+
+    def matched_eta(self) -> Tensor:
+        """``eta``, standardised so that it gives the flow's own moments back if the flow is exact.
+
+        The particles that stayed behind upset the balance of the draws, and a filter with a long
+        memory would add that noise up.
+        """
+        _, size, count = self.eta.shape
+        if not self.share or (size <= tuning.policy.few and count >= tuning.gaussian.plenty):
+            return self.eta
+        own = self.flow.log_ratio(self.xi, self.eta)
+        mean, cov = weighted_moments(self.eta.mT, (own - defended(own, self.share)).softmax(-1))
+        return solve_lower(cholesky(cov), self.eta - mean.unsqueeze(-1))
 
 
 def matched(step: Step, frame: Frame, last: Update) -> AffineMap:
