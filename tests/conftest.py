@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from support import GPU
 
 
 @pytest.fixture(autouse=True)
@@ -34,5 +35,5 @@ def pytest_collection_modifyitems(config, items):
                 firsts.setdefault((item.path, item.originalname), item)
         items[:] = firsts.values()
     for item in items:
-        if "gpu" in item.keywords and not torch.cuda.is_available():
+        if item.get_closest_marker("gpu") and GPU == "cuda" and not torch.cuda.is_available():
             item.add_marker(pytest.mark.skip(reason="no CUDA device"))

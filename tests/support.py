@@ -1,5 +1,7 @@
 """The filters under test, small models, and independent references."""
 
+import os
+
 import numpy as np
 import pytest
 import torch
@@ -24,6 +26,8 @@ FILTERS = {
 }
 SMOOTHERS = ["ekf", "ukf", "pfgpf", "pfgpf-edh", "published", "gpf", "flow", "flow-edh"]
 every_filter = pytest.mark.parametrize("name", FILTERS)
+GPU = os.environ.get("TORCHPFGPF_GPU", "cuda")  # A rehearsal of scripts/gpu names the CPU.
+DEVICES = ["cpu", pytest.param(GPU, marks=pytest.mark.gpu, id="gpu")]
 
 
 def seed(value=0, device="cpu"):
@@ -55,6 +59,25 @@ def curved_model():
         pf.LearnableCovariance([0.3, 0.4]),
         observed=[2, 0],
     )
+
+
+def ring(size=12, elementwise=True):
+    """It has an input, and parameters in each part."""
+    decay, gain = (torch.nn.Parameter(torch.tensor(value)) for value in (0.7, 0.5))
+    model = pf.StateSpaceModel(
+        pf.Gaussian(torch.nn.Parameter(torch.zeros(size)), 1.0),
+        pf.GaussianTransition(
+            lambda x, u: decay * x + 0.3 * x.roll(1, -1).sin() + 0.1 * u,
+            pf.LearnableCovariance(0.2),
+        ),
+        pf.Observation(
+            lambda x: torch.distributions.Poisson((gain * x + 1).exp()), elementwise=elementwise
+        ),
+        locations=range(size),
+        period=size,
+    )
+    model.decay, model.gain = decay, gain
+    return model
 
 
 def linear_parts():

@@ -6,7 +6,7 @@ import pickle
 
 import pytest
 import torch
-from support import FILTERS, assert_unbiased, curved_model, every_filter, seed
+from support import DEVICES, FILTERS, assert_unbiased, curved_model, every_filter, seed
 from torch.testing import assert_close
 
 import torchpfgpf as pf
@@ -15,7 +15,7 @@ pytestmark = every_filter
 NAN = float("nan")
 
 
-@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
+@pytest.fixture(params=DEVICES)
 def device(request):
     return request.param
 
@@ -162,8 +162,6 @@ def test_chunks_give_a_valid_answer(case, monkeypatch):
 )
 def test_a_step_never_touches_the_host(name, make):
     model = make()
-    if isinstance(model, pf.models.SensorNetwork) and torch.__version__ < "2.9":
-        pytest.skip("this torch cannot draw from a gamma distribution on the meta device")
     u = torch.zeros(2, 1) if make is curved_model else None
     size = model.simulate(1, 2, None if u is None else u[:, None])[1].shape[-1]
     filt = FILTERS[name](model, 40).to("meta")

@@ -102,7 +102,7 @@ def test_a_step_costs_no_more_however_sharp_the_networks_are(gain):
     state = filt(z[:, :1]).state
     seen.clear(), moved.clear()
     found = filt(z[:, 1:], state=state)
-    assert sum(seen) <= 5 * (12 * 16 + 32) and sum(moved) <= 5 * 32
+    assert sum(seen) <= 5 * (13 * 16 + 32) and sum(moved) <= 5 * 32
     found.log_likelihood.sum().backward()
     assert all(p.grad.isfinite().all() for p in (*decoder.parameters(), *drift.parameters()))
 

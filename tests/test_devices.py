@@ -1,13 +1,14 @@
-"""Stand-ins, on the CPU, for what other devices lack or do slowly. Those marked `gpu` need one."""
+"""Stand-ins, on the CPU, for what other devices lack or do slowly."""
 
-import importlib
-import sys
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
-from support import FILTERS, curved_model, every_filter, gaussian_model, seed
+from common import peak_megabytes
+from stand_in import Reads, as_accelerator
+from support import FILTERS, every_filter, gaussian_model, seed
+from test_gpu import CASES
+from test_gpu import case as gpu_case
 from test_torch import MODELS
 from test_training import trainer
 from torch import distributions as td
@@ -19,13 +20,15 @@ import torchpfgpf as pf
 from torchpfgpf.numerics import ambient
 from torchpfgpf.numerics.ambient import default_generator
 from torchpfgpf.numerics.memory import require_memory
-from torchpfgpf.runtime import diagnostics
 from torchpfgpf.training import FilterModule, SequenceData, load_weights
 
-# On CUDA these work matrix by matrix, or add in no fixed order.
-AVOIDED = ("linalg_qr", "geqrf", "scatter_add", "scatter_reduce", "bincount")
+# On CUDA these work matrix by matrix, add in no fixed order, or wait for the host.
+AVOIDED = ("linalg_qr", "geqrf", "scatter_add", "scatter_reduce", "bincount", "_linalg_eigh")
+AVOIDED += ("cholesky_solve", "linalg_matrix_exp")
 # Above 16 rows, these may wait for the host.
 BY_LU = ("linalg_lu", "_linalg_slogdet", "_linalg_det", "linalg_inv", "_linalg_solve_ex")
+# In deterministic mode these raise on CUDA, as does a cumsum of floats.
+UNORDERED = ("median.dim", "nanmedian", "kthvalue", "put", "histc")
 
 
 class Watch(TorchDispatchMode):
@@ -111,6 +114,18 @@ def test_no_operator_that_is_slow_or_unordered_on_cuda(name, make):
     assert not {op for op, v, _ in watch.calls if op.startswith(BY_LU) and v[0].shape[-1] > 16}
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_nor_in_any_other_model_or_in_deterministic_mode(name):
+    filt, z, u = gpu_case(name)
+    filt(z, u)  # Constants are checked once, on the host.
+    with as_accelerator(), Watch() as watch:
+        filt(z, u).log_likelihood.sum().backward()
+    avoided = tuple(op for op in AVOIDED + UNORDERED if op != "scatter_add")  # A gather's gradient.
+    assert not {op for op, _, _ in watch.calls if op.startswith(avoided)}
+    assert not {op for op, v, _ in watch.calls if op.startswith(BY_LU) and v[0].shape[-1] > 16}
+    assert not any("cumsum" in op and v[0].is_floating_point() for op, v, _ in watch.calls)
+
+
 @every_filter
 def test_a_step_copies_nothing_from_the_host(name, monkeypatch):
     parts = (
@@ -135,22 +150,10 @@ def test_a_step_copies_nothing_from_the_host(name, monkeypatch):
 
 
 @pytest.fixture
-def reads(monkeypatch):
+def reads():
     """Has the package take the CPU for a device that a read stalls, and lists the reads."""
-    found = []
-    for name, module in list(sys.modules.items()):
-        if name.startswith("torchpfgpf") and "reads_are_free" in vars(module):
-            monkeypatch.setattr(module, "reads_are_free", lambda like: False)
-    monkeypatch.setattr(diagnostics, "reported", lambda tree, *_: tree)  # Left to `state.check`.
-
-    class Reads(torch.overrides.TorchFunctionMode):
-        def __torch_function__(self, fn, types, args=(), kwargs=None):
-            if fn.__name__.strip("_") in ("item", "bool", "int", "float", "tolist", "nonzero"):
-                found.append(fn.__name__)
-            return fn(*args, **kwargs or {})
-
-    with Reads():
-        yield found
+    with as_accelerator(), Reads() as watch:
+        yield watch.found
 
 
 def mild(kind):
@@ -232,6 +235,36 @@ def test_tf32_does_not_reach_the_filters_algebra(name):
         torch.set_float32_matmul_precision("highest")
 
 
+@pytest.mark.parametrize("way", ["call", "steps", "smooth"])
+@pytest.mark.parametrize("name", ["ekf", "pfgpf"])
+def test_nor_its_backward_pass(name, way):
+    torch.set_default_dtype(torch.float32)
+    f = torch.nn.Parameter(torch.tensor([[1, 0.1], [0, 1]]))
+    cart = gaussian_model([0.0, 0.0], 1000.0, f, 1e-3, lambda x: x[..., :1], 0.01)
+    filt, z = FILTERS[name](cart, 32), cart.simulate(5, generator=seed())[1].detach()
+
+    def gradient():
+        state, generator = filt.initial_state(), seed()
+        for row in z if way == "steps" else ():
+            state = filt.step(state, row, generator=generator)
+        run = filt.smooth if way == "smooth" else filt
+        found = state if way == "steps" else run(z, generator=generator)
+        return torch.autograd.grad(found.log_likelihood + found.mean.sum(), f)
+
+    expected = gradient()
+    torch.set_float32_matmul_precision("high")
+    try:
+        with TF32():
+            assert_close(gradient(), expected)
+        assert torch.get_float32_matmul_precision() == "high"
+        f.register_hook(lambda _: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            gradient()
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
 def test_the_memory_guard_counts_free_memory(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (2**30, 80 * 2**30))
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 3 * 2**30)
@@ -240,50 +273,17 @@ def test_the_memory_guard_counts_free_memory(monkeypatch):
         require_memory(3 * 2**30, torch.device("cuda"), "")
 
 
-@pytest.mark.gpu
-@every_filter
-def test_a_seed_repeats_on_a_gpu(name):
-    filt = FILTERS[name](pf.models.Acoustic(), 64).cuda()
-    z = filt.model.simulate(10, 16)[1]
-    assert torch.equal(*(filt(z, generator=seed(0, "cuda")).mean for _ in range(2)))
-
-
-@pytest.mark.gpu
-@pytest.mark.parametrize("name", ["ekf", "ukf", "gpf", "pfgpf-edh", "bootstrap"])
-def test_a_step_with_an_explicit_flow_never_waits_for_a_gpu(name):
-    filt, z = FILTERS[name](curved_model(), 64).cuda(), torch.ones(2, 2, device="cuda")
-    state = filt.step(filt.step(filt.initial_state(2), z, z[:, :1]), z, z[:, :1])
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        state = filt.step(state, z, z[:, :1])
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-    assert state.mean.isfinite().all()
-
-
-@pytest.mark.gpu
-@pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_fused_on_a_gpu():
-    model, z, u = case("curved")
-    found = [
-        pf.PFGPF(model, fused=fused).cuda()(z.cuda(), u.cuda(), generator=seed(0, "cuda")).mean
-        for fused in (True, False)
-    ]
-    assert_close(*found)
-
-
 @pytest.mark.parametrize("name", ["pfgpf", "pfgpf-edh", "bootstrap"])
 @pytest.mark.parametrize("largest", [2**16, 2**24])
 @torch.no_grad()
 def test_the_memory_guard_is_within_twice_the_peak(name, largest, monkeypatch):
     """With chunks that cut the batch and the loops, and with those of an accelerator."""
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
     estimates, filt = [], FILTERS[name](pf.models.Acoustic(), 512)
     monkeypatch.setattr("torchpfgpf.runtime.chunks._CPU_NUMBERS", largest)
     monkeypatch.setattr(
         "torchpfgpf.runtime.footprint.require_memory", lambda n, *_: estimates.append(n)
     )
-    peak = importlib.import_module("common").peak_megabytes(filt, filt.model.simulate(1, 8)[1])
+    peak = peak_megabytes(filt, filt.model.simulate(1, 8)[1])
     assert 0.5 < estimates[0] / 2**20 / peak < 2
 
 
@@ -295,7 +295,6 @@ PRECISION_SWITCHES = {
 }
 
 
-@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="torch before 2.9")
 @pytest.mark.parametrize("name", PRECISION_SWITCHES)
 def test_the_precision_settings_are_as_if_no_filter_had_run(name):
     holder, setting, on, off = PRECISION_SWITCHES[name]

@@ -7,9 +7,8 @@ import pytest
 import torch
 from lightning.pytorch import Trainer
 from scipy import sparse
-from support import assert_unbiased, seed
+from support import DEVICES, assert_unbiased, ring, seed
 from torch import distributions as dist
-from torch import nn
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -20,24 +19,7 @@ NAN = float("nan")
 both = pytest.mark.parametrize("kind", [pf.LocalFlowFilter, pf.EnKF])
 
 
-def ring(size=12, elementwise=True):
-    """It has an input, and parameters in each part."""
-    decay, gain = (nn.Parameter(torch.tensor(value)) for value in (0.7, 0.5))
-    model = pf.StateSpaceModel(
-        pf.Gaussian(nn.Parameter(torch.zeros(size)), 1.0),
-        pf.GaussianTransition(
-            lambda x, u: decay * x + 0.3 * x.roll(1, -1).sin() + 0.1 * u,
-            pf.LearnableCovariance(0.2),
-        ),
-        pf.Observation(lambda x: dist.Poisson((gain * x + 1).exp()), elementwise=elementwise),
-        locations=range(size),
-        period=size,
-    )
-    model.decay, model.gain = decay, gain
-    return model
-
-
-@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
+@pytest.fixture(params=DEVICES)
 def case(kind, request):
     model, u, device = ring(), torch.randn(2, 4, 1, generator=seed(1)), request.param
     z = model.simulate(4, 2, u, seed(2))[1].detach()

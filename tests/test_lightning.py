@@ -3,6 +3,7 @@
 import math
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -14,7 +15,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchpfgpf as pf
-from torchpfgpf.training import FilterModule, SequenceData
+from torchpfgpf.training import FilterModule, SequenceData, load_weights
 
 SGD = partial(torch.optim.SGD, lr=0.1)
 LOADERS = {
@@ -48,6 +49,55 @@ def test_a_gradient_scaler_changes_nothing(clip):
         )
     assert weight(mixed) == pytest.approx(weight(plain), rel=1e-5) and weight(plain) < -0.04
     assert mixed.skipped_batches == plain.skipped_batches == 1
+
+
+@pytest.mark.parametrize("accumulated", [1, 2])
+def test_an_overflow_of_the_scaler_costs_one_update(accumulated):
+    torch.set_default_dtype(torch.float32)
+    parts = pf.GaussianTransition(torch.nn.Linear(1, 1), 0.2), pf.GaussianObservation(1.0, 0.3)
+    module = FilterModule(
+        pf.PFGPF(pf.StateSpaceModel(pf.Gaussian(0, 1), *parts, autocast=True), 32), window=2
+    )
+    scaler = torch.amp.GradScaler("cpu", 2.0**24)
+    plugin = MixedPrecision("16-mixed", "cpu", scaler)
+    plugin.autocast_context_manager = partial(torch.autocast, "cpu", torch.float16)
+    fitter = trainer(max_epochs=1, plugins=plugin, accumulate_grad_batches=accumulated)
+    fitter.fit(module, SequenceData(observations(120, 1), **ALL))
+    made = int(next(iter(fitter.optimizers[0].state.values()))["step"])
+    overflows = 24 - math.log2(scaler.get_scale())
+    assert overflows > 0 and made == 60 // accumulated - overflows and not module.skipped_batches
+
+
+@pytest.mark.parametrize("precision", ["bf16-true", "16-true"])
+def test_true_half_precision_is_refused_before_anything_is_rounded(precision):
+    module = FilterModule(pf.EKF(unknown_noise()))
+    with pytest.raises(ValueError, match=precision):
+        trainer(precision=precision).fit(module, SequenceData(observations(), **ALL))
+    assert all(value.dtype == torch.float64 for value in module.state_dict().values())
+
+
+@pytest.mark.parametrize("is_converted", [True, False])
+def test_numpy_numbers_do_not_spoil_a_checkpoint(is_converted, tmp_path):
+    fading = partial(torch.optim.lr_scheduler.LambdaLR, lr_lambda=lambda epoch: np.exp(-epoch))
+    settings = {"lr": np.float64(0.01), "lr_scheduler": fading, "max_grad_norm": np.float32(5)}
+    module, path = fitted(SequenceData(observations(), **ALL), settings), tmp_path / "a.ckpt"
+    module.trainer.save_checkpoint(path)
+    checkpoint = torch.load(path, weights_only=True)
+    if not is_converted:  # As an earlier release wrote it.
+        checkpoint["hyper_parameters"] |= {"lr": np.float64(0.01), "window": np.int64(2)}
+        torch.save(checkpoint, path)
+    assert_close(
+        load_weights(pf.EKF(unknown_noise()), path).state_dict(), module.filter.state_dict()
+    )
+
+
+def test_sparse_gradients_are_trained():
+    table = torch.nn.Embedding(3, 1, sparse=True)
+    model = gaussian_model(f=lambda x, u: x / 2 + table(u[..., 0].long()), q=0.1)
+    model.table, before = table, table.weight.detach().clone()
+    module = FilterModule(pf.PFGPF(model, 32), optimizer=torch.optim.SparseAdam)
+    trainer(max_epochs=2).fit(module, SequenceData(observations(), torch.ones(4, 20, 1), **ALL))
+    assert (table.weight != before).flatten().tolist() == [False, True, False]
 
 
 @every_loader

@@ -83,13 +83,13 @@ class Online(nn.Module):
         return self.filter.step(state, z, u)
 
 
-@pytest.mark.skipif(torch.__version__ < "2.13", reason="it exports no derivatives")
 @pytest.mark.parametrize("make", [pf.EKF, pf.UKF, lambda m: pf.PFGPF(m, 16, flow=pf.EDH(2))])
 @torch.no_grad()
-def test_an_online_step_exports(make):
+def test_an_online_step_exports_and_loads(make, tmp_path):
     online, (z, u) = Online(make(curved_model())), data()
     state = online(online.filter.initial_state(2), z[:, 0], u[:, 0])
-    exported = torch.export.export(online, (state, z[:, 1], u[:, 1])).module()
+    torch.export.save(torch.export.export(online, (state, z[:, 1], u[:, 1])), tmp_path / "a.pt2")
+    exported = torch.export.load(tmp_path / "a.pt2").module()
     found = []
     for step in (exported, online):
         torch.manual_seed(0)
@@ -209,3 +209,15 @@ def test_a_whole_filter_is_saved_after_use():
     torch.save(filt, file)
     loaded = torch.load(io.BytesIO(file.getvalue()), weights_only=False)
     assert_close(loaded(z, generator=seed()).mean, expected)
+
+
+def test_a_state_dict_is_contiguous():
+    f, h = nn.Parameter(torch.randn(3, 3).T), torch.randn(3, 2).T
+    filt = pf.EKF(gaussian_model([0.0] * 3, torch.eye(3).T.numpy(), f, 1.0, h))
+    for convert in (torch.float64, torch.float32):
+        assert all(value.is_contiguous() for value in filt.to(convert).state_dict().values())
+
+
+def test_a_model_in_half_precision_is_refused():
+    with pytest.raises(TypeError, match=r"bfloat16\. Half precision"):
+        pf.EKF(gaussian_model(1000.3)).bfloat16()(torch.ones(3).bfloat16())

@@ -9,9 +9,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 PathLike = str | os.PathLike[str]
+# A checkpoint of another module, or of an earlier release, may hold a learning rate as one.
+_NUMPY_NUMBERS: list[Any] = [np.float64().__reduce__()[0], np.dtype]
+_NUMPY_NUMBERS += {type(np.dtype(code)) for code in "?efd" + np.typecodes["AllInteger"]}
 
 
 @contextmanager
@@ -32,7 +36,8 @@ def atomic(path: PathLike) -> Iterator[Path]:
 def load_tensors(path: PathLike, what: str) -> dict[str, Any]:
     """Load a dictionary that ``torch.save`` wrote, onto the CPU."""
     try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
+        with torch.serialization.safe_globals(_NUMPY_NUMBERS):
+            content = torch.load(path, map_location="cpu", weights_only=True)
     except (
         pickle.UnpicklingError,
         RuntimeError,

@@ -93,8 +93,8 @@ class _Checker:
             ("calibration", 0.26, self._calibration),
             ("likelihood", 0.36, self._likelihood),
             ("precision", 0.42, self._precision),
-            ("gradient", 0.52, self._gradient),
-            ("accuracy", 0.78, self._accuracy),
+            ("gradient", 0.58, self._gradient),
+            ("accuracy", 0.8, self._accuracy),
         ):
             yield topic
             self.clock.until = until
@@ -236,9 +236,7 @@ class _Checker:
 
     def _gradient(self) -> Finding:
         other = self.simulated and self.simulated.data
-        return measures.gradient_noise(
-            self.filter, self.data, other, self._own().seconds, self.clock
-        )
+        return measures.gradient(self.filter, self.data, other, self._own().seconds, self.clock)
 
     def _accuracy(self) -> Finding:
         if not self.filter._is_dense:

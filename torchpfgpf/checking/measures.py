@@ -4,7 +4,7 @@ import math
 import warnings
 from copy import deepcopy
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,10 +15,16 @@ from ..models.state_space import StateSpaceModel
 from ..models.structure import flat_series, with_layouts
 from ..runtime.base import Filter
 from .exact import SLIGHT, Exact
+from .gradient import NO_GRADIENT, Point, directions, mismatch, trained, unreached, with_gradient
 from .report import Finding
 from .trials import Clock, Data, NotCheckedError, Trial, attempt, errors, squared_distances
 
 _REPEATS = 6
+_USE_THE_DEFAULT = "If the filter has a `gradient` option, try the default PFGPF without it."
+_WRONG_GRADIENT = (
+    "it is wrong. Along {} it gives a slope of {:.3g}, where differences of the log-likelihood "
+    "give {:.3g}, over {} steps. Look for .detach(), .sample() or NumPy on that parameter's way. "
+) + _USE_THE_DEFAULT
 
 
 def _finding(is_problem: bool, value: float, text: str, advice: str = "") -> Finding:
@@ -93,36 +99,56 @@ def likelihood_noise(runs: list[Trial]) -> Finding:
 
 
 @torch.enable_grad()
-def gradient_noise(
+def gradient(
     filter: Filter, data: Data, other: Data | None, seconds: float, clock: Clock
 ) -> Finding:
-    """At a maximum the gradient is zero, so its size on ``other`` data from the model counts too.
-
-    A pass without gradients takes so many ``seconds``.
-    """
-    weights = [weight for weight in filter.model.parameters() if weight.requires_grad]
-    if not weights:
+    """Whether it is absent, wrong or noisy. At a maximum it is zero, so its size on ``other`` data
+    from the model counts too. A pass without gradients takes so many ``seconds``."""
+    if not (weights := trained(filter.model)):
         raise NotCheckedError("the model has no parameters")
-    steps = min(data.z.shape[1], int(data.z.shape[1] * clock.left() / (5 * _REPEATS * seconds)))
+    steps = min(data.z.shape[1], int(data.z.shape[1] * clock.left() / (10 * _REPEATS * seconds)))
     if steps < 1:
         raise NotCheckedError("there was no time for it")
 
-    def gradient(of: Data, number: int, group: int = 0) -> Tensor:
+    def total(number: int, of: Data = data, group: int = 0) -> Tensor:
         given = of(slice(group * len(data.z), (group + 1) * len(data.z)), slice(steps)).given()
-        total = filter(*given, None, clock.generator(number), keep_cov=False).log_likelihood.sum()
-        found = torch.autograd.grad(total, weights, materialize_grads=True)
-        return torch.cat([part.flatten() for part in found])
+        found = filter(*given, None, clock.generator(number), keep_cov=False)
+        return found.step_log_likelihood.cpu().double().sum()
+
+    def run(*which: Any) -> Point:
+        return with_gradient(total(*which), weights)
 
     with attempt("the backward pass"):
-        slopes: list[Tensor] = []
-        while len(slopes) < 2 or (len(slopes) < _REPEATS - 1 and clock.left() > 0):
-            slopes.append(gradient(data, len(slopes)))
-        sizes = [torch.stack(slopes).mean(0)]
-        if other is not None:
-            sizes += [gradient(other, 0, n) for n in range(min(3, len(other.z) // len(data.z)))]
-    size = torch.stack(sizes).norm(dim=-1).square().mean().sqrt()
-    share = float(torch.stack(slopes).std(0).norm() / size.clamp(min=1e-30))
-    text = f"{share:.1%} of the gradient's size is Monte Carlo error, over {steps} steps."
+        runs = [run(0)]
+        if names := unreached(weights, partial(run, 0), runs[0]):
+            return Finding("problem", f"{NO_GRADIENT.format(', '.join(names))}.")
+        while len(runs) < 3 or (len(runs) < _REPEATS - 1 and clock.left() > 0):
+            runs.append(run(len(runs)))
+        groups = range(0 if other is None else min(3, len(other.z) // len(data.z)))
+        flat = torch.stack(
+            [
+                torch.cat([*map(torch.flatten, v)])
+                for _, v in runs + [run(0, other, n) for n in groups]
+            ]
+        )
+        if not flat.isfinite().all():
+            return Finding("problem", f"it is not finite, over {steps} steps. {_USE_THE_DEFAULT}")
+        mean = [torch.stack(parts).mean(0) for parts in zip(*(v for _, v in runs), strict=True)]
+        tried = 0
+        for name, direction in directions(weights, mean):
+            if tried and clock.left() <= 0:
+                break
+            with torch.no_grad():
+                wrong = mismatch(weights, name, direction, runs, lambda n: float(total(n)))
+            if wrong is not None:
+                return Finding("problem", _WRONG_GRADIENT.format(*wrong, steps))
+            tried += 1
+    sizes = torch.cat([flat[: len(runs)].mean(0, keepdim=True), flat[len(runs) :]]).norm(dim=-1)
+    share = float(flat[: len(runs)].std(0).norm() / sizes.square().mean().sqrt().clamp(min=1e-30))
+    text = (
+        f"{share:.1%} of the gradient's size is Monte Carlo error, over {steps} steps. It agrees "
+        f"with differences of the log-likelihood in {tried} direction{'s' * (tried != 1)}."
+    )
     return _finding(not share < 1, share, text, "Training will be slow; add particles.")
 
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.inverse_root import inverse_root
-from ..numerics.linalg import diagonal, eye, safe_sqrt
+from ..numerics.linalg import cholesky_solve, diagonal, eye, safe_sqrt
 from ..problem.control import Control
 from .neighbourhoods import Group, Neighbourhoods
 
@@ -68,9 +68,9 @@ def cavities(factors: Factors, near: Neighbourhoods, control: Control) -> tuple[
         own, (gram, is_tall) = _picked(units, group.own).mT, _gram(rows)
         factor = torch.linalg.cholesky_ex(gram)[0]
         if is_tall:
-            spread = torch.cholesky_solve(own, factor)
+            spread = cholesky_solve(own, factor)
         else:
-            spread = own - rows.mT @ torch.cholesky_solve(rows @ own, factor)
+            spread = own - rows.mT @ cholesky_solve(rows @ own, factor)
         mean = (spread.mT @ (rows.mT @ (offset + pull)))[..., 0]
         found.append(torch.stack([mean, (spread * own).sum(-2)], -1).flatten(1, 2))
     mean, variance = torch.cat(found, 1).index_select(1, near.own_slots).unbind(-1)
@@ -121,7 +121,9 @@ def _flowed(anomalies: Tensor, rows: Tensor, offset: Tensor, pull: Tensor) -> Te
         mean, moved = root @ (root @ (rows.mT @ (offset + pull))), anomalies @ root
     else:
         mean = rows.mT @ (root @ (root @ (offset + pull)))
-        inner = root @ torch.linalg.solve_ex(root + eye(root.shape[-1], root), root)[0]
+        inner = root @ cholesky_solve(
+            root, torch.linalg.cholesky_ex(root + eye(root.shape[-1], root))[0]
+        )
         moved = anomalies - anomalies @ rows.mT @ inner @ rows
     return torch.cat([moved, mean.mT.expand_as(moved), anomalies @ mean], -1).flatten(1, 2)
 
@@ -131,9 +133,9 @@ def _evidence(rows: Tensor, offset: Tensor, pull: Tensor) -> Tensor:
     gram, is_tall = _gram(rows)
     factor = torch.linalg.cholesky_ex(gram)[0]
     if is_tall:
-        mean = torch.cholesky_solve(rows.mT @ (offset + pull), factor)
+        mean = cholesky_solve(rows.mT @ (offset + pull), factor)
     else:
-        mean = rows.mT @ torch.cholesky_solve(offset + pull, factor)
+        mean = rows.mT @ cholesky_solve(offset + pull, factor)
     # Taken at the peak, this has no large terms that cancel, and no first-order error.
     miss = rows @ mean - offset
     fit = (miss * (pull - miss / 2)).sum((1, 2, 3)) - mean.square().sum((1, 2, 3)) / 2

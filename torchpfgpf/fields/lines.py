@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..numerics.host import table
 from ..numerics.linalg import safe_sqrt
 from ..numerics.trees import each
 from ..problem.control import Control
@@ -61,10 +62,12 @@ def by_state(step: Step, sensor: Sensor, members: Tensor) -> Lines:
         return log_densities(sensor._replace(law=likelihood.law(x)))
 
     line = Line(log_likelihood, lambda: _guess(sensor, scores), mean, _positive(std))
-    return Lines(_rows(scores).unsqueeze(2), line, *_rule(1, mean), sensor.present)
+    return Lines(
+        _rows(scores).unsqueeze(2), line, *table(_hermite_rule, (1,), mean), sensor.present
+    )
 
 
-def _rule(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
+def _hermite_rule(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
     places, weights = np.polynomial.hermite_e.hermegauss(count)
     return like.new_tensor(places), like.new_tensor(weights / weights.sum())
 
@@ -123,7 +126,7 @@ def by_parameters(step: Step, sensor: Sensor, members: Tensor) -> Lines:
     mean, std = (v.take_along_dim(index, -1)[..., 0] for v in (means, _positive(stds)))
     has_two = scores.shape[-1] > 1 and not step.control.all(rest < _DISTINCT)
     second = second * (rest >= _DISTINCT)
-    places, weights = _rule(_ACROSS if has_two else 1, mean)
+    places, weights = table(_hermite_rule, (_ACROSS if has_two else 1,), mean)
     along = stds * slopes(first)
     origins = means.unsqueeze(2) + (stds * slopes(second)).unsqueeze(2) * places[:, None, None]
 

@@ -85,7 +85,8 @@ class BootstrapFilter(Filter):
         likelihood, count = step.likelihood, self.num_particles
         log_weights = belief.carry["log_weights"]
         if alive is not None:
-            log_weights = log_weights.masked_fill(~alive, -math.inf).log_softmax(-1)
+            total = log_weights.logsumexp(-1, keepdim=True)  # Zero, but with a gradient.
+            log_weights = log_weights.masked_fill(~alive, -math.inf).log_softmax(-1) + total
         log_weights = log_weights + log_ratio + domain.log_likelihood(step, particles)
         particles = ensemble.gathered(step, particles, log_weights)
         update = ensemble.summary(likelihood, particles, log_weights)

@@ -22,7 +22,6 @@ from torch import Tensor
 from .. import tuning
 from ..numerics.host import table
 from ..numerics.linalg import eye, select
-from ..numerics.records import traceable
 from ..numerics.small import log_pivots, product, scaled_product, solve_lower, squared_norms
 from ..numerics.trees import each
 from ..problem.points import few_points
@@ -31,7 +30,6 @@ from ..problem.step import Step
 from .affine import AffineMap
 
 
-@traceable
 class Steered(NamedTuple):
     flow: AffineMap
     points: Tensor  # [B, d, n]; those of the last round

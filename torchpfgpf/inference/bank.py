@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..numerics.linalg import select
 from ..numerics.moments import effective_size, mixture_moments
-from ..numerics.records import traceable
 from ..numerics.trees import each
 from ..problem.step import Step, Update
 from .importance import WeightedSample
@@ -21,7 +20,6 @@ from .modes import POOR_SUMMARY, cluster
 from .splitting import split
 
 
-@traceable
 class Bank(NamedTuple):
     log_weights: Tensor  # [B G]
     means: Tensor  # [B G, D]

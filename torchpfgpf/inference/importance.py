@@ -13,7 +13,6 @@ from .. import tuning
 from ..numerics.frame import Frame
 from ..numerics.linalg import diagonal, eye, outer, psd_factor, select, symmetric, take, whiten
 from ..numerics.moments import effective_size, mixture_moments, normalised, weighted_moments
-from ..numerics.records import traceable
 from ..numerics.small import cholesky, log_pivots, product, squared_norms, transposed
 from ..problem.draws import can_balance
 from ..problem.likelihood import Likelihood
@@ -30,7 +29,6 @@ from .gradient import Gradient, Probe, importance_weights, proposing
 NEGLIGIBLE = -200.0
 
 
-@traceable
 class WeightedSample(NamedTuple):
     frame: Frame
     cloud: Cloud  # The particles, and the proposal that they came from.

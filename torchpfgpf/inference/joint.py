@@ -24,7 +24,6 @@ from ..numerics.linalg import (
     take,
 )
 from ..numerics.moments import Rule, effective_size, normalised, weighted_moments
-from ..numerics.records import traceable
 from ..numerics.sampling import systematic
 from ..numerics.small import transposed
 from ..numerics.trees import each, joined
@@ -39,7 +38,6 @@ from .modes import negentropy_by_moments
 Observe = Callable[[Step, Prediction], Update]  # The ordinary update.
 
 
-@traceable
 class Weighed(NamedTuple):
     update: Update
     states: Tensor  # [B, n, D]; where the paths end

@@ -33,7 +33,7 @@ def _version(tensor: Tensor) -> int:
 
 
 def _numbers(tensor: Tensor) -> np.ndarray:
-    return tensor.cpu().double().numpy().copy()
+    return tensor.cpu().double().numpy().copy(order="C")
 
 
 class Array(nn.Module):
@@ -72,7 +72,7 @@ class Array(nn.Module):
                 self._given = _numbers(tensor)
             device = tensor.device if isinstance(value, Tensor) else default_device()
             dtype = tensor.dtype if self.sets_dtype else torch.get_default_dtype()
-            tensor = tensor.to(device, dtype, copy=True)
+            tensor = tensor.to(device, dtype, copy=True, memory_format=torch.contiguous_format)
         self.register_buffer("value", tensor)
         self._stamp, self._agrees = Stamp(tensor), self._given is not None
 
@@ -108,6 +108,13 @@ class Array(nn.Module):
             self.value = torch.from_numpy(given).to(self.value, copy=True)
             self._stamp, self._wide = Stamp(self.value), None
         return self
+
+    def _save_to_state_dict(
+        self, destination: dict[str, Any], prefix: str, keep_vars: bool
+    ) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not keep_vars:  # safetensors refuses a transposed parameter.
+            destination[f"{prefix}value"] = destination[f"{prefix}value"].contiguous()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         key = f"{prefix}value"

@@ -7,13 +7,13 @@ import torch
 from torch import Generator, Tensor
 
 from ..laws import GaussianLaw, Law, SampledLaw
-from ..numerics.host import can_read
+from ..numerics.host import can_read, reads_are_free
 from ..numerics.linalg import safe_sqrt
 from ..numerics.noise import Noise
 from ..numerics.sampling import normal
 from .covariance import Covariance, CovarianceLike
 from .functions import Map, derivative_of
-from .integration import Rate, diffused, exponential, is_stiff, runge_kutta, step_count
+from .integration import Rate, diffused, exponential, runge_kutta, step_count
 from .neural import NeuralFunction
 from .sparse import is_sparse
 from .transition import Additive, BaseTransition, check_size
@@ -149,24 +149,16 @@ class ContinuousTransition(BaseTransition):
         return SampledLaw(x)
 
     def _exactly(self, x: Tensor, inputs: Tensor | None) -> tuple[Tensor, Noise]:
-        matrix, noise = self.rate.matrix(x), self.cov(x, inputs, x.shape[-1])
+        """In float64, since a slow rate may be the difference of two fast ones."""
+        has_float64 = x.device.type in ("cpu", "cuda")
+        like = x.new_empty(1, 1, x.shape[-1], dtype=torch.float64) if has_float64 else x
+        matrix, noise = self.rate.matrix(like), self.cov(x, inputs, x.shape[-1])
         assert matrix is not None
         check_size(len(matrix), x, "rate")
-        dt = x.new_full((1, 1, 1), self.dt) if self.dt else _interval(x, inputs)
+        dt = like.new_full((1, 1, 1), self.dt) if self.dt else _interval(like, inputs)
         diffusion = noise.checked().matrix()[0, 0] if self.diffuses else torch.zeros_like(matrix)
-        if x.dtype != torch.float64 and can_read(x) and is_stiff(matrix, dt):
-            slope, cov = (
-                v.to(x) for v in exponential(self._precisely(matrix), *map(_wide, (diffusion, dt)))
-            )
-        else:
-            slope, cov = exponential(matrix, diffusion, dt)
+        slope, cov = (v.to(x.dtype) for v in exponential(matrix, diffusion.to(like.dtype), dt))
         return slope, Noise(cov.unsqueeze(1), trusted=True) if self.diffuses else noise
-
-    def _precisely(self, matrix: Tensor) -> Tensor:
-        """The rate's ``matrix`` in float64 on the host, with all the digits that it was given."""
-        given = None if self.rate.array is None else self.rate.array.given()
-        is_whole = given is not None and given.shape == matrix.shape
-        return torch.from_numpy(given) if is_whole else _wide(matrix)
 
     def _step_error(self, x: Tensor, inputs: Tensor | None) -> tuple[Tensor, Tensor]:
         """How much steps of half the length change `f`; and how far it then moves ``x``."""
@@ -217,10 +209,6 @@ class ContinuousTransition(BaseTransition):
             yield h * (counts > done)
 
 
-def _wide(value: Tensor) -> Tensor:
-    return value.cpu().double()
-
-
 class _Linear:
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = matrix
@@ -230,10 +218,10 @@ class _Linear:
 
 
 def _interval(x: Tensor, inputs: Tensor | None) -> Tensor:
-    """dt [B, 1, 1]. Where it cannot be read, a negative one becomes NaN."""
+    """dt [B, 1, 1]. Where a read would wait, a negative one becomes NaN."""
     if inputs is None:
         raise TypeError("this transition takes dt from the first column of `inputs`, so pass them")
     dt = inputs[:, :1].unsqueeze(1).to(x.dtype)
-    if can_read(dt) and (dt < 0).any():
+    if reads_are_free(dt) and (dt < 0).any():
         raise ValueError(f"the first column of `inputs` is dt, but holds {float(dt.min()):g}")
     return dt.masked_fill(dt < 0, math.nan)

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from ..numerics import derivatives
-from ..numerics.host import can_read
+from ..numerics.host import reads_are_free
 from ..numerics.linalg import eye, symmetric
-from ..numerics.roots import least_share
 
 Rate = Callable[[Tensor], Tensor]
 
-# Where the norm of a matrix times dt cannot be read, it may be up to 2 to this power.
-_BLIND_DOUBLINGS = 12
+# So many terms give an exponential in float64, if the norm of a matrix times dt is this short.
+_TERMS, _SHORT = 12, 0.25
+# Where that norm cannot be read, it may be 2 to this power times as large, or about 10^8.
+_BLIND_DOUBLINGS = 29
 
 
 def step_count(duration: float, longest: float) -> int:
@@ -49,33 +50,29 @@ def diffused(
     return symmetric(half @ cov @ half.mT + added)
 
 
-def is_stiff(matrix: Tensor, dt: Tensor) -> bool:
-    """Whether `exponential` would double its time so often that a slow rate is rounded away."""
-    reach = matrix.detach().abs().sum(-1).amax() * dt.detach().amax()
-    return bool(reach * least_share(matrix) > 0.01)
-
-
 def exponential(matrix: Tensor, diffusion: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
     """The map [B, D, D] of ``dx = matrix x dt + noise`` over ``dt`` [B, 1, 1], and the noise's
     covariance.
 
     Van Loan's exponential of blocks grows as the system decays, and over a long time would
-    overflow. So it is taken over a short time, which is then doubled.
+    overflow. So it is taken over a short time, by Taylor's series, and that time is then doubled.
+    ``torch.linalg.matrix_exp`` would wait for the host.
     """
     size, doublings = len(matrix), _BLIND_DOUBLINGS
-    reach = (matrix.detach().abs().sum(-1).amax() * dt.detach()).nan_to_num(0.0, 0.0)
-    needed = reach.clamp(min=1).log2().ceil()
-    if can_read(needed):
-        doublings = int(needed.max())
-    needed = needed.clamp(max=doublings)
-    # The covariance is linear in the diffusion, whose size would only slow the exponential down.
-    unit = diffusion.detach().abs().amax().clamp(min=torch.finfo(dt.dtype).tiny ** 0.5)
-    top = torch.cat([-matrix, diffusion / unit], -1)
+    reach = (matrix.detach().abs().sum(-1).amax() * dt.detach()).nan_to_num(0.0, 0.0) / _SHORT
+    if reads_are_free(reach):
+        doublings = int(reach.max().clamp(min=1).log2().ceil())
+    top = torch.cat([-matrix, diffusion], -1)
     blocks = torch.cat([top, torch.cat([torch.zeros_like(matrix), matrix.mT], -1)])
-    found = torch.linalg.matrix_exp(blocks * (dt * 0.5**needed))
-    slope = found[:, size:, size:].mT
-    cov = slope @ found[:, :size, size:]
-    for done in range(doublings):
-        cov = torch.where(needed > done, cov + slope @ cov @ slope.mT, cov)
-        slope = torch.where(needed > done, slope @ slope, slope)
-    return slope, unit * symmetric(cov)
+    blocks = blocks * (dt * 0.5**doublings).masked_fill(reach > 2.0**doublings, math.nan)
+    # Each map is kept less the identity, which would round a slow rate away.
+    change = blocks / _TERMS
+    for term in range(_TERMS - 1, 0, -1):
+        change = torch.baddbmm(blocks, blocks, change, beta=1 / term, alpha=1 / term)
+    change, cov, identity = change[:, size:, size:].mT, change[:, :size, size:], eye(size, dt)
+    cov = (slope := change + identity) @ cov
+    for _ in range(doublings):
+        cov = torch.baddbmm(cov, slope @ cov, slope.mT)
+        change = torch.baddbmm(change, change, change, beta=2)
+        slope = change + identity
+    return slope, symmetric(cov)

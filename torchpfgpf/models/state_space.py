@@ -13,7 +13,7 @@ from ..numerics.ambient import drawing_from
 from ..numerics.host import can_read
 from ..numerics.layout import Layout, nested
 from ..numerics.memory import require_memory
-from ..numerics.precision import full_precision
+from ..numerics.precision import full_precision, precise_backward
 from ..renamed import Renamed
 from .arrays import Array, Stamp
 from .distributions import tensors
@@ -26,6 +26,12 @@ from .sensors import ObservationDict
 from .structure import Structured, flat_series
 from .transition import BaseTransition
 from .values import ArrayLike, as_tensor, indices, narrowed, positive_int
+
+HALF_PRECISION = (
+    "Half precision has three digits, which rounds readings and covariances. Keep the filter and "
+    "its data in float32; for half precision in its networks, use 'bf16-mixed', '16-mixed' or "
+    "torch.autocast, and give the model autocast=True"
+)
 
 
 class StateSpaceModel(Renamed, nn.Module):
@@ -178,6 +184,8 @@ class StateSpaceModel(Renamed, nn.Module):
 
     def _check_call(self, batch_size: int, dtype: torch.dtype, has_inputs: bool) -> None:
         """Raise unless the model can run on such a batch."""
+        if self.template.dtype != self.dtype:
+            raise TypeError(f"the model is {self.template.dtype}. {HALF_PRECISION}")
         if self.prior.batch_size not in (1, batch_size):
             raise ValueError(
                 f"`prior` is for {self.prior.batch_size} sequences, but the batch has {batch_size}"
@@ -194,6 +202,7 @@ class StateSpaceModel(Renamed, nn.Module):
                     "convert one of them with .to()"
                 )
 
+    @precise_backward
     def simulate(
         self,
         num_steps: int,

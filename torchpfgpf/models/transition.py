@@ -9,14 +9,12 @@ from torch.distributions import Distribution
 from ..laws import GaussianLaw, Law, SampledLaw, law_of
 from ..numerics.ambient import Unvalidated, as_global
 from ..numerics.noise import Noise
-from ..numerics.records import traceable
 from ..renamed import Renamed
 from .covariance import Covariance, CovarianceLike
 from .functions import Map, UserFunction, for_each
 from .values import ArrayLike
 
 
-@traceable
 class Additive(NamedTuple):
     """A transition that adds one Gaussian noise to ``f(x, inputs)``, whatever those are."""
 

@@ -63,7 +63,7 @@ def as_sequences(value: Series, name: str) -> list[Tensor]:
 def parameter(value: ArrayLike, name: str) -> nn.Parameter:
     """A trainable copy of ``value``, in the default dtype unless it is a floating-point tensor."""
     own = isinstance(value, Tensor) and value.is_floating_point()
-    tensor = as_tensor(value, name).detach().clone()
+    tensor = as_tensor(value, name).detach().clone(memory_format=torch.contiguous_format)
     device = tensor.device if isinstance(value, Tensor) else default_device()
     return nn.Parameter(tensor if own else tensor.to(device, torch.get_default_dtype()))
 

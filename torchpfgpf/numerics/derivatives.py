@@ -134,7 +134,8 @@ def _pull(fn: Function, x: Tensor, weights: Tensor | None) -> tuple[Tensor, Tens
 
 
 def _without_a_reverse_pass(fn: Function, x: Tensor) -> tuple[Tensor, Tensor]:
-    return _by_pushes(fn, x) if _is_exporting() else _by_differences(fn, x)
+    exports_pushes = _is_exporting() and torch.__version__ >= "2.13"
+    return _by_pushes(fn, x) if exports_pushes else _by_differences(fn, x)
 
 
 def _is_exporting() -> bool:

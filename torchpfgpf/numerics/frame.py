@@ -17,7 +17,6 @@ from torch.nn.functional import pad
 from .derivatives import first_order_change
 from .host import reads_are_free
 from .linalg import diagonal, free_pivots, outer, whiten
-from .records import traceable
 from .roots import Assume, Spread, factor_of
 from .small import placed, product, scaled_product, solve_lower, transposed
 
@@ -32,7 +31,6 @@ class Ordering:
         self.back = self.forward.argsort()
 
 
-@traceable
 class Centring(NamedTuple):
     """How a posterior moves with its predictive, and with its likelihood's own parameters."""
 
@@ -43,7 +41,6 @@ class Centring(NamedTuple):
     velocity: Tensor | None = None
 
 
-@traceable
 class Frame(NamedTuple):
     mean: Tensor  # [B, D]
     basis: Tensor  # [B, D, d]

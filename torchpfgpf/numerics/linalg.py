@@ -58,6 +58,19 @@ def safe_sqrt(value: Tensor) -> Tensor:
     return value.masked_fill(zero, 1.0).sqrt().masked_fill(zero, 0.0)
 
 
+def running_total(shares: Tensor) -> Tensor:
+    """The cumulative sum along the last axis, of ``shares`` that add up to less than 8.
+
+    It adds whole numbers, since a ``cumsum`` of floats has no fixed order on CUDA.
+    """
+    return (shares.detach() * 2.0**60).long().cumsum(-1).to(shares.dtype) * 2.0**-60
+
+
+def median(values: Tensor) -> Tensor:
+    """The lower one [B, 1, D] of ``values`` [B, K, D]. torch's own raises in deterministic mode."""
+    return values.sort(1).values[:, (values.shape[1] - 1) // 2, None]
+
+
 def all_finite(value: Tensor) -> Tensor:
     """Whether each sequence of ``value`` [B, ...] is finite; [B]."""
     # A sum is cheaper than a test of each entry, and overflows only where the filter would too.
@@ -158,6 +171,12 @@ def log_volume(factor: Tensor) -> Tensor:
     """The log-determinant [B, 1] of a triangular factor, over the coordinates that vary."""
     pivots = diagonal(factor)
     return pivots.masked_fill(pivots == 0, 1.0).log().sum(-1, keepdim=True)
+
+
+def cholesky_solve(columns: Tensor, factor: Tensor) -> Tensor:
+    """As torch's, which for a batch waits for the host on CUDA."""
+    half = torch.linalg.solve_triangular(factor, columns, upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True)
 
 
 def definite_inverse(matrix: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from .. import tuning
 from .host import table
-from .linalg import psd_factor
+from .linalg import psd_factor, running_total
 from .small import cholesky, product, solve_lower
 
 # With so many draws beyond two for each dimension, a nearly singular set is too rare to meet.
@@ -105,7 +105,7 @@ def mirrored(half: Tensor, count: int | None = None) -> Tensor:
 
 def systematic(weights: Tensor, count: int, start: Tensor) -> Tensor:
     """Systematic resampling [B, count] of ``weights`` [B, K], by the uniform ``start`` [B, 1]."""
-    total = weights.detach().cumsum(-1)
+    total = running_total(weights)
     grid = torch.arange(1, count + 1, dtype=total.dtype, device=total.device) - start
     index = torch.searchsorted(total, grid / count * total[:, -1:])
     return index.clamp(max=weights.shape[-1] - 1)

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .linalg import running_total
+
 # What stands for the logarithm of zero. It survives a difference and a square in float32.
 VOID = -1e15
 # A peak is unresolved if it may be this much above its nearest node, as a Gaussian one may with
@@ -45,8 +47,8 @@ class Table:
         # Every cell gets something, so that a proposal leaves no place out.
         masses = self.masses + 1e-6 * self.widths / self.widths.sum(-1, keepdim=True)
         below, above = (
-            pad(masses.cumsum(-1), (1, 0)),
-            pad(masses.flip(-1).cumsum(-1).flip(-1), (0, 1)),
+            pad(running_total(masses), (1, 0)),
+            pad(running_total(masses.flip(-1)).flip(-1), (0, 1)),
         )
         tail = torch.special.ndtri((below.minimum(above) + 1e-9) / (below + above + 2e-9))
         return torch.where(below < above, tail, -tail)
@@ -75,7 +77,7 @@ class Table:
         """``count`` more nodes, as dense as the density's root; but half in any ``rough`` cells."""
         shares, extra = (self.masses * self.widths).sqrt(), rough.to(self.nodes.dtype)
         shares = shares / shares.sum(-1, keepdim=True) + extra / extra.sum(-1, True).clamp(min=1)
-        total = pad(shares.cumsum(-1), (1, 0))
+        total = pad(running_total(shares), (1, 0))
         levels = (torch.arange(count, dtype=total.dtype, device=total.device) + 0.5) / count
         return interpolate(total, self.nodes, levels * total[..., -1:])[0]
 

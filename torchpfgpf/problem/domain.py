@@ -14,9 +14,8 @@ from torch import Tensor
 from ..laws import GaussianLaw, Law
 from ..numerics.ambient import default_generator
 from ..numerics.host import can_read
-from ..numerics.linalg import take
+from ..numerics.linalg import median, take
 from ..numerics.noise import Noise
-from ..numerics.records import traceable
 from .step import Step
 
 # A Gaussian with the moments of an exponential distribution has a sixth of its mass below zero.
@@ -65,7 +64,6 @@ def where_defined(step: Step, x: Tensor) -> tuple[Tensor, Tensor | None]:
     return log_prob.masked_fill(~finite, -math.inf), lost.to(x.dtype)
 
 
-@traceable
 class Successors(NamedTuple):
     """Where the transition takes some points: its means and noise, or else a draw for each."""
 
@@ -102,8 +100,8 @@ class Successors(NamedTuple):
         """Which points [B, K] have successors that are `defined`, and have not run away."""
         alive = self.defined()
         values = revived(self.values.detach(), alive)
-        distance = (values - values.median(1, keepdim=True).values).abs()
-        usual = distance.median(1, keepdim=True).values
+        distance = (values - median(values)).abs()
+        usual = median(distance)
         runaway = ((distance > _RUNAWAY * usual) & (usual > 0)).any(-1)
         return alive & ~(runaway & ~alive.all(-1, keepdim=True))
 

@@ -18,12 +18,14 @@ from ..numerics import derivatives
 from ..numerics.frame import Centring, Frame
 from ..numerics.host import in_transform
 from ..numerics.linalg import all_finite, eye, psd_factor
-from ..numerics.records import traceable
 from ..numerics.small import product, scaled_product, solve_lower
 from .likelihood import Likelihood
 
+# The mean eigenvalue of Cov(xi) Cov(s) is 1 for draws of a Gaussian posterior. It is about 10 at
+# the sigma points of a widened one, and in the thousands across two sharp modes.
+_WIDEST = 12.0
 
-@traceable
+
 class Scores(NamedTuple):
     xi: Tensor  # [B, d, n]
     values: Tensor  # [B, n]; the log-likelihood there
@@ -48,9 +50,12 @@ class Scores(NamedTuple):
         if not self.slopes.requires_grad:
             return Centring(cov, mean)
         # The likelihood's parameters change its gradient, here as a line in s too. The line's value
-        # at the mean shifts the posterior, and its slope stretches it.
+        # at the mean shifts the posterior, and its slope stretches it. Across separate modes a
+        # stretch is all noise, so it fades where the points lie far wider than s says they should.
         fit = _where(holds, product(product(lower, both[:, :size]).mT, lower))
-        change = derivatives.first_order_change(self.slopes)
+        width = (gram * product(both[:, size:], both[:, size:].mT)).sum((1, 2), keepdim=True)
+        trust = (_WIDEST * size * both.shape[2] ** 2 / width).clamp(max=1).nan_to_num(0.0)
+        change = derivatives.first_order_change(self.slopes) * trust
         bend = product(change, fit)
         pull = scaled_product(bend, centre[:, :size], -1, change.mean(-1, keepdim=True))
         shift = scaled_product(bend.mT, mean, -0.5, product(cov, pull))

@@ -10,7 +10,6 @@ from torch import Generator, Tensor
 from ..laws import Law
 from ..numerics.frame import Frame
 from ..numerics.linalg import diagonal, eye, psd_factor, select, symmetric
-from ..numerics.records import traceable
 from ..numerics.roots import whitened
 from ..numerics.small import product, scaled_product
 from ..numerics.trees import each
@@ -34,7 +33,6 @@ METHODS: tuple[str, ...] = (
 METHODS += ("sites", "mixture", "adapted", "encoder")
 
 
-@traceable
 class Belief(NamedTuple):
     mean: Tensor  # [B, D]
     cov: Tensor  # [B, D, D]; or [B, D], the variances of an ensemble
@@ -43,7 +41,6 @@ class Belief(NamedTuple):
     noise: Tensor | None = None
 
 
-@traceable
 class Step(NamedTuple):
     dynamics: Dynamics
     likelihood: Likelihood
@@ -95,7 +92,6 @@ class Step(NamedTuple):
         )
 
 
-@traceable
 class Regression(NamedTuple):
     """The transition as a regression on the last state, with e ~ N(0, I):
 
@@ -122,7 +118,6 @@ class Regression(NamedTuple):
         return shift, product(both, both.mT), gain, lower
 
 
-@traceable
 class Update(NamedTuple):
     mean: Tensor  # [B, D]
     cov: Tensor  # [B, D, D]
@@ -169,7 +164,6 @@ class Nonlinearity(NamedTuple):
     is_shaped: bool  # Whether the transition's noise has a density that is not Gaussian.
 
 
-@traceable
 class Prediction(NamedTuple):
     mean: Tensor  # [B, D]
     cov: Tensor  # [B, D, D]; symmetric up to rounding

@@ -17,7 +17,6 @@ from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.linalg import eye, take, whitening
 from ..numerics.moments import mixture_moments
-from ..numerics.records import traceable
 from ..numerics.sampling import balanced, mirrored, systematic
 from ..numerics.small import squared_norms, transposed
 from ..problem.draws import can_balance
@@ -30,7 +29,6 @@ class Gaussians(NamedTuple):
     log_dets: Tensor  # [B, K]
 
 
-@traceable
 class Mixture(NamedTuple):
     """K Gaussians in the coordinates of a frame, and particles drawn from them."""
 

@@ -15,7 +15,6 @@ from torch import Tensor
 from .. import tuning
 from ..flows.affine import AffineMap
 from ..numerics.linalg import all_finite, select
-from ..numerics.records import traceable
 from ..numerics.small import product, squared_norms, transposed
 from ..numerics.tables import VOID, Table, edged, interpolate
 from ..numerics.trees import each
@@ -25,7 +24,6 @@ from ..problem.domain import MOST_LOST
 from ..problem.step import Step
 
 
-@traceable
 class Sites(NamedTuple):
     flow: AffineMap
     directions: Tensor  # [B, M, d]; of length one in the flow's own coordinates

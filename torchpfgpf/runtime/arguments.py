@@ -1,7 +1,7 @@
 """Checking what a caller passes to a filter, and giving it a batch axis."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import NamedTuple
 
 import torch
@@ -158,17 +158,18 @@ def running(data: Sequences, generator: Generator | None) -> Iterator[None]:
         raise ValueError(
             f"`generator` is on {generator.device}, but the filter is on {like.device}"
         )
+    # Half precision cannot hold a covariance. An idle switch would stop an export from loading.
+    is_cast = not like.is_meta and torch.is_autocast_enabled(like.device.type)
+    uncast = torch.autocast(like.device.type, enabled=False) if is_cast else nullcontext()
     if torch.compiler.is_compiling():
-        with torch.autocast(like.device.type, enabled=False):
+        with uncast:
             yield
         return
     with ExitStack() as stack:
         stack.enter_context(drawing_from(generator))
         if like.dtype == torch.float32:
             stack.enter_context(full_precision)
-        if torch.amp.is_autocast_available(like.device.type):
-            # Half precision cannot hold a covariance.
-            stack.enter_context(torch.autocast(like.device.type, enabled=False))
+        stack.enter_context(uncast)
         if torch.is_inference_mode_enabled():
             # Automatic Jacobians need autograd.
             stack.enter_context(torch.inference_mode(False))

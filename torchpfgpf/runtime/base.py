@@ -10,6 +10,7 @@ from ..models.structure import Structured
 from ..models.values import ArrayLike, positive_int
 from ..numerics.host import reads_are_free
 from ..numerics.linalg import select
+from ..numerics.precision import precise_backward
 from ..problem.step import Belief
 from . import arguments, diagnostics, start
 from .algorithm import Algorithm
@@ -94,6 +95,7 @@ class Filter(Algorithm):
         fresh = self.initial_state(len(flags) if flags.ndim else None).to(state.mean.dtype)
         return combine(partial(select, flags), fresh, state)
 
+    @precise_backward
     def _one(
         self,
         state: FilterState,
@@ -109,12 +111,13 @@ class Filter(Algorithm):
         with arguments.running(data, generator):
             old = batched(state if state.mean.dtype == data.z.dtype else state.to(data.z.dtype))
             new = scan(self, data, old, generator, Wanted(half=half)).state
-        if data.z.is_cpu:
+        if reads_are_free(data.z) or (data.z.is_cpu and torch.compiler.is_compiling()):
             new = diagnostics.reported(
                 new, new._record, old.num_steps.max() - int(half == "update")
             )
         return new if state.mean.ndim == 2 else unbatched(new)
 
+    @precise_backward
     def forward(
         self,
         z: Structured,
@@ -151,6 +154,7 @@ class Filter(Algorithm):
             run = self._run(data, state, generator, wanted, parallel, progress)
             return as_given(run.result(), data)
 
+    @precise_backward
     def forecast(
         self,
         state: FilterState,
@@ -182,6 +186,7 @@ class Filter(Algorithm):
         seen = observed(self.model, columns, data, generator) if observes else None
         return Estimate(*columns.moments()), seen
 
+    @precise_backward
     def innovations(
         self,
         z: Structured,

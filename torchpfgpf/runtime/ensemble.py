@@ -62,9 +62,6 @@ class EnsembleFilter(Filter):
             progress=progress,
         )
 
-    def _stops_early(self) -> bool:
-        return True
-
     def _numbers_per_sequence(self, observation_size: int) -> int:
         return self.num_members * max(self.model.state_size, observation_size)
 

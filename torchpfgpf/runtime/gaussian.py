@@ -12,6 +12,7 @@ from ..models.values import ArrayLike, difference, positive_int
 from ..numerics.associative import Affine
 from ..numerics.linalg import diagonal, eye, outer, psd_factor, safe_sqrt, select, symmetric
 from ..numerics.memory import require_memory
+from ..numerics.precision import precise_backward
 from ..numerics.sampling import normal
 from ..numerics.trees import each, joined
 from ..problem.step import Regression
@@ -30,6 +31,7 @@ class GaussianFilter(Filter):
 
     _has_one_gaussian = True
 
+    @precise_backward
     def smooth(
         self,
         z: Structured,
@@ -49,6 +51,7 @@ class GaussianFilter(Filter):
         with arguments.running(data, generator):
             return as_given(self._smoothed(data, state, generator, parallel, progress)[0], data)
 
+    @precise_backward
     def sample_paths(
         self,
         z: Structured,

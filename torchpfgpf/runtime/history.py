@@ -7,14 +7,12 @@ import torch
 from torch import Tensor
 
 from ..numerics.linalg import diagonal, safe_sqrt, select, variances
-from ..numerics.records import traceable
 from ..numerics.trees import each
 from ..problem.step import METHODS, Belief, Regression, Update
 from .chunks import STEPS_AT_ONCE
 from .state import components_of
 
 
-@traceable
 class Columns(NamedTuple):
     """Each leads with [B, T]."""
 
@@ -36,7 +34,6 @@ class Columns(NamedTuple):
         return self.mean, safe_sqrt(self.spread if cov is None else diagonal(cov)), cov
 
 
-@traceable
 class Stretch(NamedTuple):
     """What some steps in a row gave. All but the last ``belief`` lead with [B, T]."""
 

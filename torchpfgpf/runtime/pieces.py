@@ -157,7 +157,8 @@ def _take(walk: Walk, runs: Runs) -> bool:
             ordered(torch.stack([belief.mean for belief in beliefs], 1))
             for beliefs in ([start for start, _ in parts], [part.belief for _, part in parts])
         )
-        turns = angles.turns(torch.cat([starts[:, :1], stops[:, :-1]], 1) - starts).cumsum(1)
+        turns = angles.turns(torch.cat([starts[:, :1], stops[:, :-1]], 1) - starts)
+        turns = (turns / math.tau).round().long().cumsum(1).to(turns.dtype) * math.tau
         sizes = taken.new_tensor([part.columns.mean.shape[1] for _, part in parts] * settled)
         stretch = _turned(walk, stretch, turns := turns.repeat_interleave(sizes, 1), taken)
         if set(positions) - set(walk.owner.model.angles) and turns.any():

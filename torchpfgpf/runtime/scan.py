@@ -8,7 +8,6 @@ from torch import Generator, Tensor
 
 from ..models.inspection import inspect
 from ..numerics.host import can_read
-from ..numerics.records import traceable
 from ..numerics.roots import factor_of
 from ..problem.faults import CODES
 from ..problem.step import Belief, Regression
@@ -26,7 +25,6 @@ from .stepping import Half
 from .walk import Walk, Wanted
 
 
-@traceable
 class Run(NamedTuple):
     state: FilterState  # The last belief, with the record of what went wrong.
     columns: Columns

@@ -148,7 +148,15 @@ class FilterState(Tree):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickle goes through the versioned form too, so that later versions can open it.
-        return FilterState.from_state_dict, (self.state_dict(),)
+        return restored, (self.state_dict(),)
+
+
+def restored(content: dict[str, Any]) -> FilterState:
+    return FilterState.from_state_dict(content)
+
+
+# ``torch.export.load`` reads a step's example inputs with ``weights_only=True``.
+torch.serialization.add_safe_globals([restored])
 
 
 def combine(fn: Callable[..., Tensor], *states: FilterState) -> FilterState:

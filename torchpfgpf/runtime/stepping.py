@@ -55,7 +55,9 @@ class Stepper:
         self.plans = [
             owner._draw_plan(self.dynamics, self.sensors, first) for first in (False, True)
         ]
-        self.reads = can_read(like) and (like.is_cpu or owner.fused or owner._stops_early())
+        self.reads = reads_are_free(like) or (
+            can_read(like) and (owner.fused or owner._stops_early())
+        )
         self.waits = self.reads and not reads_are_free(like)  # Whether a read stalls a device.
         speculates = (self.waits or (owner.fused and self.reads)) and half != "predict"
         speculates &= owner._is_dense

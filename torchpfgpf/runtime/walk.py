@@ -9,7 +9,6 @@ from torch import Generator, Tensor
 
 from ..numerics.host import can_read
 from ..numerics.linalg import select
-from ..numerics.records import traceable
 from ..numerics.trees import each
 from ..problem.faults import CODES
 from ..problem.step import Belief, Update
@@ -22,7 +21,6 @@ from .slots import are_needed
 from .stepping import Among, Half, Outcome, Stepper, standard_belief
 
 
-@traceable
 class Wanted(NamedTuple):
     keep_cov: bool = True
     smoothing: bool = False

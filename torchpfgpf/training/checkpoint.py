@@ -4,9 +4,10 @@ from functools import partial
 from types import NoneType
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ..files import PathLike, check_version, load_tensors
 from ..models.arrays import Array
@@ -57,10 +58,15 @@ def count_windows_as_steps(checkpoint: dict[str, Any]) -> None:
         batches["current"] = dict.fromkeys(batches["current"], 0)
 
 
+def without_numpy(content: Any) -> Any:
+    """With Python's numbers for NumPy's, which ``weights_only=True`` would refuse."""
+    return tree_map_only(np.generic, np.generic.item, content)
+
+
 def described(make: Any) -> dict[str, Any] | None:
     """One of torch's optimisers or schedulers with its options, if plain values can say that."""
     kind, options = (make.func, make.keywords) if isinstance(make, partial) else (make, {})
-    name = getattr(kind, "__name__", "")
+    name, options = getattr(kind, "__name__", ""), without_numpy(options)
     is_plain = all(type(v) in (bool, int, float, str, NoneType) for v in tree_leaves(options))
     if is_plain and not getattr(make, "args", ()) and _of_torch(name) is kind:
         return {"name": name, "options": dict(options)}

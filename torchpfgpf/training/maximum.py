@@ -18,6 +18,7 @@ from scipy import optimize
 from torch import Generator, Tensor
 from tqdm.auto import tqdm
 
+from ..checking.gradient import require_gradient, trained
 from ..errors import FilterWarning
 from ..models.functions import unless_refused
 from ..models.hidden import warn_of_hidden
@@ -125,7 +126,7 @@ def maximised(
         raise TypeError(
             f"`filter` must be a filter, such as PFGPF(model), not {type(filter).__name__}"
         )
-    weights = [weight for weight in filter.model.parameters() if weight.requires_grad]
+    weights = list((named := trained(filter.model)).values())
     count = sum(weight.numel() for weight in weights)
     if not count:
         raise ValueError(
@@ -150,6 +151,12 @@ def maximised(
     with warnings.catch_warnings(action="ignore", category=FilterWarning):
         shooting = Batches(filter, [each(Tensor.detach, part) for part in parts], weights, seed)
         total, slope = shooting()
+
+        def by_weight(total: float, slope: Tensor) -> tuple[float, list[Tensor]]:
+            parts = slope.split([weight.numel() for weight in weights])
+            return total, [part.view_as(like) for part, like in zip(parts, weights, strict=True)]
+
+        require_gradient(named, lambda: by_weight(*shooting()), by_weight(total, slope))
     if not slope.isfinite().all():
         raise ValueError("the likelihood's gradient is not finite at the model's first values")
     bar = tqdm(desc="fitting", unit=" runs", leave=False, disable=None if progress else True)

@@ -1,13 +1,17 @@
 """A LightningModule around any filter."""
 
+import warnings
 from typing import Any, Literal
 
 import torch
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
-from torch import Generator, Tensor
+from torch import Generator, Tensor, nn
+from torch.nn.functional import embedding
 
-from ..errors import FilterError
+from ..checking.gradient import Point, require_gradient, trained, with_gradient
+from ..errors import FilterError, FilterWarning
 from ..models.ready.neural_system import NeuralSystem
+from ..models.state_space import HALF_PRECISION
 from ..models.values import positive_int
 from ..runtime.base import Filter
 from ..runtime.results import FilterResult
@@ -49,6 +53,7 @@ class FilterModule(Skipping):
     """
 
     _guard: StartGuard | None = None
+    _has_checked = False  # Whether this fit has made sure of its gradient.
 
     def __init__(
         self,
@@ -102,7 +107,9 @@ class FilterModule(Skipping):
         return self.filter(*args, **kwargs)
 
     def setup(self, stage: str) -> None:
-        self._starts, self._cursor.step = Starts(), 0
+        if (precision := self.trainer.precision) in ("16-true", "bf16-true"):
+            raise ValueError(f"a filter cannot run with precision={precision!r}. {HALF_PRECISION}")
+        self._starts, self._cursor.step, self._has_checked = Starts(), 0, False
         attach(self.trainer)
 
     def _steps(self, loader: Any, limit: int | float) -> Steps:
@@ -154,19 +161,21 @@ class FilterModule(Skipping):
         batch, is_new, self._is_new = as_dict(batch), self._is_new, False
         if is_new:
             self._begin(batch)
-        # Every weight takes part, as DDP requires. A NaN factor then reaches all ranks.
-        anchor = torch.stack([p.sum() for p in self.parameters() if p.requires_grad]).sum()
+        anchor = self._anchor()
         window, generator = (
             Window.of(batch, self.filter.model),
             self._generator(0, self._windows_seen),
         )
+        if not self._has_checked:
+            self._require_gradient(window)
         loss, score = 0 * anchor, None
         if not self._starts.is_lost:
             try:
                 score = self._score(window, self._starts.state(self.filter, generator), generator)
                 loss = score.loss + 0 * score.loss.detach() * anchor
             except FilterError as error:
-                loss, self._cause = torch.nan * anchor, str(error)
+                loss, self._cause = torch.nan * self._anchor(rows=1), str(error)
+        self._loss = loss.detach()
         if is_new:
             self._check_hidden()
             self._starts.end(self, batch, None if score is None else score.result.state)
@@ -174,6 +183,37 @@ class FilterModule(Skipping):
         # `lr_find` stops at four times the least loss, which for a negative one is at once.
         is_probed = any(hasattr(c, "early_stop_threshold") for c in self.trainer.callbacks)  # type: ignore[attr-defined]
         return loss + _POSITIVE * window.z.shape[-1] if is_probed else loss
+
+    def _anchor(self, rows: int = 0) -> Tensor:
+        """A sum in which every weight takes part, as DDP requires. A NaN factor then reaches all
+        ranks. A sparse embedding gives only so many ``rows``, so that its gradient stays sparse."""
+        tables = [m for m in self.modules() if isinstance(m, nn.Embedding | nn.EmbeddingBag)]
+        sparse, index = (
+            {m.weight for m in tables if m.sparse},
+            torch.arange(rows, device=self.device),
+        )
+        weights = [p for p in self.parameters() if p.requires_grad]
+        parts = [embedding(index, p, sparse=True) if p in sparse else p for p in weights]
+        return torch.stack([part.sum() for part in parts]).sum()
+
+    def _require_gradient(self, window: Window) -> None:
+        """Before the first update, refuse a weight of the model that could never be trained."""
+        held = {
+            id(p) for own in self.trainer.optimizers for g in own.param_groups for p in g["params"]
+        }
+        weights = {name: p for name, p in trained(self.filter.model).items() if id(p) in held}
+
+        def evaluate() -> Point:
+            found = scored(self.filter, self.loss, self.horizon, window, None, self._generator(2))
+            return with_gradient(found.loss, weights)
+
+        with warnings.catch_warnings(action="ignore", category=FilterWarning):
+            try:
+                start = evaluate() if weights else (0.0, [])
+            except FilterError:
+                return  # This batch will be skipped, and the next one serves.
+            self._has_checked = True
+            require_gradient(weights, evaluate, start)
 
     def _begin(self, batch: dict[str, Any]) -> None:
         self._windows_seen += 1
@@ -236,6 +276,9 @@ class FilterModule(Skipping):
             makers={name: stored.described(make) for name, make in self._makers().items()},
             **self._starts.saved(),
         )
+        checkpoint |= {
+            k: stored.without_numpy(v) for k, v in checkpoint.items() if k != "state_dict"
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         section = stored.own_section(checkpoint)

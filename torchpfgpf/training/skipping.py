@@ -22,6 +22,7 @@ class Skipping(Optimising):
     skipped_batches: int
     _starts: Starts
     _place: Place
+    _loss: Tensor  # The latest, before any scaling.
     _cause = ""  # Of that NaN, if it is known.
     _is_skipping = False  # Whether the rest of this batch's windows are.
     _has_gradient = False  # Whether a good window has added to it since the last update.
@@ -39,10 +40,18 @@ class Skipping(Optimising):
 
     def _is_finite(self) -> bool:
         gradients = [weight.grad for weight in self._trained() if weight.grad is not None]
+        gradients = [v.coalesce().values() if v.is_sparse else v for v in gradients]
         return bool(torch.nn.utils.get_total_norm(gradients).isfinite())
 
     def _scaler(self) -> Any:
         return getattr(self.trainer.precision_plugin, "scaler", None)
+
+    def _has_overflowed(self) -> bool:
+        """Whether a scaler's factor may be why a gradient is not finite. It then skips one update,
+        and lowers that factor."""
+        if (scaler := self._scaler()) is None or scaler.get_scale() <= 1:
+            return False
+        return self.trainer.strategy.reduce_boolean_decision(bool(self._loss.isfinite()))
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         """Where gradients accumulate, a bad one must not spoil those beside it."""
@@ -52,7 +61,7 @@ class Skipping(Optimising):
         before = [torch.zeros_like(p) if p.grad is None else p.grad.clone() for p in weights]
         super().backward(loss, *args, **kwargs)
         # A scaler has to see what its own scale made overflow.
-        is_good = self._is_finite() if self._scaler() is None else bool(loss.isfinite())
+        is_good = self._is_finite() if self._scaler() is None else bool(self._loss.isfinite())
         if not strategy.reduce_boolean_decision(is_good):
             self._skip()
             for weight, saved in zip(weights, before, strict=True):
@@ -75,7 +84,7 @@ class Skipping(Optimising):
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         """The gradients are now summed over the ranks, and no longer scaled."""
         is_useful, self._has_gradient = self._has_gradient or not self._is_skipping, False
-        if not (is_finite := self._is_finite()):
+        if not (is_finite := self._is_finite()) and not self._has_overflowed():
             self._skip()
         if is_useful and is_finite:
             self._has_stepped = True
