@@ -16,16 +16,13 @@ from torch.testing import assert_close
 from torchpfgpf.cli.main import main
 from torchpfgpf.data import Columns, read
 from torchpfgpf.data.output import write_table
-from torchpfgpf.data.text import read_text
 from torchpfgpf.training import SequenceData
 
 CLEAN = "time,höhe,wind speed\n0.5,1.25,-3\n1.5,,4e-2\n4,1200.5,0\n"
 Z = torch.tensor([[[1.25, -3], [np.nan, 0.04], [1200.5, 0]]], dtype=torch.float64)
 NAMED = Columns(["höhe", "wind_speed"], ["dt"])
 SAME = {
-    **{
-        name: CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")
-    },
+    **{name: CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "cp1252")},
     "crlf": CLEAN.replace("\n", "\r\n"),
     "doubled line ends": CLEAN.replace("\n", "\r\r\n"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -77,7 +74,8 @@ def test_the_same_as_a_clean_file(tmp_path, form, columns):
         ("time,z,Time\n1,2,3\n", "both named"),
         ("time,z\n", "no rows"),
         ("", "no rows"),
-        (b"PK\x03\x04", "save it as CSV"),
+        (b"PK\x03\x04\x14\x00\x06", "save it as CSV"),
+        (CLEAN.encode("utf-16-be"), "set `encoding`"),
     ],
 )
 def test_trouble_is_placed(tmp_path, content, message):
@@ -256,10 +254,7 @@ def test_a_refusal_names_its_cause(tmp_path, content, message):
 
 
 @pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
-def test_a_table_of_many_blocks_is_read_exactly(tmp_path, monkeypatch, quoting):
-    monkeypatch.setattr("torchpfgpf.data.body._BLOCK", 97)
-    monkeypatch.setattr("torchpfgpf.data.times._ROWS", 97)
-    monkeypatch.setattr("torchpfgpf.data.body._ROWS", 97)
+def test_a_long_table_is_read_exactly(tmp_path, quoting):
     z = np.random.default_rng(0).normal(size=600) * 10.0 ** np.arange(-30, 30).repeat(10)
     rows = [
         [["a, b", 'c\n"d"'][row % 2], row * 0.01, value] for row, value in enumerate(z.tolist())
@@ -288,13 +283,6 @@ def test_times_of_any_length_are_exact(tmp_path):
     assert found.elapsed[0].tolist() == pytest.approx([float(t - times[0]) for t in times], 1e-15)
     found = read(tmp_path / "data.csv", Columns(inputs=["dt"]), torch.float64).inputs[0, 1:, 0]
     assert found.tolist() == pytest.approx([float(b - a) for a, b in pairwise(times)], rel=1e-12)
-
-
-def test_a_file_that_shrinks_while_it_is_read(tmp_path):
-    table = read_text(saved(tmp_path, "z\n1\n2\n"), [], "time", "sequence", None)
-    saved(tmp_path, "z\n1\n")
-    with pytest.raises(ValueError, match="changed while it was being read"):
-        table.numbers(0)
 
 
 def test_unequal_sequences_take_memory_in_proportion_to_their_rows(tmp_path):

@@ -1,7 +1,8 @@
-"""Writing a file whole or not at all, and reading saved tensors without running code."""
+"""Writing a file whole or not at all, and reading text, or saved tensors without running code."""
 
 import os
 import pickle
+import re
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -60,3 +61,21 @@ def check_version(found: object, current: int, what: str) -> None:
             f"this is {what} of format {found}, but this torchpfgpf reads formats up to "
             f"{current}; upgrade the package"
         )
+
+
+def read_text(path: Path, encoding: str | None = None) -> tuple[str, bool]:
+    """A file's text with plain line ends, and whether its code page is a guess."""
+    from ftfy import guess_bytes
+
+    raw = path.read_bytes()
+    try:
+        text, name = (raw.decode(encoding), "utf") if encoding else guess_bytes(raw)
+    except (LookupError, UnicodeError) as error:
+        raise ValueError(f"{path} cannot be read as text: {error}; check `encoding`") from None
+    if (place := (text := text.rstrip("\x1a\0")).find("\0")) >= 0:
+        line = text.count("\n", 0, place) + 1
+        raise ValueError(
+            f"{path}, line {line}: a NUL character. If this is a workbook, save it as CSV; for "
+            "UTF-32, or UTF-16 without a byte-order mark, set `encoding`"
+        )
+    return re.sub("\r+\n|\r", "\n", text.replace("\ufeff", "")), not name.startswith("utf")

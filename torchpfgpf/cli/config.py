@@ -12,8 +12,7 @@ import yaml
 from jsonargparse import ArgumentParser, Namespace, get_loader
 
 from ..data.columns import Columns
-from ..data.encoding import in_utf8
-from ..files import check_version
+from ..files import check_version, read_text
 from ..models.state_space import StateSpaceModel
 from ..runtime.base import Filter
 
@@ -73,7 +72,7 @@ def find_config(name: str) -> Path:
 
 def load_config(name: str) -> dict[str, Any]:
     path = find_config(name)
-    text = in_utf8(path.read_bytes(), path)[0].decode()
+    text = read_text(path)[0]
     try:
         _check_unique_keys(yaml.compose(text, yaml.SafeLoader), path)
         content = get_loader("yaml")(text)

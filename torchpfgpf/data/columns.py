@@ -15,7 +15,7 @@ class Columns:
         states: names for the state's coordinates. A column `true_<name>` holds a true value.
         time: numbers or dates. By default the column `time`, if there is one.
         sequence: says which sequence a row belongs to. By default `sequence`, if there is one.
-        encoding: of a text file that has no byte-order mark and is not UTF-8.
+        encoding: of a text file that is not UTF-8, UTF-16 with a byte-order mark, or Windows-1252.
         decimal: the decimal mark, where the file leaves it in doubt.
         date_format: a strptime format, where the dates leave it in doubt.
     """

@@ -18,7 +18,7 @@ from .columns import Columns, key
 from .ragged import Padded, Ragged, alike
 from .sequences import Grouping, grouped
 from .table import Table
-from .text import read_text
+from .text import read_delimited
 from .times import Times, doubt, read_times
 
 _DERIVED = ("dt", "elapsed")
@@ -105,7 +105,7 @@ def _read(
         table = read_arrays(path, wanted if columns.observations else [])
     else:
         names = columns.time or "time", columns.sequence or "sequence"
-        table = read_text(path, wanted, *names, columns.encoding)
+        table = read_delimited(path, wanted, *names, columns.encoding)
     time = table.require(columns.time)[0] if columns.time else table.find("time")
     sequence = table.require(columns.sequence)[0] if columns.sequence else table.find("sequence")
     inputs: list[int | str] = []
@@ -146,7 +146,7 @@ def _read(
         derived, spans = _intervals(table, time, times, grouping, after)
         spelled = Ragged(rows, lengths, spelled=times.spelled)
         if time in inputs and dtype != torch.float64:
-            _check_precision(table, time, times.rounded(), derived["dt"])
+            _check_precision(table, time, times.in_units(times.values), derived["dt"])
     u = gathered(inputs, {**found, **derived})
     # An input may be missing along with a reading. The filter checks that nothing else needs it.
     for source, is_missing in zip(inputs, np.isnan(u.rows).T, strict=True):
@@ -197,10 +197,10 @@ def _intervals(
     (_, rows, lengths, _), firsts = grouping, grouping.firsts()
     ends = zip(rows[firsts], rows[firsts + lengths - 1], strict=True)
     spans = [(times.exact(first), times.exact(last)) for first, last in ends]
-    ordered = times._replace(
-        whole=grouping.in_order(times.whole), part=grouping.in_order(times.part)
-    )
-    dt, elapsed = ordered.intervals(firsts)
+    values = grouping.in_order(times.values)
+    dt = times.in_units(np.diff(values, prepend=values[:1]))
+    elapsed = times.in_units(values - values[firsts].repeat(lengths))
+    dt[firsts] = 0
     if after is not None and after._spans:
         pairs = zip(spans, after._spans, strict=True)
         since = np.array([[float(own[0] - time) for time in earlier] for own, earlier in pairs])

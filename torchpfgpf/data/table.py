@@ -34,10 +34,8 @@ class Table:
         cells = self.cells[column]
         return cells if cells.dtype.kind in "biuf" else None
 
-    def texts(self, column: int) -> np.ndarray:
-        """As bytes of one width, in UTF-8."""
-        cells = self.cells[column]
-        return np.char.encode(cells) if cells.dtype.kind == "U" else cells.astype("S")
+    def texts(self, column: int) -> list[str]:
+        return [str(cell).strip() for cell in self.cells[column]]
 
     def distinct(self, column: int) -> tuple[np.ndarray, list[str]]:
         """The different texts in their order of first appearance, and each row's among them."""
@@ -45,7 +43,7 @@ class Table:
 
         cells = self.cells[column]
         codes, values = pd.factorize(cells, use_na_sentinel=False)
-        ending = "" if cells.dtype.kind == "U" else ".0"
+        ending = ".0" if cells.dtype.kind == "f" else ""
         return codes, [str(value).strip().removesuffix(ending) for value in values]
 
     def close(self) -> None:

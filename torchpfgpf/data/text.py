@@ -1,19 +1,16 @@
 """Finding the table in a text file: its delimiter, its header and its rows of data."""
 
-import io
 import re
 import warnings
 from collections import Counter
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from .body import Body, Row, split
+from ..files import read_text
 from .cells import is_missing, looks_numeric
 from .columns import key
-from .delimited import DelimitedTable
-from .encoding import in_utf8
+from .delimited import Body, DelimitedTable, Row, single_spaced, split
 
 _DELIMITERS = "\t;|, "
 _SNIFFED_LINES = 200
@@ -23,34 +20,30 @@ _SUMMARY = re.compile(
 )
 
 
-def read_text(
+def read_delimited(
     path: Path, wanted: list[str], time: str, sequence: str, encoding: str | None
 ) -> DelimitedTable:
     """Read a delimited file. The names of its columns help to tell the header from a title."""
-    text, guessed = in_utf8(raw := path.read_bytes(), path, encoding)
-    is_verbatim = text is raw and path.is_file()
-    del raw
+    text, guessed = read_text(path, encoding)
+    lines = [line + "\n" for line in text.removesuffix("\n").split("\n")]
+    del text
     keys = {key(name) for name in (*wanted, time, sequence)}
-    lines = [line.decode() for line in islice(io.BytesIO(text), _SNIFFED_LINES)]
-    declared = re.fullmatch(r'"?sep=(.)"?\n', lines[0]) if lines else None
-    head = "".join(["\n", *lines[1:]] if declared else lines)
-    delimiter = declared[1] if declared else _delimiter(head, keys)
-    rows = split(head, delimiter, path)
+    if declared := re.fullmatch(r'"?sep=([\t -~])"?\n', lines[0]):
+        lines[0] = "\n"
+    delimiter = declared[1] if declared else _delimiter(lines[:_SNIFFED_LINES], keys)
+    rows = _first_rows(lines[:_SNIFFED_LINES], delimiter, path)
     start = _header(rows, keys)
     first = 1 + bool(declared)
     if start is not None:
         first = rows[start][0] + 1 + sum(cell.count("\n") for cell in rows[start][1])
         first = rows[start + 1][0] if start + 1 < len(rows) else first
-    body = Body(
-        text, sum(len(line.encode()) for line in lines[: first - 1]), first, delimiter, path
-    )
-    is_verbatim &= body.text is text
-    del text
+    lines = [*map(single_spaced, lines)] if delimiter == " " else lines
+    body = Body(lines[first - 1 :], first, delimiter, path)
 
     later = [cells for line, cells in rows if line >= first and any(cells)]
     is_labelled = start is not None and key(rows[start][1][0]) == key(sequence)
     is_labelled |= not any(looks_numeric(c[0]) or is_missing(c[0]) for c in later)
-    is_empty = body.empty()
+    is_empty = body.leading == ""
     keep = ~is_empty & ~_comments(body, is_labelled and start is not None, path)
     if not keep.any():
         raise ValueError(f"{path} has no rows of data")
@@ -63,7 +56,7 @@ def read_text(
     if not {key(time), key(sequence)} & set(map(key, names)):
         keep |= _empty_steps(body, keep, is_empty & (body.widths >= len(names)), start, path)
     for row in np.flatnonzero(keep & (body.widths != len(names))).tolist():
-        if body.widths[row] < len(names) or body.has_more(row, len(names)):
+        if body.widths[row] < len(names) or any(body.cells(row)[len(names) :]):
             raise ValueError(
                 f"{path}, line {body.lines[row]}: {body.widths[row]} fields, where the table has "
                 f"{len(names)} columns; check for a cut-off row, or for a delimiter inside a value"
@@ -75,11 +68,18 @@ def read_text(
         has_header=start is not None,
         delimiter=delimiter,
         guessed_encoding=guessed,
-        text=None if is_verbatim else body.text,
-        blocks=body.blocks(keep),
+        text=body.kept(keep).encode(),
         width=int(body.widths[keep].max()),
         first_rows=[body.cells(row) for row in np.flatnonzero(keep)[:_SNIFFED_LINES]],
     )
+
+
+def _first_rows(lines: list[str], delimiter: str, path: Path) -> list[Row]:
+    lines = [*map(single_spaced, lines)] if delimiter == " " else lines
+    return [
+        (line, [cell if "\n" in cell else cell.strip() for cell in cells])
+        for line, cells in split(lines, delimiter, path)
+    ]
 
 
 def _comments(body: Body, is_labelled: bool, path: Path) -> np.ndarray:
@@ -87,7 +87,7 @@ def _comments(body: Body, is_labelled: bool, path: Path) -> np.ndarray:
     found, usual = np.zeros(len(body.lines), bool), np.bincount(body.widths, minlength=1).argmax()
     marked: dict[str, list[int]] = {}
     labels = set()
-    for row in body.starting_with(b"#"):
+    for row in np.flatnonzero(body.leading == "#").tolist():
         first, *rest = body.cells(row)
         has_numbers = any(map(looks_numeric, rest))
         if first.startswith("# ") or (first == "#" and not has_numbers):
@@ -95,7 +95,8 @@ def _comments(body: Body, is_labelled: bool, path: Path) -> np.ndarray:
             if is_labelled and has_numbers and body.widths[row] == usual:
                 labels.add(first)
     for first, rows in marked.items():
-        found[rows] = first not in labels or body.has_first_cell(first[2:].strip())
+        plain = first[2:].strip() + body.delimiter
+        found[rows] = first not in labels or any(line.startswith(plain) for line in body.text)
         if found[rows[0]] and first in labels:
             warnings.warn(
                 f"{path}, line {body.lines[rows[0]]}: rows that start with {first!r} were left out "
@@ -126,7 +127,9 @@ def _leave_out_summaries(body: Body, keep: np.ndarray, path: Path) -> None:
     """A spreadsheet may end in rows such as "Total", each of which is the only one of its name."""
     for row in np.flatnonzero(keep)[:0:-1]:
         label = next(filter(None, body.cells(row)))
-        if not _SUMMARY.fullmatch(label.casefold().rstrip(":.")) or body.occurs_before(label, row):
+        if not _SUMMARY.fullmatch(label.casefold().rstrip(":.")):
+            return
+        if label in body.kept(np.arange(len(keep)) < row):
             return
         keep[row] = False
         warnings.warn(
@@ -147,8 +150,8 @@ def _empty_steps(
     first, last = (keep.argmax() if start is None else 0), np.flatnonzero(keep)[-1]
     steps = np.zeros_like(keep)
     for row in (first + np.flatnonzero(is_empty[first:])).tolist():
-        text = body.row(row).strip(b" \n")
-        if row < last and b'"' not in text:
+        text = "".join(body.row(row)).strip(" \n")
+        if row < last and '"' not in text:
             raise ValueError(
                 f"{path}, line {body.lines[row]}: an empty row could be a step with nothing "
                 "observed, or no step; write NaN in it, delete it, or add a time column"
@@ -157,18 +160,18 @@ def _empty_steps(
     return steps
 
 
-def _delimiter(head: str, wanted: set[str]) -> str:
+def _delimiter(head: list[str], wanted: set[str]) -> str:
     # Those that do not occur all read alike. A tab counts as a space too.
-    present = {*head} | {*head.replace("\t", " ")}
+    present = {*"".join(head).replace("\t", "\t ")}
     absent = [mark for mark in _DELIMITERS if mark not in present]
     rivals = [mark for mark in _DELIMITERS if mark not in absent[1:]]
     return max(rivals, key=lambda mark: _merit(head, mark, wanted))
 
 
-def _merit(head: str, delimiter: str, wanted: set[str]) -> tuple[int, bool]:
+def _merit(head: list[str], delimiter: str, wanted: set[str]) -> tuple[int, bool]:
     """Best is a delimiter that uncovers the wanted names, then one that gives even rows."""
     try:
-        rows = split(head, delimiter, Path())
+        rows = _first_rows(head, delimiter, Path())
     except ValueError:
         return -1, False
     widths = Counter(len(cells) for _, cells in rows if any(cells))
