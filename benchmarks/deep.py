@@ -14,7 +14,6 @@ import torch
 from common import interleaved, main, seed
 from deep_models import Markov, Recurrent, filmed_pendulum, population
 from fivo import Fivo
-from release import as_of
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
@@ -22,6 +21,7 @@ import torchpfgpf as pf
 
 METHODS = "FIVO", "default", "encoder"
 THREADS = torch.get_num_threads()
+bounded = partial(pf.PFGPF, bounded_cost=True)
 
 
 def seeds(args: Namespace) -> list[int]:
@@ -41,7 +41,7 @@ def trained(
 ) -> int:
     """Train for so many ``seconds`` or ``updates``, and return how many updates there were."""
     proposal = pf.EncoderProposal(net.size, net.readings) if method == "encoder" else None
-    filt = Fivo(net) if method == "FIVO" else pf.PFGPF(net.model(), particles, proposal=proposal)
+    filt = Fivo(net) if method == "FIVO" else bounded(net.model(), particles, proposal=proposal)
     weights = list(nn.ModuleList([net, filt]).parameters())
     optimizer, start, count = torch.optim.Adam(weights), time.process_time(), 0
     while (done := count / updates if updates else (time.process_time() - start) / seconds) < 1:
@@ -64,9 +64,7 @@ def scores(net: Markov, pieces: list[Tensor]) -> list[float]:
     for first in range(0, len(pieces), 8):
         part = pieces[first : first + 8]
         z, lengths = pad_sequence(part, True), [len(piece) for piece in part]
-        for index, filt in enumerate(
-            [pf.BootstrapFilter(net.model(), 2048), pf.PFGPF(net.model())]
-        ):
+        for index, filt in enumerate([pf.BootstrapFilter(net.model(), 2048), bounded(net.model())]):
             totals[index] += filt(
                 z, None, lengths, seed(first), keep_cov=False
             ).log_likelihood.sum()
@@ -152,9 +150,9 @@ def recurrent(args: Namespace) -> None:
         exact = sum(_gradient(pf.BootstrapFilter(net.model(), 8192), net, z, n) for n in (1, 2)) / 2
         for count in (32, 512):
             filters = {
-                "default": pf.PFGPF(net.model(), count),
+                "default": bounded(net.model(), count),
                 "bootstrap": pf.BootstrapFilter(net.model(), count),
-                "importance": pf.PFGPF(net.model(), count, gradient="importance"),
+                "importance": bounded(net.model(), count, gradient="importance"),
             }
             calls = {name: partial(_gradient, filt, net, z) for name, filt in filters.items()}
             found, times = {name: call() for name, call in calls.items()}, interleaved(calls, 5)
@@ -173,7 +171,7 @@ def wide(args: Namespace) -> None:
         torch.manual_seed(number)
         truth, net = Recurrent(200, 30), Recurrent(200, 30)
         z = truth.model().simulate(10, 4 * 40 + 4)[1].detach()
-        filt, optimizer = pf.PFGPF(net.model(), 32), torch.optim.Adam(net.parameters(), 0.003)
+        filt, optimizer = bounded(net.model(), 32), torch.optim.Adam(net.parameters(), 0.003)
         before = filt(z[-4:], generator=seed(0)).log_likelihood.mean().item() / 10
         for batch in z[:-4].split(4):
             optimizer.zero_grad()
@@ -181,7 +179,7 @@ def wide(args: Namespace) -> None:
             optimizer.step()
         after, true = (
             each(z[-4:], generator=seed(0)).log_likelihood.mean().item() / 10
-            for each in (filt, pf.PFGPF(truth.model(), 32))
+            for each in (filt, bounded(truth.model(), 32))
         )
         others = {count: pf.BootstrapFilter(net.model(), count) for count in (32, 460)}
         calls = {k: partial(_gradient, v, net, z[:4]) for k, v in {0: filt, **others}.items()}
@@ -213,26 +211,21 @@ def _known(
 
 @torch.no_grad()
 def pixels(args: Namespace) -> None:
-    """a known pendulum in 64 x 64 pixels, with 64 particles, beside the last release's default"""
+    """a known pendulum in 64 x 64 pixels, with 64 particles, beside the Kalman filters"""
     seeds(args)
-    earlier = as_of("531a210", "deep_models")
     for blur in (0.25, 0.125):
         print(f"a bob with a blur of {blur}")
         model = filmed_pendulum(64, blur)
         filters = {"default": pf.PFGPF(model, 64), "EKF": pf.EKF(model), "UKF": pf.UKF(model)}
-        filters["531a210"] = earlier.pf.PFGPF(earlier.filmed_pendulum(64, blur), 64)
         z = _known(args, model, filters, 2)
         for part in (z[:1], z):
             # The first step searches a wide prior for modes, so it is timed apart.
-            calls = {}
-            for name in ("default", "531a210"):
-                calls[name, "first"] = first = partial(filters[name], part[:, :1])
-                calls[name, "later"] = partial(filters[name], part[:, 1:], state=first().state)
-            first, later, *old = interleaved(calls, 3).values()
+            start = partial(filters["default"], part[:, :1])
+            rest = partial(filters["default"], part[:, 1:], state=start().state)
+            first, later = interleaved({"first": start, "later": rest}, 3).values()
             print(
                 f"a batch of {len(part)}: the first step takes {first * 1e3:.0f} ms, and a later "
-                f"one {later / 39 * 1e3:.1f}; {old[0] / first:.1f} and {old[1] / later:.1f} times "
-                f"as fast as 531a210, and {sum(old) / (first + later):.1f} over all 40",
+                f"one {later / 39 * 1e3:.1f}",
                 flush=True,
             )
 

@@ -141,7 +141,7 @@ def deep(is_small: bool) -> Work:
     model = network.model()
     model.network = network
     contenders = {
-        "default": filtering(pf.PFGPF(model, 32), learns=True),
+        "default": filtering(pf.PFGPF(model, 32, bounded_cost=True), learns=True),
         "plain bootstrap": plainly(
             model,
             32,

@@ -13,7 +13,7 @@ model:
       init_args: {state_size: 10, base: 1.0, input_scale: 5.0}
 filter:
   class_path: PFGPF
-  init_args: {num_particles: 20}
+  init_args: {num_particles: 20, bounded_cost: true}
 simulation:
   num_steps: 100
   num_sequences: 1024

@@ -61,7 +61,7 @@ model = pf.StateSpaceModel(
     pf.Gaussian([0.0] * STATES, 1.0), pf.Transition(Harmony()), pf.Observation(Notes())
 )
 proposal = pf.EncoderProposal(STATES, len(KEYS)) if args.encoder else None
-pfgpf, train = pf.PFGPF(model, 32, proposal=proposal), rolls["train"]
+pfgpf, train = pf.PFGPF(model, 32, bounded_cost=True, proposal=proposal), rolls["train"]
 optimizer = torch.optim.Adam(pfgpf.parameters())
 for update in trange(args.updates):
     z = torch.stack([crop(train[index]) for index in torch.randint(len(train), (16,))])
@@ -71,7 +71,7 @@ for update in trange(args.updates):
     optimizer.param_groups[0]["lr"] = 0.015 * min(1, 2 * (1 - update / args.updates))
     optimizer.step()
 
-judge, test = pf.PFGPF(model, 512), rolls["test"]
+judge, test = pf.PFGPF(model, 512, bounded_cost=True), rolls["test"]
 with torch.no_grad():
     lengths = [len(piece) for piece in test]
     result = judge(nn.utils.rnn.pad_sequence(test, True), lengths=lengths, keep_cov=False)

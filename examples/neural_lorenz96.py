@@ -17,7 +17,7 @@ truth = pf.models.Lorenz96(10)
 network = pf.NeuralFunction(10, base=1.0, input_scale=5.0)
 model = pf.models.Lorenz96(10, dynamics=network, process_std=1.0, learn_noise=True)
 module = pf.training.FilterModule(
-    pf.PFGPF(model, num_particles=20),
+    pf.PFGPF(model, num_particles=20, bounded_cost=True),
     window=5,
     max_grad_norm=5.0,
     lr_scheduler=partial(torch.optim.lr_scheduler.CosineAnnealingLR, T_max=updates),

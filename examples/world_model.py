@@ -60,7 +60,7 @@ model = pf.StateSpaceModel(
     pf.Transition(Dynamics()),
     pf.GaussianObservation(decoder, NOISE**2),
 )
-pfgpf = pf.PFGPF(model, 32)
+pfgpf = pf.PFGPF(model, 32, bounded_cost=True)
 optimizer = torch.optim.Adam(pfgpf.parameters())
 for update in trange(updates):
     optimizer.zero_grad()

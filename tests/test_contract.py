@@ -161,7 +161,8 @@ def test_chunks_give_a_valid_answer(case, monkeypatch):
     "make", [curved_model, lambda: pf.models.SensorNetwork(2), pf.models.Acoustic]
 )
 def test_a_step_never_touches_the_host(name, make):
-    model = make()
+    if isinstance(model := make(), pf.models.SensorNetwork) and torch.__version__ < "2.13":
+        pytest.skip("this torch draws no gamma variates on the meta device")
     u = torch.zeros(2, 1) if make is curved_model else None
     size = model.simulate(1, 2, None if u is None else u[:, None])[1].shape[-1]
     filt = FILTERS[name](model, 40).to("meta")

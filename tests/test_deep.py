@@ -97,12 +97,13 @@ def test_a_decoders_posterior_is_that_of_quadrature(law, scores):
 def test_a_step_costs_no_more_however_sharp_the_networks_are(gain):
     decoder, drift, seen, moved = mlp(8, 40, gain), mlp(8, 8, gain**0.5), [], []
     sensors = pf.Observation(counted(lambda x: td.Bernoulli(logits=decoder(x)), seen))
-    filt = pf.PFGPF(model_of(8, sensors, counted(drift, moved)), 32)
+    filt = pf.PFGPF(model_of(8, sensors, counted(drift, moved)), 32, bounded_cost=True)
     z = filt.model.simulate(6, 4, generator=seed())[1]
     state = filt(z[:, :1]).state
     seen.clear(), moved.clear()
     found = filt(z[:, 1:], state=state)
-    assert sum(seen) <= 5 * (13 * 16 + 32) and sum(moved) <= 5 * 32
+    # One look at two states; then in each step a regression, up to 13 rounds, and the particles.
+    assert sum(seen) <= 2 + 5 * (64 + 13 * 16 + 32) and sum(moved) <= 2 + 5 * 32
     found.log_likelihood.sum().backward()
     assert all(p.grad.isfinite().all() for p in (*decoder.parameters(), *drift.parameters()))
 
@@ -113,7 +114,8 @@ def test_a_count_far_above_its_prediction_is_reached():
     layer.bias.zero_()
     model = model_of(2, pf.Observation(lambda x: td.Poisson(layer(x).exp())), 1.0, 0.0)
     found = pf.PFGPF(model, 32)(torch.tensor([[1000.0, 1.0] * 30]))
-    assert found.mean[0].tolist() == pytest.approx([np.log(1000), -0.016], abs=0.01)
+    errors = (found.mean[0] - torch.tensor([np.log(1000), -0.016])) / found.std[0]
+    assert errors.abs().max() < 2 / 32**0.5
     assert found.std[0, 0].item() == pytest.approx(30_000**-0.5, rel=0.05)
 
 
@@ -389,7 +391,7 @@ LARGE = {
 
 
 def large_run(kind, **options):
-    filt = pf.PFGPF(LARGE[kind](), 32, **options)
+    filt = pf.PFGPF(LARGE[kind](), 32, bounded_cost=kind.startswith("deep"), **options)
     z = filt.model.simulate(3, 3, generator=seed())[1].detach()
     z[0, 1] = z[1, 2, 0] = torch.nan
     return filt, z
@@ -436,12 +438,14 @@ def test_a_deep_model_is_traced_whole_and_runs_on_another_device(encodes, traced
 def test_a_checkpoint_runs_the_steps_again_only_once():
     calls = []
     filt = pf.PFGPF(
-        model_of(5, pf.GaussianObservation(mlp(5, 8), 0.3), counted(mlp(5, 5), calls)), 32
+        model_of(5, pf.GaussianObservation(mlp(5, 8), 0.3), counted(mlp(5, 5), calls)),
+        32,
+        bounded_cost=True,
     )
     state, z = filt(torch.ones(1, 8)).state, torch.ones(4, 8)
     calls.clear()
     checkpoint(lambda: filt(z, state=state).log_likelihood, use_reentrant=False)
-    assert len(calls) == 4
+    assert sum(count > 2 for count in calls) == 4
 
 
 FAMILIES = {

@@ -12,7 +12,7 @@ MATHEMATICS = ["problem", "flows", "proposals", "inference", "policy"]
 LAYERS = [
     "errors",
     "files",
-    "renamed",
+    "pickles",
     "tuning",
     "numerics",
     "laws",
@@ -21,7 +21,7 @@ LAYERS = [
     "fields",
     "runtime",
 ]
-LAYERS += ["filters", "legacy", "paths", "metrics", "checking", "data", "plots", "training", "cli"]
+LAYERS += ["filters", "paths", "metrics", "checking", "data", "plots", "training", "cli"]
 
 
 def imports():

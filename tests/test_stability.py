@@ -10,6 +10,7 @@ import pytest
 import torch
 from interface import arguments, interface
 from support import gaussian_model, seed
+from test_training import trainer
 
 import torchpfgpf as pf
 from torchpfgpf.cli.main import main
@@ -121,14 +122,63 @@ def test_whole_pickles_of_the_second_release_open():
     assert stored["module"].window == 2 and stored["module"](torch.ones(3, 2)).ess.shape == (3,)
 
 
-@pytest.mark.parametrize("release", ["format-1", "format-2"])
+THIRD = STORED.with_name("release-3")
+
+
+def test_whole_pickles_of_the_third_release_open():
+    """Each filter had been used, so it holds whatever that release had found out."""
+    stored = torch.load(THIRD / "modules.pt", weights_only=False)
+    for name, filt in stored["filters"].items():
+        assert filt([3.0], generator=seed()).mean.item() == pytest.approx(2, abs=0.25), name
+    for case in stored["models"].values():
+        filt, z, inputs = case["filter"], case["z"], case["inputs"]
+        torch.testing.assert_close(pf.EKF(filt.model)(z, inputs).mean, case["ekf"])
+        assert filt(z, inputs, generator=seed()).log_likelihood.isfinite()
+    for name in ("filtered", "smoothed", "mixture", "ensemble"):
+        assert stored["results"][name].mean.item() == pytest.approx(2, abs=0.25)
+    assert stored["results"]["filtered"].info.counts() == {"linearised": 1}
+    assert stored["score"]([0.5], generator=seed()).mean.item() == pytest.approx(1, abs=0.05)
+    assert "The fit converged" in str(stored["fit"]) and "Accuracy" in str(stored["check"])
+    assert trainer().validate(stored["module"], stored["data"], verbose=False)[0]["val/loss"] > 0
+
+    field, state = stored["field"], pf.FilterState.load(THIRD / "state-LocalFlowFilter.pt")
+    found = field["filter"](field["z"][2:], generator=seed(), state=state)
+    torch.testing.assert_close(found.mean, field["mean"])
+
+
+def test_an_ensembles_fit_resumes_and_its_config_runs():
+    parts = pf.GaussianTransition(0.8, pf.LearnableCovariance(1.0)), pf.GaussianObservation(1, 0.3)
+    model = pf.StateSpaceModel(pf.Gaussian([0.0] * 6, 1.0), *parts, locations=range(6))
+    module = pf.training.FilterModule(pf.EnKF(model, 8, 2.0), window=2)
+    data = pf.training.SequenceData(torch.ones(1, 12, 6), segment=6, fractions=(1, 0, 0))
+    trainer(max_steps=4).fit(module, data, ckpt_path=THIRD / "fit.ckpt")
+    assert module.global_step == 4 and model.transition.cov.learned.log_scale < -0.035
+    assert main(["simulate", "--config", str(THIRD / "field.yaml"), "--output", "z.csv"]) == 0
+
+
+# The first two releases left these members without an underscore, but no manual showed them.
+NEVER_SHOWN = {
+    "among",
+    "is_local",
+    "pseudo_times",
+    "settles",
+    "transport",
+    "is_heavy",
+    "check_call",
+}
+NEVER_SHOWN |= {"additive", "full_rank", "is_noiseless", "may_draw", "reads_inputs", "rate_inputs"}
+NEVER_SHOWN |= {"along_rays", "difference", "fixed_noise", "mean_and_slope", "place"}
+
+
+@pytest.mark.parametrize("release", ["format-1", "format-2", "release-3"])
 def test_every_public_name_and_argument_is_still_there(release):
     today = interface()
     for name, old in json.loads((STORED.with_name(release) / "interface.json").read_text()).items():
+        if name.rpartition(".")[2] in NEVER_SHOWN:
+            continue
         if name not in today:  # A class may have come to inherit it from torch or Lightning.
             today[name] = arguments(pkgutil.resolve_name(name))
-        # No public call gives out the likelihood that a flow's `transport` takes.
-        if old is None or name.endswith(".transport"):
+        if old is None:
             continue
         old, new = ([word.split() for word in words] for words in (old, today[name]))
         kinds = {argument: (kind, need) for argument, kind, need in new}
@@ -191,24 +241,3 @@ def test_second_derivatives_of_an_ekf_by_torchs_transforms(transform, way, batch
 def test_second_derivatives_of_the_default_say_what_to_use(transform, way):
     with pytest.raises(RuntimeError, match="gradient='pathwise'"):
         SECOND_DERIVATIVES[transform](likelihood_of(pf.PFGPF, way))(torch.tensor([0.9, 0.2, 0.05]))
-
-
-def test_internal_members_are_hidden_but_can_still_be_called_and_overridden():
-    class Halved(pf.GaussianObservation):
-        def difference(self, a, b):
-            return super().difference(a, b) / 2
-
-    class OneStep(pf.EDH):
-        def pseudo_times(self, like):
-            return like.new_ones(1)
-
-    model = gaussian_model(h=torch.sinh)
-    for part in (model, model.prior, model.transition, model.observation, pf.LEDH()):
-        assert part._were_public and not set(part._were_public) & set(dir(part))
-    with pytest.warns(DeprecationWarning, match="is_local is internal"):
-        assert pf.LEDH().is_local and not pf.EDH().is_local
-    own, plain = (pf.PFGPF(model, flow=f)([2.0], generator=seed()) for f in (OneStep(), pf.EDH(1)))
-    assert own.mean == plain.mean
-    model.observation = Halved(1.0, 1.0, angles=[0])
-    with pytest.warns(DeprecationWarning, match="difference is internal"):
-        assert pf.EKF(model)([2.0]).mean.item() == pytest.approx(0.5)

@@ -122,7 +122,7 @@ def test_a_bad_batch_is_skipped_and_counted(fault):
     if fault == "loss":
         z[1, 2] = torch.inf
     else:
-        calls = iter([1.0, torch.nan, 1.0])
+        calls = iter([1.0, 1.0, torch.nan, 1.0])  # The first is the check of the gradient.
         model.transition.cov.learned.log_scale.register_hook(
             lambda gradient: gradient * next(calls)
         )

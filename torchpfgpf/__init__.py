@@ -7,7 +7,7 @@ Public names are those below and those of ``torchpfgpf.models``, ``.metrics``, `
 import importlib
 from types import ModuleType
 
-from . import legacy, metrics, models
+from . import metrics, models, pickles
 from .checking.check import check
 from .checking.report import Check
 from .errors import FilterError, FilterWarning
@@ -33,7 +33,7 @@ from .runtime.results import Estimate, FilterResult, Forecast, Innovations
 from .runtime.state import FilterState
 
 __version__ = "0.2.0"
-legacy.register()
+pickles.register_old_modules()
 
 __all__ = [
     "EDH",

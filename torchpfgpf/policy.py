@@ -32,6 +32,7 @@ from .numerics.linalg import diagonal, select
 from .numerics.trees import each
 from .problem.batches import amended
 from .problem.directions import find_directions
+from .problem.draws import can_balance
 from .problem.local import LocalLikelihood
 from .problem.parts import Dynamics, Sensors
 from .problem.scores import scores_at
@@ -57,13 +58,21 @@ class Policy(NamedTuple):
     joint_update: bool | None
     gradient: Gradient
     blocks: int  # How many of the state's blocks are exchangeable.
+    bounded_cost: bool
 
     def num_predicted(self, dynamics: Dynamics) -> int | None:
-        """How many draws go through f, if not all. A network's are most of a step's cost."""
-        if self.flow is not None or not dynamics.has_network or dynamics.may_draw:
+        """How many draws go through f, if not all."""
+        if not self.bounded_cost or dynamics.may_draw:
             return None
-        fewest = 0 if _is_deep(dynamics) else min(self.particles, tuning.policy.even)
-        return max(self.particles // tuning.policy.thrift, fewest)
+        fewest = min(self.particles, tuning.policy.even) * (dynamics.size <= tuning.policy.few)
+        return max(self.particles // tuning.policy.subsampling, fewest)
+
+    def is_bounded(self, sensors: Sensors) -> bool:
+        """Whether a step keeps to one flow: if the user says so, or gives many readings so few
+        particles that they could carry neither a mixture nor the joint update."""
+        is_scarce = not can_balance(self.particles // 2, sensors.num_observed)
+        is_scarce = is_scarce and self.particles < tuning.gaussian.plenty
+        return self.bounded_cost or (is_scarce and self.searches() and _has_many_readings(sensors))
 
     # Which proposal?
 
@@ -77,24 +86,26 @@ class Policy(NamedTuple):
         if not self.searches():
             return self._by_mixture(step, frame)
 
-        # Large models follow the gradient, since hundreds of points or a Jacobian cost too much.
-        # Only a sign of a second mode sends them on to the search; their weights never do.
+        # Many readings make a Jacobian large, so the flow follows the likelihood's gradient.
         rounds = self.particles // frame.size()
-        if _is_deep_sensor(sensors):  # Its cost must stay bounded, whatever it has learned.
+        if self.is_bounded(sensors) and _has_many_readings(sensors):
             rounds = max(rounds, tuning.variational.fewest)
             return self._variational(step, frame, AffineMap.identity(frame), rounds)[0]
-        if _has_many_readings(sensors):
-            update, one_mode = self._variational(
-                step, frame, AffineMap.identity(frame), tuning.policy.rounds
-            )
-        elif _is_deep(step.dynamics) and sensors.is_smooth and sensors.has_variance:
-            with proposing(self.gradient):  # A regression does most of the work here.
-                start, one_mode = regressed(step.control, step.likelihood, frame)
-            rounds = max(rounds // tuning.policy.thrift, 1)
-            update = self._variational(step, frame, start, rounds)[0]
-        else:
+        if self.is_bounded(sensors):
+            with proposing(self.gradient):
+                line = regressed(step.control, step.likelihood, frame)[0]
+            if not sensors.has_slope:
+                return self._by_gaussian(step, frame, line).by("linearised")
+            rounds = max(rounds // tuning.policy.subsampling, 1)
+            return self._variational(step, frame, line, rounds)[0]
+        if not _has_many_readings(sensors):
             return self._search(step, frame)
-        return _or_else(step, update, one_mode, self._search, frame)
+        update, stands = self._variational(
+            step, frame, AffineMap.identity(frame), tuning.policy.rounds
+        )
+        if not sensors.is_smooth:  # Only the weights feel a jump.
+            stands = stands & self._counts(update, _enough_share(frame))
+        return _or_else(step, update, stands, self._search, frame)
 
     def is_exact(self, sensors: Sensors) -> bool:
         """Whether the flow would land on the posterior itself, with all weights equal."""
@@ -230,9 +241,10 @@ class Policy(NamedTuple):
         None where the ordinary ``update`` is all there is to do."""
         if self.joint_update:
             return torch.ones_like(update.nis), None
-        is_deep = _is_deep(step.dynamics) or _is_deep_sensor(step.likelihood.sensors)
         # A simulator's residual cannot be told from its noise, nor can paths tell relabellings.
-        if self.flow is not None or is_deep or found.residual is None or self.blocks > 1:
+        if self.flow is not None or found.residual is None or self.blocks > 1:
+            return None
+        if self.is_bounded(step.likelihood.sensors):
             return None
         return nonlinearity.share(step, found, update, may_join=self.joint_update is None)
 
@@ -271,15 +283,6 @@ def _enough_share(frame: Frame) -> float:
     return tuning.policy.enough_in_few if is_few else tuning.policy.enough
 
 
-def _is_deep(dynamics: Dynamics) -> bool:
-    return dynamics.has_network and dynamics.size > tuning.policy.few
-
-
-def _is_deep_sensor(sensors: Sensors) -> bool:
-    is_large = max(sensors.num_observed, sensors.size) > tuning.policy.few
-    return sensors.is_smooth and sensors.has_network and is_large
-
-
 def _has_many_readings(sensors: Sensors) -> bool:
     most = tuning.policy.readings_per_dimension * sensors.num_observed
-    return sensors.is_smooth and sensors.size > max(tuning.policy.many_readings, most)
+    return sensors.has_slope and sensors.size > max(tuning.policy.many_readings, most)

@@ -23,8 +23,8 @@ class Policy:
     # shapes the posterior. It is then near a Gaussian, and a Jacobian is large.
     many_readings: int = 64
     readings_per_dimension: int = 4
-    # With a network in f, the prediction and the variational flow get so many times fewer points.
-    thrift: int = 4
+    # At a bounded cost, the prediction and the variational flow get so many times fewer points.
+    subsampling: int = 4
     # In few dimensions the prediction keeps so many, which resolve how f bends.
     even: int = 128
     # A proposal that adapts to its own particles is drawn again at most so often.

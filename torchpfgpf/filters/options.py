@@ -10,8 +10,9 @@ from ..runtime.algorithm import Algorithm
 
 class FlowOptions(Algorithm):
     gradient: Gradient
-    # A filter that an earlier release pickled does not say.
+    # The defaults also serve pickles that are older than an option.
     joint_update: bool | None = None
+    bounded_cost = False
     _anchors_given = True
 
     def _take(self, flow: Flow | None, num_anchors: int | None, joint_update: bool | None) -> None:
@@ -28,5 +29,6 @@ class FlowOptions(Algorithm):
         flow = None if isinstance(self.flow, DefaultFlow) else self.flow
         anchors = self._anchors, self._anchors_given
         return Policy(
-            self.num_particles, flow, *anchors, proposal, self.joint_update, self.gradient, blocks
+            *(self.num_particles, flow, *anchors, proposal),
+            *(self.joint_update, self.gradient, blocks, self.bounded_cost),
         )

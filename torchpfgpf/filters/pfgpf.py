@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Generator, Tensor
 
+from .. import pickles
 from ..flows.flow import LEDH, Flow
 from ..inference import ensemble, predict
 from ..inference.gradient import Gradient, checked_gradient
@@ -58,10 +59,7 @@ class GPF(GaussianFilter):
         self.flow: Flow | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if (scheme := state.pop("_scheme", None)) is not None:  # Pickled by the first release.
-            anchors, kalman = getattr(scheme, "anchors", None), getattr(scheme, "kalman", None)
-            state.update(_anchors=anchors, _anchors_given=True, _kalman=kalman)
-        super().__setstate__(state)
+        super().__setstate__(pickles.gaussian_particle_filter(state))
 
     def _draw_plan(self, dynamics: Dynamics, sensors: Sensors, first: bool) -> DrawPlan | None:
         adapts = isinstance(self.proposal, EncoderProposal)
@@ -98,6 +96,8 @@ class PFGPF(FlowOptions, GPF):
             more than 16 coordinates are observed or particles are scarce.
         joint_update: whether to update the last state and this one together, which a nonlinear f
             needs. By default it comes in as f bends, unless there is a ``flow``.
+        bounded_cost: give each step one flow, and no fallback or joint update, however few of its
+            particles count. That suits a costly network whose posterior has one mode.
         proposal: a learned map that moves the particles after the flow, or an `EncoderProposal`
             in its place.
         gradient: ``"importance"`` holds the particles still under autograd, which fails where the
@@ -117,6 +117,7 @@ class PFGPF(FlowOptions, GPF):
         flow: Flow | None = None,
         num_anchors: int | None = None,
         joint_update: bool | None = None,
+        bounded_cost: bool = False,
         proposal: Proposal | None = None,
         gradient: Gradient = "auto",
         fused: bool = False,
@@ -125,6 +126,12 @@ class PFGPF(FlowOptions, GPF):
         if isinstance(proposal, EncoderProposal) and (flow, num_anchors) != (None, None):
             raise ValueError("an EncoderProposal takes the place of `flow` and `num_anchors`")
         self._take(flow, num_anchors, joint_update)
+        self.bounded_cost = bounded_cost
+        if bounded_cost and not self._own_policy().searches():
+            raise ValueError(
+                "`bounded_cost` chooses its own flow, so it does not go with `flow`, `num_anchors` "
+                "or a model with `exchangeable` blocks"
+            )
         self._kalman: Kalman | None = None  # Only Algorithm 1 runs a Kalman filter.
 
     def _advance(self, belief: Belief, step: Step) -> Update:

@@ -20,14 +20,11 @@ from .. import tuning
 from ..models.values import positive_int
 from ..problem.control import Control
 from ..problem.local import LocalLikelihood
-from ..renamed import Renamed
 from .integrators import Transport, euler, exact
 
 
-class Flow(Renamed):
+class Flow:
     """What `EDH` and `LEDH` share."""
-
-    _were_public = ("among", "is_local", "pseudo_times", "settles", "transport")
 
     def __init__(
         self, num_steps: int | None = None, *, integrator: Literal["exact", "euler"] = "exact"

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
+from .. import pickles
 from ..laws import GaussianLaw, Law, SampledLaw
 from ..numerics.host import can_read, reads_are_free
 from ..numerics.linalg import safe_sqrt
@@ -43,7 +45,6 @@ class ContinuousTransition(BaseTransition):
             a callable whose dt comes from the inputs.
     """
 
-    _were_public = (*BaseTransition._were_public, "rate_inputs")
     _may_draw = False
 
     def __init__(
@@ -76,6 +77,9 @@ class ContinuousTransition(BaseTransition):
                 "little. Longer intervals are cut into such steps"
             )
         self._traced_steps = 1
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(pickles.transition(state))
 
     @property
     def _full_rank(self) -> bool:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from .. import pickles
 from ..numerics.host import can_read, is_lasting
 from ..numerics.linalg import diagonal, outer, psd_factor, safe_sqrt, symmetric
 from ..numerics.noise import Noise, unexpanded
@@ -193,9 +194,7 @@ class Covariance(nn.Module):
         return super().__getstate__() | {"_factored": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        for name in ("fixed_cov", "fixed_factor"):  # Pickled by the first release.
-            state["_buffers"].pop(name, None)
-        super().__setstate__(state)
+        super().__setstate__(pickles.covariance(state))
 
     def _fixed(self) -> _Factored | None:
         """What is known of a constant. It is worked out again if that was changed or swapped."""

@@ -15,7 +15,7 @@ from ..numerics.layout import Layout, nested
 from .arrays import Array, Stamp, accepts
 from .distributions import mapped, rebatched
 from .sparse import SparseArray, is_sparse
-from .tracing import Traits
+from .traits import Traits
 from .values import ArrayLike
 
 # How a function gets its states and its other arguments: as [B, K, D] and [B, 1, ...]; as [B, K, D]
@@ -60,6 +60,9 @@ class UserFunction(nn.Module):
         takes_inputs = accepts(fn, 2 + scores) and getattr(fn, "_takes_inputs", True)
         self.accepts = (accepts(fn, 1 + scores), takes_inputs)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"traits": None, "uses": ()}
+
     def forward(self, x: Tensor, inputs: Tensor | None, z: Any = None) -> Any:
         """Call on ``x`` [B, ..., D], with ``inputs`` [B, U] or [B, K, U], and ``z`` [B, 1, ...].
 
@@ -75,7 +78,7 @@ class UserFunction(nn.Module):
 
     def arguments(self, x: Tensor, inputs: Tensor | None, z: Any = None) -> list[Any]:
         inputs = inputs if self.accepts[1] else None
-        if not self.accepts[inputs is not None]:
+        if not self.accepts[0 if inputs is None else 1]:
             words = "x, z" if self.scores else "x"
             raise TypeError(
                 f"`{self.name}` takes ({words}, u), so pass `inputs`"

@@ -3,6 +3,7 @@ with the state, and the mistakes that would give no error."""
 
 import warnings
 from collections.abc import Iterator
+from contextlib import nullcontext
 from inspect import isbuiltin
 from typing import Any, NamedTuple, get_args
 
@@ -26,7 +27,7 @@ from .functions import Form, UserFunction, functions_of, unless_refused
 from .hidden import watch_hidden
 from .observation import BaseObservation
 from .sensors import ObservationDict
-from .tracing import Trace, Traits
+from .traits import Trace
 
 _SMALL = 64  # With more coordinates, a function is tried on fewer states than that.
 
@@ -46,7 +47,9 @@ class Trial(NamedTuple):
             args = self.function.arguments(x, inputs, z)
             if trace is None:
                 return self.function.call(args, x)
-            with torch.enable_grad(), trace.following(args[0]):
+            # The caller's checkpoint must save the same tensors, whether this call is made or not.
+            unsaved = nullcontext() if in_transform() else saved_tensors_hooks(*[Tensor.detach] * 2)
+            with torch.enable_grad(), unsaved, trace.following(args):
                 value, trace.is_scoring = self.function.call(args, x), True
                 self.scores(value, x)
             return value
@@ -174,21 +177,24 @@ def inspect(model: Any, mean: Tensor, std: Tensor, inputs: Tensor | None, z: Ten
                 FilterWarning,
                 stacklevel=2,
             )
-    model._is_inspected = all(f.traits is not None for f in model._functions() if f.scores)
     model._batch = batch if is_fixed else None
 
 
 @torch.no_grad()
 def get_to_know(model: Any, mean: Tensor, inputs: Tensor | None, z: Tensor | None) -> None:
-    """Find the form and the traits of each function that is new, near the states ``mean``."""
+    """Find the form and the traits of each function, near the states ``mean``. One that is known
+    is followed once, to see whether it still does the same."""
     # So many states in a row that neither their axis nor the coordinates' passes for the other.
     count = max(size, 2) + 1 if (size := mean.shape[1]) <= _SMALL else _SMALL // 8 - 1
     x = mean.unsqueeze(1) + 0.01 * (mean.abs().unsqueeze(1) + 0.1) * _waves(count, mean)
     new, readings = [], 0
     for trial in _trials(model, inputs, z):
         function = trial.function
-        if function.traits is not None:
-            continue
+        if (known := function.traits) is not None:
+            trial.value(x[:, :2], trace := Trace())
+            if known.operators == trace.operators and known.branches == trace.branches:
+                continue
+            function.traits = None
         if isbuiltin(function.fn) and inputs is not None and trial.value(x) is None:
             function.accepts = (True, False)  # It has no signature to say so.
         function.form, value, trace = _first_form(trial, x)
@@ -197,7 +203,8 @@ def get_to_know(model: Any, mean: Tensor, inputs: Tensor | None, z: Tensor | Non
         traits = trace.traits(value, list(function.parameters()))
         if not traits.reads_state:  # Compiled code may read it unseen.
             is_read = _differ(tensors(value), tensors(trial.value(x + 1)))
-            traits = Traits(has_weights=traits.has_weights) if is_read else traits
+            if is_read:  # It is then known only by its derivatives.
+                traits = traits._replace(reads_state=True, is_affine=False, is_smooth=False)
         laws = [law for law in tree_leaves(value) if isinstance(law, Distribution)]
         has_moments = (
             trial.side == "transition"
@@ -221,6 +228,28 @@ def get_to_know(model: Any, mean: Tensor, inputs: Tensor | None, z: Tensor | Non
     for trial, traits in new:
         mode, twice = trial.differentiability(x, is_wide and trial.side == "observation")
         trial.function.traits = traits._replace(derivative=mode, has_second_derivative=twice)
+
+
+@torch.no_grad()
+def takes_any_batch(model: Any, mean: Tensor, inputs: Tensor | None, z: Tensor) -> bool:
+    """Whether the steps of ``inputs`` [B, T, U] and ``z`` [B, T, M] may go to the model as rows of
+    one batch. They may not if a function fits only its own batch, or lets one row's inputs reach
+    another, as ``u[0]`` and ``if u.any()`` do."""
+    if model._batch is not None or inputs is None:
+        return model._batch is None
+    first, rows = inputs[:1, 0].nan_to_num(1.0), inputs.nan_to_num(1.0).flatten(0, 1)
+    other = rows.gather(0, (rows - first).abs().argmax(0, keepdim=True))
+    x = (mean[:1] + 0.1 * (mean[:1].abs() + 1) * _waves(3, mean)).expand(3, -1, -1).contiguous()
+    readings = z[:1, 0].nan_to_num().expand(2, -1)
+    # A trial has a third row like its first. The middle one keeps its inputs.
+    for own, beside in ((first, other), (other, first)):
+        alone, among = (_trials(model, torch.cat([v, own]), readings) for v in (own, beside))
+        for plain, mixed in zip(alone, among, strict=True):
+            if (traits := plain.function.traits) is None or traits.branches:
+                return False
+            if (found := plain.middle(x, 1)) is None or _differ(found, mixed.middle(x, 1)):
+                return False
+    return True
 
 
 def _first_form(trial: Trial, x: Tensor) -> tuple[Form, Any, Trace]:

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from .. import pickles
 from ..laws import Density, GaussianLaw, law_of
 from ..numerics.ambient import Unvalidated
 from ..numerics.layout import Layout
 from ..numerics.linalg import wrap
-from ..renamed import Renamed
 from .covariance import Covariance, CovarianceLike
 from .functions import Map, UserFunction
 from .joint import joint_law, wanted
@@ -22,10 +22,9 @@ from .values import ArrayLike, default_device, indices
 _RAY_STEPS = 6
 
 
-class BaseObservation(Renamed, nn.Module):
+class BaseObservation(nn.Module):
     """Called on states [B, K, D] and inputs [B, U], it returns a `Law`."""
 
-    _were_public = ("along_rays", "difference", "fixed_noise", "mean_and_slope", "place")
     observed: Tensor | None
     angles: Tensor | None
     locations: Tensor | None = None
@@ -64,10 +63,7 @@ class BaseObservation(Renamed, nn.Module):
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_positions" not in state:  # Pickled by the first release.
-            tensors = {"observed": self.observed, "angles": self.angles}
-            self._positions = {k: None if v is None else v.tolist() for k, v in tensors.items()}
+        super().__setstate__(pickles.observation(state))
 
     def _arrange(self, layout: Layout | None, size: int | None) -> None:
         """Take note of what the data of a call hold, and of their ``size`` if there are any."""

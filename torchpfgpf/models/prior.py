@@ -8,19 +8,19 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
+from .. import pickles
 from ..laws import GaussianLaw, Law, TorchLaw, law_of
 from ..numerics.ambient import Unvalidated, as_global
 from ..numerics.host import can_read
 from ..numerics.noise import Noise
 from ..numerics.trees import each
-from ..renamed import Renamed
 from .arrays import Array, Computed
 from .covariance import Covariance, CovarianceLike
 from .distributions import mapped, tensors
 from .values import ArrayLike
 
 
-class Gaussian(Renamed, nn.Module):
+class Gaussian(nn.Module):
     """A Gaussian prior.
 
     Either argument may be a callable or module of no arguments, which is read afresh at each
@@ -32,7 +32,6 @@ class Gaussian(Renamed, nn.Module):
             It may be singular; 0 means that the start is known.
     """
 
-    _were_public = ("is_heavy",)
     _is_heavy = False
 
     def __init__(
@@ -59,10 +58,9 @@ class Gaussian(Renamed, nn.Module):
         return GaussianLaw(mean, self.cov(like, None, self.size).checked())
 
 
-class DistributionPrior(Renamed, nn.Module):
+class DistributionPrior(nn.Module):
     """Any ``torch.distributions.Distribution`` over [D] or [B, D] as the prior."""
 
-    _were_public = ("is_heavy",)
     _is_heavy = False  # Whether its mean or its variance is infinite.
     _like: Tensor | None = None
 
@@ -82,9 +80,7 @@ class DistributionPrior(Renamed, nn.Module):
                 self._is_heavy = not is_finite and not is_discrete
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "distribution" in state:  # Pickled by the first release.
-            state["given"] = state.pop("distribution")
-        super().__setstate__(state)
+        super().__setstate__(pickles.prior(state))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "DistributionPrior":
         self._like = fn(tensors(self.distribution)[0].new_empty(0)) if tensors(self.given) else None

@@ -14,7 +14,6 @@ from ..numerics.host import can_read
 from ..numerics.layout import Layout, nested
 from ..numerics.memory import require_memory
 from ..numerics.precision import full_precision, precise_backward
-from ..renamed import Renamed
 from .arrays import Array, Stamp
 from .distributions import tensors
 from .functions import UserFunction
@@ -34,7 +33,7 @@ HALF_PRECISION = (
 )
 
 
-class StateSpaceModel(Renamed, nn.Module):
+class StateSpaceModel(nn.Module):
     """The one description of a system that every filter takes.
 
     Args:
@@ -54,14 +53,13 @@ class StateSpaceModel(Renamed, nn.Module):
             algebra stays in full precision, and by default so do they.
     """
 
-    _were_public = ("check_call",)
     template: Tensor
     angles: tuple[int, ...] = ()
     exchangeable: int | None = None
     locations: Tensor | None = None
     period: tuple[float | None, ...] | None = None
     autocast = False
-    _is_inspected = _has_warned = False
+    _has_warned = False
     _stamps: tuple[Stamp, ...] = ()  # See `watch_hidden`.
     _batch: int | None = None  # The one batch size that a function fits, if it fits only one.
 

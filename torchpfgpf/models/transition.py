@@ -1,7 +1,7 @@
 """How the state moves: the law of x_t given x_{t-1}."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
@@ -9,7 +9,6 @@ from torch.distributions import Distribution
 from ..laws import GaussianLaw, Law, SampledLaw, law_of
 from ..numerics.ambient import Unvalidated, as_global
 from ..numerics.noise import Noise
-from ..renamed import Renamed
 from .covariance import Covariance, CovarianceLike
 from .functions import Map, UserFunction, for_each
 from .values import ArrayLike
@@ -23,16 +22,9 @@ class Additive(NamedTuple):
     noise: Noise
 
 
-class BaseTransition(Renamed, nn.Module):
+class BaseTransition(nn.Module):
     """Called on states [B, K, D], inputs [B, U] and a generator, it returns a `Law`."""
 
-    _were_public: ClassVar[tuple[str, ...]] = (
-        "additive",
-        "full_rank",
-        "is_noiseless",
-        "may_draw",
-        "reads_inputs",
-    )
     _may_draw = True  # Whether a call may use the generator.
     _reads_inputs = False  # Whether it does so itself, apart from the user's callables.
 

@@ -54,7 +54,6 @@ class Dynamics:
         self.angles = Angles.of(model.angles, like)
         self.transition, self.size = transition, like.shape[-1]
         self.full_rank = transition._full_rank
-        self.has_network = any(found.is_network for found in traits_of(model.transition))
         self.is_noiseless, self.derivative = transition._is_noiseless, derivative_of(transition)
         self.may_draw = transition._may_draw or any(f.draws for f in model._functions())
         self.matrix: Tensor | None = None  # [1, D, D], if f is one and the noise is fixed
@@ -93,9 +92,8 @@ class Sensors:
         self.has_angles = observation.angles is not None
         traits = traits_of(observation)
         self.is_smooth = all(found.is_smooth for found in traits)
-        self.has_network = any(found.is_network for found in traits)
+        self.has_slope = all(found.has_slope for found in traits)
         self.has_second_derivative = all(found.has_second_derivative for found in traits)
-        self.has_variance = all(found.has_variance for found in traits)
         self.takes_far_states = all(found.takes_far_states for found in traits)
         self.derivative = derivative_of(observation)
         self.noise: Noise | None = None  # Where it is Gaussian, and the same for every state.

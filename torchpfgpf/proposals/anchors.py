@@ -118,7 +118,7 @@ def _flowed(step: Step, frame: Frame, flow: Flow, centres: Tensor, variances: Te
             found.log_dets + torch.where(good, moved.log_det, 0.0),
         )
     sensors = step.likelihood.sensors
-    if not isinstance(flow, DefaultFlow) or sensors.is_gaussian or not sensors.is_smooth:
+    if not isinstance(flow, DefaultFlow) or sensors.is_gaussian or not sensors.has_slope:
         return found
     return _steered(step, frame, found, centres, variances)
 

@@ -283,5 +283,6 @@ class Filter(Algorithm):
             )
 
     def extra_repr(self) -> str:
-        names = ("num_particles", "num_components", "flow", "joint_update", "gradient", "fused")
-        return ", ".join(f"{name}={vars(self)[name]!r}" for name in names if name in vars(self))
+        names = "num_particles", "num_components", "flow", "joint_update", "bounded_cost"
+        shown = [name for name in (*names, "gradient", "fused") if name in vars(self)]
+        return ", ".join(f"{name}={vars(self)[name]!r}" for name in shown)

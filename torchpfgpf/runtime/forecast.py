@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_map
 from .. import tuning
 from ..errors import FilterError
 from ..laws import Law
-from ..models.inspection import get_to_know
+from ..models.inspection import get_to_know, takes_any_batch
 from ..models.joint import JointLaw
 from ..models.scored import Score
 from ..models.state_space import StateSpaceModel, batch_inputs
@@ -134,8 +134,10 @@ def observed(
     )
     pairs = 2 * size if is_linear else max(count // 2, size)  # Any are exact for a matrix.
     numbers = 8 * batch * members * pairs * max(size, sensors)
-    # A function that fits only the whole batch takes one step at a time.
-    chunk = chunk_size(steps, numbers, parts[1].device) if model._batch is None else 1
+    is_free = model._batch is None
+    if inputs is not None and can_read(inputs):
+        is_free = takes_any_batch(model, beliefs.mean[:, 0], inputs, data.z)
+    chunk = chunk_size(steps, numbers, parts[1].device) if is_free else 1
     expect_arrays(chunk * numbers, parts[1].device)
     blocks = [value.split(chunk, 1) for value in parts]
     given = [None] * len(blocks[0]) if inputs is None else inputs.split(chunk, 1)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..laws import Law
 from ..models.continuous import ContinuousTransition
 from ..models.functions import traits_of
+from ..models.inspection import takes_any_batch
 from ..models.joint import JointLaw
 from ..models.observation import GaussianObservation, Observation
 from ..models.sensors import ObservationDict
@@ -48,8 +49,8 @@ def system_of(
     zero, and whether [T] each step has all that it needs. None if the model is not of that kind."""
     z, inputs, like = data.z, data.inputs, belief.mean.unsqueeze(1)
     (batch, steps, _), present = z.shape, ~z.isnan()
-    if inputs is not None and model._batch is not None:
-        return None  # A function that fits only the whole batch cannot take all the steps at once.
+    if inputs is not None and not takes_any_batch(model, belief.mean, inputs, z):
+        return None
     is_known = torch.ones(steps, dtype=torch.bool, device=z.device)
     if inputs is not None and (gaps := inputs.isnan().any(-1)).any():
         rows, times = gaps.nonzero().unbind(1)

@@ -15,6 +15,7 @@ from operator import itemgetter
 import torch
 from torch import Generator, Tensor
 
+from ..models.inspection import takes_any_batch
 from ..numerics.ambient import drawing_from
 from ..numerics.angles import Angles
 from ..numerics.host import can_read
@@ -39,8 +40,9 @@ def in_pieces(walk: Walk) -> None:
     owner, (batch, steps, sensors) = walk.owner, walk.data.z.shape
     # About so many pieces cost as much again as the calls of a step's operators do.
     free = largest_array(walk.data.z.device) / 64 / (batch * owner._numbers_per_sequence(sensors))
-    # A function that closes over a value for each sequence fits no other batch.
-    if free < 1 or owner.model._batch is not None or not can_read(walk.data.z):
+    if free < 1 or not can_read(walk.data.z):
+        return
+    if not takes_any_batch(owner.model, walk.belief.mean, walk.data.inputs, walk.data.z):
         return
     expect_arrays(largest_array(walk.data.z.device), walk.data.z.device)
     # With such a memory, this length makes (length + memory) (1 + count / free) least.

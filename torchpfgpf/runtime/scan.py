@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ..models.inspection import inspect
+from ..models.inspection import get_to_know, inspect
 from ..numerics.host import can_read
 from ..numerics.roots import factor_of
 from ..problem.faults import CODES
@@ -59,11 +59,8 @@ def scan(
 ) -> Run:
     """Go from ``state`` through ``data``. It stops at a failure, if it can see one."""
     half, record = wanted.half, state._record
-    if can_read(data.z) and (state._started is False or not owner.model._is_inspected):
-        u = None if data.inputs is None else filled(data.inputs[:, 0])
-        z = None if half == "predict" else data.z[:, 0].nan_to_num()
-        inspect(owner.model, state.mean, state.std, u, z)
-        audit.before_a_run(owner, state)
+    if can_read(data.z):
+        _look_at_the_model(owner, data, state, half)
     fresh = start.fresh(state) if state._started is False else None
     first = state._started is False or (state._started is None and half == "update")
     if first:
@@ -83,6 +80,26 @@ def scan(
     if walk.has_looked:
         audit.after_a_run(owner, data, state, columns, end, is_scanned)
     return Run(end, columns, regression, predicted, walk.alone, is_scanned)
+
+
+def _look_at_the_model(
+    owner: Algorithm, data: Sequences, state: FilterState, half: Half | None
+) -> None:
+    """In full before a first step. Later calls only make sure that what was found still holds."""
+    model = owner.model
+    functions = model._functions()
+    is_new = state._started is False or any(f.traits is None for f in functions if f.scores)
+    # The answer of a lone step without a gradient rests on nothing but a covariance's traits.
+    rests = data.z.shape[1] > 1 or torch.is_grad_enabled() or not owner._is_dense
+    if not (is_new or any(rests or f.name == "cov" or f.traits is None for f in functions)):
+        return
+    u = None if data.inputs is None else filled(data.inputs[:, 0])
+    z = None if half == "predict" else data.z[:, 0].nan_to_num()
+    if is_new:
+        inspect(model, state.mean, state.std, u, z)
+        audit.before_a_run(owner, state)
+    else:
+        get_to_know(model, state.mean, u, z)
 
 
 def _closed(

@@ -184,7 +184,7 @@ class Stepper:
             self.dynamics,
             likelihood,
             self.generator,
-            _paired(self.plans[first], draws),
+            _paired(self.plans[int(first)], draws),
             Faults(),
             control,
             first,
@@ -201,7 +201,7 @@ class Stepper:
         return update, self._faults(update, step)
 
     def _draws(self, like: Tensor, first: bool) -> Draws | Sets | None:
-        plan = self.plans[first]
+        plan = self.plans[int(first)]
         if plan is None:
             return None
         if not self.stock:

@@ -76,4 +76,5 @@ def _judge(filter: Filter) -> Filter:
         )
     if isinstance(filter, EKF | UKF):
         return UKF(still) if isinstance(filter, UKF) else EKF(still)
-    return PFGPF(still, max(filter.num_particles, 2))
+    is_bounded = isinstance(filter, PFGPF) and filter.bounded_cost
+    return PFGPF(still, max(filter.num_particles, 2), bounded_cost=is_bounded)

@@ -166,7 +166,7 @@ class FilterModule(Skipping):
             Window.of(batch, self.filter.model),
             self._generator(0, self._windows_seen),
         )
-        if not self._has_checked:
+        if not self._has_checked and not self._starts.is_lost:
             self._require_gradient(window)
         loss, score = 0 * anchor, None
         if not self._starts.is_lost:

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from ..models.inspection import takes_any_batch
 from ..runtime import arguments
 from ..runtime.arguments import Sequences
 from ..runtime.base import Filter
@@ -55,13 +56,14 @@ class Shooting:
         self.filter, self.data, self.weights, self.seed = filter, data, weights, seed
         (batch, steps, sensors), room = data.z.shape, 4 * largest_array(data.z.device)
         size, numbers = filter.model.state_size, filter._numbers_per_sequence(sensors)
-        # Whether all the steps could be rows of one batch.
-        is_small = batch * steps * max(numbers, size**2) <= room and filter.model._batch is None
         # A first run shows which way the filter goes, and so what a step leaves in the graph.
         self.parallel, generator = filter._has_one_gaussian, self._generator(0, 0)
+        is_small = batch * steps * max(numbers, size**2) <= room
         splits = is_small and self.parallel and steps >= LEAST_STEPS
         with torch.no_grad(), arguments.running(data, generator):
             run = filter._run(data, None, generator, Wanted(keep_cov=splits), self.parallel)
+        # Whether all the steps could be rows of one batch.
+        is_small &= takes_any_batch(filter.model, run.state.mean, data.inputs, data.z)
         self.is_small = is_small and not run.is_scanned
         self.split = Split(filter, data, run.columns) if splits and self.is_small else None
         self.is_smooth = bool((run.columns.ess == filter.num_particles).all())

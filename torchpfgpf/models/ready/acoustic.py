@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor, nn
 
+from ... import pickles
 from ...numerics.sampling import normal
 from ..arrays import Array
 from ..covariance import LearnableCovariance
@@ -132,9 +133,7 @@ class Acoustic(StateSpaceModel):
             part.to(self.template)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "exchangeable" not in state:  # Pickled by the first release.
-            self.exchangeable = len(self.starts.value)
+        super().__setstate__(pickles.acoustic(state))
 
     @staticmethod
     def positions(states: Tensor) -> Tensor:

@@ -14,7 +14,8 @@ from ..numerics.derivatives import Mode
 _JUMPS = {"round", "floor", "ceil", "trunc", "fix", "frac", "sign", "sgn", "heaviside"}
 _JUMPS |= {"remainder", "fmod", "mod", "floordiv", "floor_divide"}
 _ESCAPES = {"numpy", "array", "tolist", "item"}
-_LAYERS = ("linear", "conv", "matmul", "mm", "einsum", "gru", "lstm", "rnn", "attention")
+# Through these, a tensor's value reaches Python, which may then choose other operators.
+_READS = {*_ESCAPES, "bool", "int", "float", "index", "equal", "allclose", "is_nonzero"}
 # These keep a value affine in the state: the first always, and products if one factor alone has it.
 _AFFINE = {"add", "radd", "iadd", "sub", "rsub", "isub", "neg", "pos", "sum", "mean", "diff", "get"}
 _AFFINE |= {"getitem", "setitem", "select", "narrow", "index_select", "gather", "unbind", "where"}
@@ -44,17 +45,17 @@ _AFFINE |= {
 _QUOTIENTS = {"div", "truediv", "itruediv", "divide"}
 _PRODUCTS = {"mul", "rmul", "imul", "matmul", "rmatmul", "mm", "bmm", "linear", "einsum", "conv1d"}
 _PRODUCTS |= {"tensordot", "inner", "mv"}
-# Fewer weights than this are the coefficients of a formula, and not a network.
-_FEWEST_WEIGHTS = 100
 
 
 class Traits(NamedTuple):
     """The defaults are what is safe to assume of a function that has not been called."""
 
+    operators: frozenset[str] = frozenset()  # Those that the state reaches.
+    branches: bool = True  # Whether Python reads a value that its arguments gave.
     reads_state: bool = True
     has_weights: bool = False  # Whether it uses a parameter that is a matrix or a kernel.
-    is_network: bool = False  # Whether the state passes through layers of many of those.
-    is_smooth: bool = False  # Whether its gradient by the state tells all of how it changes.
+    has_slope: bool = False  # Whether its gradient by the state can steer a flow,
+    is_smooth: bool = False  # and whether that gradient tells all of how it changes.
     has_variance: bool = True  # False if it gives a distribution that has none.
     has_moments: bool = False  # Whether it gives a distribution with a known mean and covariance.
     derivative: Mode = "reverse"
@@ -71,13 +72,16 @@ class Trace(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self.reached: dict[int, Tensor] = {}
+        self.derived: dict[int, Tensor] = {}  # From any argument, and not only from the states.
         self.parameters: dict[int, Tensor] = {}
         self.operators: set[str] = set()
-        self.is_affine = True
+        self.is_affine, self.branches = True, False
         self.is_scoring = False  # Whether the function has returned, and its `log_prob` is running.
 
-    def following(self, states: Tensor) -> "Trace":
-        self.reached[id(states)] = states
+    def following(self, arguments: list[Any]) -> "Trace":
+        """The states come first."""
+        self.reached[id(arguments[0])] = arguments[0]
+        self.derived |= {id(value): value for value in tree_leaves(arguments)}
         return self
 
     def __torch_function__(
@@ -90,6 +94,11 @@ class Trace(TorchFunctionMode):
         made += given[:1] if name == "setitem" else []
         if made:
             self.parameters |= {id(v): v for v in given if isinstance(v, nn.Parameter)}
+        if any(id(value) in self.derived for value in given):
+            self.derived |= {
+                id(v): v for value in made for v in (value, value._base) if v is not None
+            }
+            self.branches |= not made and name in _READS and not self.is_scoring
         sources = given[:1] if name == "to" or name.endswith("_as") else given
         is_reached = any(id(value) in self.reached for value in sources)
         if not is_reached or name.startswith("new_") or name.endswith("_like"):
@@ -113,11 +122,13 @@ class Trace(TorchFunctionMode):
     def traits(self, value: Any, registered: list[Tensor]) -> Traits:
         """Of the call that gave ``value``. TorchScript shows only its ``registered`` parameters."""
         used = self.parameters | {id(weight): weight for weight in registered}
-        weights = sum(weight.numel() for weight in used.values() if weight.ndim > 1)
-        has_layers = any(layer in name for name in self.operators for layer in _LAYERS)
-        is_network = weights >= _FEWEST_WEIGHTS and (has_layers or not self.parameters)
-        # In a network, a comparison or a detach is part of an activation, or is meant.
-        hidden = {"edge", *_ESCAPES, *_JUMPS, *(() if is_network else ["detach"])}
-        reads_state = bool(self.operators) or is_network or id(value) in self.reached
-        is_smooth = not self.operators & hidden
-        return Traits(reads_state, weights > 0, is_network, is_smooth, is_affine=self.is_affine)
+        has_weights = any(weight.ndim > 1 for weight in used.values())
+        operators = frozenset(self.operators)
+        has_slope = not operators & {"edge", *_ESCAPES, *_JUMPS}
+        if self.branches:  # With other arguments it may use other operators.
+            return Traits(operators, has_weights=has_weights, has_slope=has_slope)
+        # A comparison may make a jump, or only a kink. Taking it for a jump is right for both.
+        is_smooth = has_slope and "detach" not in operators
+        reads_state = bool(operators) or id(value) in self.reached
+        found = operators, False, reads_state, has_weights, has_slope, is_smooth
+        return Traits(*found, is_affine=self.is_affine)
