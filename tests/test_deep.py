@@ -116,7 +116,7 @@ def test_a_count_far_above_its_prediction_is_reached():
     found = pf.PFGPF(model, 32)(torch.tensor([[1000.0, 1.0] * 30]))
     errors = (found.mean[0] - torch.tensor([np.log(1000), -0.016])) / found.std[0]
     assert errors.abs().max() < 2 / 32**0.5
-    assert found.std[0, 0].item() == pytest.approx(30_000**-0.5, rel=0.05)
+    assert found.std[0, 0].item() == pytest.approx(30_000**-0.5, rel=(2 * 32) ** -0.5)
 
 
 def test_many_readings_that_hide_a_second_mode_still_get_the_mixture():
