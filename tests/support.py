@@ -132,3 +132,10 @@ def assert_unbiased(runs, expected, slack=1e-9):
     error = (runs.mean(0) - torch.as_tensor(expected)).abs()
     bound = 5 * runs.std(0) / len(runs) ** 0.5 + slack
     assert (error <= bound).all(), f"{runs.mean(0)} is not {expected}, to within {bound}"
+
+
+def positive(value):
+    """For a model that raises outside its domain."""
+    if (value <= 0).any():
+        raise ValueError("a rate must be positive")
+    return value

@@ -2,7 +2,15 @@
 
 import pytest
 import torch
-from support import FILTERS, assert_unbiased, every_filter, gaussian_model, quadrature, seed
+from support import (
+    FILTERS,
+    assert_unbiased,
+    every_filter,
+    gaussian_model,
+    positive,
+    quadrature,
+    seed,
+)
 from torch import distributions as td
 from torch.testing import assert_close
 
@@ -148,7 +156,7 @@ def test_a_fault_in_a_hard_step_names_its_sequence():
 
 def test_a_model_may_refuse_states_that_no_particle_reaches():
     """The rate is negative five standard deviations out."""
-    counts = pf.Observation(lambda x: td.Poisson(x + 5, validate_args=True))
+    counts = pf.Observation(lambda x: td.Poisson(positive(x + 5)))
     model = pf.StateSpaceModel(pf.Gaussian(0, 1), pf.GaussianTransition(1, 0), counts)
     grid = torch.linspace(-4.99, 9, 14_000)[:, None]
     log_joint = td.Normal(0.0, 1.0).log_prob(grid) + td.Poisson(grid + 5).log_prob(torch.tensor(7))

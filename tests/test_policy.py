@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from support import FILTERS, assert_unbiased, every_filter, gaussian_model, seed
+from support import FILTERS, assert_unbiased, every_filter, gaussian_model, positive, seed
 from test_functions import Doubled
 from torch import distributions as td
 from torch.testing import assert_close
@@ -169,7 +169,7 @@ def test_a_wide_jacobian_is_taken_in_a_way_that_the_function_allows(double):
 
 @torch.no_grad()
 def test_many_readings_that_refuse_far_states_do_without_tables():
-    counts = pf.Observation(lambda x: td.Poisson((x + 8) ** 3, validate_args=True))
+    counts = pf.Observation(lambda x: td.Poisson(positive((x + 8) ** 3)))
     model = pf.StateSpaceModel(pf.Gaussian([0] * 6, 1), pf.GaussianTransition(1, 0), counts)
     result = pf.PFGPF(model)(torch.full((1, 6), 512.0), generator=seed())
     assert result.info.fell_back and "sites" not in result.info.counts()

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import torchpfgpf as pf
 from torchpfgpf.numerics.associative import Affine
 from torchpfgpf.runtime import chunks
-from torchpfgpf.runtime.walk import Walk
+from torchpfgpf.runtime.run import Walk
 
 EXACT = {"rtol": 1e-8, "atol": 1e-8}
 

@@ -194,12 +194,12 @@ def test_threads_leave_no_trace(monkeypatch):
         found = pool.map(run, range(4))
         meeting.wait()
         try:
+            assert vars(td.Distribution)["_validate_args"] is True
             with pytest.raises(ValueError, match="scale"):
                 td.Normal(0.0, -1.0)
         finally:
             meeting.wait()
         assert_close(list(found), [run(number) for number in range(4)])
-    assert vars(td.Distribution)["_validate_args"] is True
 
 
 def test_a_whole_filter_is_saved_after_use():

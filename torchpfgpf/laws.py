@@ -16,8 +16,9 @@ from torch.distributions import (
     Normal,
 )
 
+from .backend.validation import unvalidated
 from .numerics import families
-from .numerics.ambient import Unvalidated, as_global
+from .numerics.ambient import as_global
 from .numerics.layout import Layout
 from .numerics.noise import Noise, unexpanded
 from .numerics.sampling import normal
@@ -254,9 +255,11 @@ class TorchLaw(Density):
     def sample(self, generator: Generator | None) -> Tensor:
         distribution = self.distribution
         own_rsample = type(distribution).sample is Distribution.sample
-        with as_global(generator), Unvalidated(self.like):
+        with as_global(generator):
             smooth = distribution.has_rsample or own_rsample
-            return self._rows(distribution.rsample() if smooth else distribution.sample())
+            return self._rows(
+                unvalidated(self.like, distribution.rsample if smooth else distribution.sample)
+            )
 
     def has_density(self) -> bool:
         return type(self.distribution).log_prob is not Distribution.log_prob
@@ -290,8 +293,7 @@ class TorchLaw(Density):
             # Unused values become harmless ones first: a masked NaN would poison the gradient.
             keep = used.reshape(*used.shape, *[1] * len(joint))
             value = torch.where(keep, value, families.harmless(support, self.joint_size))
-        with Unvalidated(self.like):
-            log_prob = families.log_prob(self.distribution, value, self.shape)
+        log_prob = unvalidated(self.like, families.log_prob, self.distribution, value, self.shape)
         if log_prob.dtype != self.like.dtype:
             log_prob = log_prob.to(self.like.dtype)
         if inside is not None:

@@ -1,6 +1,6 @@
 """What `PFGPF` chooses in a step. docs/method.md explains each part, and `tuning` each number.
 
-**Which proposal?** `Policy.update` says which are tried. All converge to the same update, so a
+**Which proposal?** `Policy.method` says which are tried. All converge to the same update, so a
 change from one to another changes only the Monte Carlo noise.
 
 **How much of the joint update?** `Policy.joint_share` says. That is another approximation than the
@@ -76,36 +76,17 @@ class Policy(NamedTuple):
 
     # Which proposal?
 
-    def update(self, step: Step, frame: Frame) -> Update:
-        """The ordinary update of the predictive ``frame``."""
-        sensors = step.likelihood.sensors
+    def method(self, sensors: Sensors) -> Callable[[Step, Frame], Update]:
+        """The ordinary update of a predictive, for these ``sensors``."""
         if self.is_exact(sensors):
-            return kalman.linearised(step, frame)
+            return kalman.linearised
         if isinstance(self.proposal, EncoderProposal):
-            return by_encoder(step, frame, self.proposal, self.particles, self.gradient)
+            return partial(by_encoder, self.proposal, self.particles, self.gradient)
         if not self.searches():
-            return self._by_mixture(step, frame)
-
-        # Many readings make a Jacobian large, so the flow follows the likelihood's gradient.
-        rounds = self.particles // frame.size()
-        if self.is_bounded(sensors) and _has_many_readings(sensors):
-            rounds = max(rounds, tuning.variational.fewest)
-            return self._variational(step, frame, AffineMap.identity(frame), rounds)[0]
+            return self._by_mixture
         if self.is_bounded(sensors):
-            with proposing(self.gradient):
-                line = regressed(step.control, step.likelihood, frame)[0]
-            if not sensors.has_slope:
-                return self._by_gaussian(step, frame, line).by("linearised")
-            rounds = max(rounds // tuning.policy.subsampling, 1)
-            return self._variational(step, frame, line, rounds)[0]
-        if not _has_many_readings(sensors):
-            return self._search(step, frame)
-        update, stands = self._variational(
-            step, frame, AffineMap.identity(frame), tuning.policy.rounds
-        )
-        if not sensors.is_smooth:  # Only the weights feel a jump.
-            stands = stands & self._counts(update, _enough_share(frame))
-        return _or_else(step, update, stands, self._search, frame)
+            return self._by_one_flow
+        return self._variational_first if _has_many_readings(sensors) else self._search
 
     def is_exact(self, sensors: Sensors) -> bool:
         """Whether the flow would land on the posterior itself, with all weights equal."""
@@ -146,6 +127,26 @@ class Policy(NamedTuple):
             return update
         stands = self._counts(update, tuning.policy.resolved)
         return amended(step, update, stands, self._by_narrowed, frame, update)
+
+    def _variational_first(self, step: Step, frame: Frame) -> Update:
+        """Many readings make a Jacobian large, so the flow follows the likelihood's gradient."""
+        start = AffineMap.identity(frame)
+        update, stands = self._variational(step, frame, start, tuning.policy.rounds)
+        if not step.likelihood.sensors.is_smooth:  # Only the weights feel a jump.
+            stands = stands & self._counts(update, _enough_share(frame))
+        return _or_else(step, update, stands, self._search, frame)
+
+    def _by_one_flow(self, step: Step, frame: Frame) -> Update:
+        """At about as many evaluations as there are particles, however few of those count."""
+        sensors, rounds = step.likelihood.sensors, self.particles // frame.size()
+        if _has_many_readings(sensors):
+            rounds = max(rounds, tuning.variational.fewest)
+            return self._variational(step, frame, AffineMap.identity(frame), rounds)[0]
+        with proposing(self.gradient):
+            line = regressed(step.control, step.likelihood, frame)[0]
+        if not sensors.has_slope:
+            return self._by_gaussian(step, frame, line).by("linearised")
+        return self._variational(step, frame, line, max(rounds // tuning.policy.subsampling, 1))[0]
 
     def _by_narrowed(self, step: Step, frame: Frame, last: Update) -> Update:
         flow = narrowed(step, frame, self.particles)

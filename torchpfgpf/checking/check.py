@@ -9,8 +9,8 @@ from functools import partial
 
 import torch
 from torch import Generator, Tensor
-from torch.utils._pytree import tree_map_only
 
+from ..backend.internals import tree_map_only
 from ..errors import renumbered
 from ..filters.particle import BootstrapFilter
 from ..models.state_space import StateSpaceModel

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
+from ..backend.internals import tree_leaves
 from ..errors import FilterWarning, renumbered
 from ..models.state_space import StateSpaceModel
 from ..models.structure import flat_series, with_layouts

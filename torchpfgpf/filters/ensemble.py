@@ -24,6 +24,7 @@ _LEEWAY = 3.0
 class _Transforming(EnsembleFilter):
     """Moves its members by the model, and then flows them by a Gaussian factor for each reading."""
 
+    _method = "flow"
     _factors: Callable[[Step, Tensor, Neighbourhoods], Factors]
 
     def __init__(self, model: StateSpaceModel, num_members: int, radius: float | None) -> None:
@@ -41,15 +42,15 @@ class _Transforming(EnsembleFilter):
             )
         self.radius, self._atlas = radius, Atlas()
 
-    def _carry_shapes(self) -> dict[str, tuple[int, ...]]:
+    def carry_shapes(self) -> dict[str, tuple[int, ...]]:
         size = self.model.state_size
-        return super()._carry_shapes() | {"trend": (size, self.num_members), "gain": (size,)}
+        return super().carry_shapes() | {"trend": (size, self.num_members), "gain": (size,)}
 
     def _holding(self, members: Tensor) -> dict[str, Tensor]:
         memory = Memory(members.new_zeros(members.mT.shape), torch.zeros_like(members[:, 0]))
         return super()._holding(members) | memory._asdict()
 
-    def _advance(self, belief: Belief, step: Step) -> Update:
+    def advance(self, belief: Belief, step: Step) -> Update:
         members = _moved(step, belief.carry["members"])
         mean = members.mean(1)
         anomalies = (members - mean.unsqueeze(1)).mT / math.sqrt(self.num_members - 1)

@@ -25,6 +25,7 @@ class FlowFilter(GaussianFilter):
         fused: compile each step with ``torch.compile``.
     """
 
+    _method = "flow"
     _needs_a_mean = True
 
     def __init__(
@@ -44,7 +45,7 @@ class FlowFilter(GaussianFilter):
     def _draws_unplanned(self) -> bool:
         return True
 
-    def _advance(self, belief: Belief, step: Step) -> Update:
+    def advance(self, belief: Belief, step: Step) -> Update:
         drawn = ensemble.redraw(belief.mean, belief.cov, self.num_particles, step.generator)
         before = ensemble.propagate(step, drawn)[1]
         companion, frame = kalman_step(self.kalman, step, belief)

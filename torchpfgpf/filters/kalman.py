@@ -23,7 +23,7 @@ class EKF(_Kalman):
         fused: compile each step with ``torch.compile``.
     """
 
-    def _advance(self, belief: Belief, step: Step) -> Update:
+    def advance(self, belief: Belief, step: Step) -> Update:
         return kalman_step("ekf", step, belief)[0]
 
 
@@ -35,5 +35,5 @@ class UKF(_Kalman):
         fused: compile each step with ``torch.compile``.
     """
 
-    def _advance(self, belief: Belief, step: Step) -> Update:
+    def advance(self, belief: Belief, step: Step) -> Update:
         return kalman_step("ukf", step, belief)[0]

@@ -52,11 +52,11 @@ class BootstrapFilter(Filter):
         self.num_particles = positive_int(num_particles, "num_particles", 2)
         self.resample_threshold = resample_threshold
 
-    def _carry_shapes(self) -> dict[str, tuple[int, ...]]:
+    def carry_shapes(self) -> dict[str, tuple[int, ...]]:
         count = self.num_particles
         return {"particles": (count, self.model.state_size), "log_weights": (count,)}
 
-    def _first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
+    def first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
         particles = ensemble.from_prior(self.model, belief, self.num_particles, generator)
         return self._holding(particles, belief)
 
@@ -68,7 +68,7 @@ class BootstrapFilter(Filter):
         even = particles.new_full(particles.shape[:2], -math.log(self.num_particles))
         return {"particles": particles, "log_weights": even}
 
-    def _advance(self, belief: Belief, step: Step) -> Update:
+    def advance(self, belief: Belief, step: Step) -> Update:
         law, particles, alive = ensemble.propagate(step, belief.carry["particles"])
         score = law.score(particles)
         return self._weigh(belief, step, particles, alive, 0.0 if score is None else score)
@@ -137,16 +137,16 @@ class PFPF(BootstrapFilter):
         self.kalman = None if kalman is None else checked_kalman(kalman)
         self.gradient = checked_gradient(gradient)
 
-    def _carry_shapes(self) -> dict[str, tuple[int, ...]]:
+    def carry_shapes(self) -> dict[str, tuple[int, ...]]:
         size = self.model.state_size
-        return super()._carry_shapes() | ({"flow_cov": (size, size)} if self.kalman else {})
+        return super().carry_shapes() | ({"flow_cov": (size, size)} if self.kalman else {})
 
     def _holding(self, particles: Tensor, belief: Belief) -> dict[str, Tensor]:
         return super()._holding(particles, belief) | (
             {"flow_cov": belief.cov} if self.kalman else {}
         )
 
-    def _advance(self, belief: Belief, step: Step) -> Update:
+    def advance(self, belief: Belief, step: Step) -> Update:
         if step.dynamics.is_still:  # There is no transition's density to weigh a move by.
             return self._unmoved(belief, step)
         law, before, alive = ensemble.propagate(step, belief.carry["particles"])
@@ -174,7 +174,7 @@ class PFPF(BootstrapFilter):
         return update._replace(carry={**(update.carry or {}), **carry})
 
     def _unmoved(self, belief: Belief, step: Step) -> Update:
-        update = super()._advance(belief, step).by("unguided")
+        update = super().advance(belief, step).by("unguided")
         if self.kalman is None:
             return update
         with proposing(self.gradient):

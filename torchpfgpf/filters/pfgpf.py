@@ -1,6 +1,5 @@
 """The Gaussian particle filter, with and without a particle flow."""
 
-from functools import partial
 from typing import Any
 
 from torch import Generator, Tensor
@@ -65,14 +64,14 @@ class GPF(GaussianFilter):
         adapts = isinstance(self.proposal, EncoderProposal)
         return DrawPlan.of(dynamics, sensors, self.num_particles, adapts=adapts)
 
-    def _advance(self, belief: Belief, step: Step) -> Update:
+    def advance(self, belief: Belief, step: Step) -> Update:
         assert step.draws is not None
         prediction = predict.sampled(step, belief, self.gradient)
         if step.likelihood.blank:
             return prediction.unobserved()
         frame = step.frame(prediction)
         if isinstance(self.proposal, EncoderProposal):
-            update = by_encoder(step, frame, self.proposal, self.num_particles, self.gradient)
+            update = by_encoder(self.proposal, self.num_particles, self.gradient, step, frame)
         else:
             cloud = Unmoved(step.draws.particles(frame.size(), self.num_particles).mT)
             update = weigh(step, frame, cloud, self.gradient, self.proposal).update(step)
@@ -134,7 +133,7 @@ class PFGPF(FlowOptions, GPF):
             )
         self._kalman: Kalman | None = None  # Only Algorithm 1 runs a Kalman filter.
 
-    def _advance(self, belief: Belief, step: Step) -> Update:
+    def advance(self, belief: Belief, step: Step) -> Update:
         if self._kalman is not None:
             return algorithm_1(belief, step, self.flow, self._kalman, self.gradient)
 
@@ -146,7 +145,8 @@ class PFGPF(FlowOptions, GPF):
             return prediction.unobserved()
 
         # Update it: flow particles toward the posterior, weigh them, and fit a Gaussian.
-        update = self._observe(policy, step, prediction)
+        update = policy.method(step.likelihood.sensors)(step, step.frame(prediction))
+        update = prediction.updated(step, update, self.num_particles)
 
         # As far as f is nonlinear, blend in the joint update of the last state and this one.
         found = prediction.nonlinearity
@@ -160,13 +160,14 @@ class PFGPF(FlowOptions, GPF):
         cov = update.cov if inflation is None else update.cov + inflation
         return update._replace(cov=cov).with_fit()
 
-    def _observe(self, policy: Policy, step: Step, prediction: Prediction) -> Update:
-        update = policy.update(step, step.frame(prediction))
-        return prediction.updated(step, update, self.num_particles)
-
     def _joint(self, step: Step, update: Update, regression: Regression, share: Tensor) -> Update:
         policy = self._own_policy()
-        return policy.joint(step, update, regression, share, partial(self._observe, policy)).update
+
+        def observe(step: Step, prediction: Prediction) -> Update:
+            found = policy.method(step.likelihood.sensors)(step, step.frame(prediction))
+            return prediction.updated(step, found, self.num_particles)
+
+        return policy.joint(step, update, regression, share, observe).update
 
     def _own_policy(self) -> Policy:
         return self._policy(self.proposal, self.model.exchangeable or 1)
@@ -226,11 +227,11 @@ class PFGPF(FlowOptions, GPF):
         published._kalman = checked_kalman(kalman)
         return published
 
-    def _carry_shapes(self) -> dict[str, tuple[int, ...]]:
+    def carry_shapes(self) -> dict[str, tuple[int, ...]]:
         count, size = self.num_particles, self.model.state_size
         return {"particles": (count, size), "flow_cov": (size, size)} if self._kalman else {}
 
-    def _first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
+    def first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
         if self._kalman is None:
             return {}
         particles = ensemble.from_prior(self.model, belief, self.num_particles, generator)

@@ -66,11 +66,11 @@ class PFGSPF(FlowOptions, Filter):
         self.num_components = positive_int(num_components, "num_components")
         self.gradient = checked_gradient(gradient)
 
-    def _carry_shapes(self) -> dict[str, tuple[int, ...]]:
+    def carry_shapes(self) -> dict[str, tuple[int, ...]]:
         count, size = self.num_components, self.model.state_size
         return {"log_weights": (count,), "means": (count, size), "covs": (count, size, size)}
 
-    def _first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
+    def first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
         count = self.num_components
         return {
             "log_weights": belief.mean.new_full((len(belief.mean), count), -math.log(count)),
@@ -88,7 +88,7 @@ class PFGSPF(FlowOptions, Filter):
         anchors = self._anchors.at(first)
         return DrawPlan.of(dynamics, sensors, self.num_particles, anchors, self.num_components)
 
-    def _advance(self, belief: Belief, step: Step) -> Update:
+    def advance(self, belief: Belief, step: Step) -> Update:
         prior, count = belief.carry["log_weights"], self.num_components
 
         def repeated(value: Tensor) -> Tensor:

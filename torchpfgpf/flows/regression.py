@@ -7,7 +7,6 @@ from .. import tuning
 from ..numerics.conditioning import condition
 from ..numerics.frame import Frame
 from ..numerics.linalg import all_finite, eye, select
-from ..numerics.noise import Noise
 from ..numerics.small import product, scaled_product
 from ..problem.control import Control
 from ..problem.likelihood import Likelihood
@@ -26,20 +25,9 @@ def regressed(
     """
     points = sigma_points(frame.size(), frame.mean)
     law = likelihood.law(x := frame.states(points.points))
-    flow, holds = _line(control, likelihood, frame, x, law.guide())
-    return flow.widened() if widens and not law.is_additive else flow, holds
-
-
-def _line(
-    control: Control,
-    likelihood: Likelihood,
-    frame: Frame,
-    x: Tensor,
-    guide: tuple[Tensor, Noise] | None,
-) -> tuple[AffineMap, Tensor]:
-    if guide is None:
-        return AffineMap.identity(frame), torch.zeros_like(x[:, 0, 0], dtype=torch.bool)
-    points = sigma_points(frame.size(), frame.mean)
+    if (guide := law.guide()) is None:
+        flow, holds = AffineMap.identity(frame), torch.zeros_like(x[:, 0, 0], dtype=torch.bool)
+        return flow.widened() if widens and not law.is_additive else flow, holds
     inside = None
     if guide[0].requires_grad or guide[1].cov.requires_grad:
         # A line that left h's domain will not be taken, but its NaN would reach the gradient.
@@ -58,7 +46,8 @@ def _line(
     holds = left.amax((1, 2)) <= tuning.gaussian.fold**2  # So near a line, h hides nothing.
     holds = holds if control.all(holds) else holds | _is_monotone(residuals)
     holds = holds if inside is None else holds & inside
-    return flow.where(holds, control, frame), holds
+    flow = flow.where(holds, control, frame)
+    return flow.widened() if widens and not law.is_additive else flow, holds
 
 
 def _is_monotone(residuals: Tensor) -> Tensor:

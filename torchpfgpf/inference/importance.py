@@ -179,7 +179,7 @@ def weigh(
 
 
 def by_encoder(
-    step: Step, frame: Frame, proposal: EncoderProposal, particles: int, gradient: Gradient
+    proposal: EncoderProposal, particles: int, gradient: Gradient, step: Step, frame: Frame
 ) -> Update:
     factor = proposal._factor(step.likelihood, frame)
     with proposing(gradient):

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..backend.internals import in_transform, version_of
 from ..numerics import derivatives
-from ..numerics.host import can_read, in_transform
+from ..numerics.host import can_read
 from .values import ArrayLike, as_tensor, default_device
 
 
@@ -29,7 +30,7 @@ class Stamp:
 
 
 def _version(tensor: Tensor) -> int:
-    return -1 if tensor.is_inference() else tensor._version
+    return -1 if tensor.is_inference() else version_of(tensor)
 
 
 def _numbers(tensor: Tensor) -> np.ndarray:

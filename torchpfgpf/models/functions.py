@@ -6,8 +6,9 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from ..backend.internals import tree_leaves, tree_map_only, version_of
+from ..backend.validation import is_rejection
 from ..numerics.ambient import as_global, current_generator, default_generator
 from ..numerics.derivatives import Mode, common_mode
 from ..numerics.host import can_read
@@ -123,7 +124,8 @@ class UserFunction(nn.Module):
         try:
             return self.fn(*args) if self.is_known and not self.draws else self._watched(args)
         except REFUSALS as error:
-            self._explain(error, args)
+            if not is_rejection(error):
+                self._explain(error, args)
             raise
 
     def _watched(self, args: list[Any]) -> Any:
@@ -131,11 +133,14 @@ class UserFunction(nn.Module):
             if self.is_known or not can_read(args[0]) or args[0].is_inference():
                 return self.fn(*args)
             tensors = tree_leaves(args)
-            generator, versions = default_generator(args[0].device), [v._version for v in tensors]
+            generator, versions = (
+                default_generator(args[0].device),
+                [version_of(v) for v in tensors],
+            )
             before = generator.get_state()
             value = self.fn(*args)
             self.draws |= not torch.equal(before, generator.get_state())
-        self.writes |= versions != [v._version for v in tensors]
+        self.writes |= versions != [version_of(v) for v in tensors]
         self.is_known = True
         return value
 

@@ -11,15 +11,16 @@ import torch
 from torch import Generator, Tensor
 from torch.autograd.graph import saved_tensors_hooks
 from torch.distributions import Categorical, Distribution, Independent
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .. import tuning
+from ..backend.internals import in_transform, tree_leaves, tree_map_only
+from ..backend.validation import Unvalidated
 from ..errors import FilterWarning
 from ..laws import GaussianLaw, law_of
 from ..numerics import derivatives, families
-from ..numerics.ambient import Unvalidated, drawing_from
+from ..numerics.ambient import drawing_from
 from ..numerics.derivatives import Mode
-from ..numerics.host import in_transform, reads_are_free
+from ..numerics.host import reads_are_free
 from .arrays import Array, Stamp
 from .continuous import ContinuousTransition
 from .distributions import tensors
@@ -43,7 +44,7 @@ class Trial(NamedTuple):
     def call(self, x: Tensor, trace: Trace | None = None) -> Any:
         """At the states ``x`` [n, K, D]."""
         inputs, z = tree_map_only(Tensor, lambda v: v[: len(x)], (self.inputs, self.z))
-        with drawing_from(Generator(x.device).manual_seed(0)), Unvalidated(x):
+        with drawing_from(Generator(x.device).manual_seed(0)), Unvalidated():
             args = self.function.arguments(x, inputs, z)
             if trace is None:
                 return self.function.call(args, x)
@@ -61,7 +62,7 @@ class Trial(NamedTuple):
     def scores(self, value: Any, x: Tensor) -> list[Tensor]:
         """The log-density of any reading, under each distribution in an observation's ``value``."""
         laws = tree_leaves(value) if self.side == "observation" else []
-        with Unvalidated(x):
+        with Unvalidated():
             return [
                 law.log_prob(_any_reading(law, x)) for law in laws if isinstance(law, Distribution)
             ]

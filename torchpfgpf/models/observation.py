@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from .. import pickles
+from ..backend.validation import unvalidated
 from ..laws import Density, GaussianLaw, law_of
-from ..numerics.ambient import Unvalidated
 from ..numerics.layout import Layout
 from ..numerics.linalg import wrap
 from .covariance import Covariance, CovarianceLike
@@ -182,9 +182,11 @@ class Observation(BaseObservation):
         self.fn = UserFunction(fn, "fn")
 
     def forward(self, x: Tensor, inputs: Tensor | None) -> GaussianLaw | Density:
-        with Unvalidated(x):
-            given, is_flat = self.fn(x, inputs), self.fn.form == "flat"
-            if not isinstance(given, dict):
-                return law_of(given, x, "observation", is_flat)
-            names = wanted(given, self._layout)
-            return joint_law({name: law_of(given[name], x, name, is_flat) for name in names})
+        return unvalidated(x, self._law, x, inputs)
+
+    def _law(self, x: Tensor, inputs: Tensor | None) -> GaussianLaw | Density:
+        given, is_flat = self.fn(x, inputs), self.fn.form == "flat"
+        if not isinstance(given, dict):
+            return law_of(given, x, "observation", is_flat)
+        names = wanted(given, self._layout)
+        return joint_law({name: law_of(given[name], x, name, is_flat) for name in names})

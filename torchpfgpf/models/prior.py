@@ -9,8 +9,9 @@ from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
 from .. import pickles
+from ..backend.validation import unvalidated
 from ..laws import GaussianLaw, Law, TorchLaw, law_of
-from ..numerics.ambient import Unvalidated, as_global
+from ..numerics.ambient import as_global
 from ..numerics.host import can_read
 from ..numerics.noise import Noise
 from ..numerics.trees import each
@@ -99,8 +100,9 @@ class DistributionPrior(nn.Module):
     def _law(self, like: Tensor) -> GaussianLaw | TorchLaw:
         """The distribution for ``like`` [K, B, .]."""
         shape = like.shape[:2] if self.distribution.event_shape else (*like.shape[:2], self.size)
-        with Unvalidated(like):
-            return law_of(self.distribution.expand(torch.Size(shape)), like, "prior")
+        return unvalidated(
+            like, lambda: law_of(self.distribution.expand(torch.Size(shape)), like, "prior")
+        )
 
     def log_prob(self, x: Tensor) -> Tensor:
         """The log-density [B, K] of a heavy prior at ``x`` [B, K, D]."""

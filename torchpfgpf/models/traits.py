@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
+from ..backend.internals import base_of, tree_leaves
+from ..backend.validation import is_validating
 from ..numerics.derivatives import Mode
 
 # Through these, a value follows the state in a way that its gradient does not show.
@@ -88,6 +89,8 @@ class Trace(TorchFunctionMode):
         self, fn: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         result = fn(*args, **(kwargs or {}))
+        if is_validating():
+            return result
         given = [value for value in tree_leaves((args, kwargs)) if isinstance(value, Tensor)]
         made = [value for value in tree_leaves(result) if isinstance(value, Tensor)]
         name = getattr(fn, "__name__", "").strip("_")
@@ -96,7 +99,7 @@ class Trace(TorchFunctionMode):
             self.parameters |= {id(v): v for v in given if isinstance(v, nn.Parameter)}
         if any(id(value) in self.derived for value in given):
             self.derived |= {
-                id(v): v for value in made for v in (value, value._base) if v is not None
+                id(v): v for value in made for v in (value, base_of(value)) if v is not None
             }
             self.branches |= not made and name in _READS and not self.is_scoring
         sources = given[:1] if name == "to" or name.endswith("_as") else given
@@ -111,7 +114,7 @@ class Trace(TorchFunctionMode):
             self.operators.add("edge" if self.is_scoring and name == "detach" else name)
             self.is_affine &= self.is_scoring or self._keeps_affine(name, given)
         for value in made:
-            self.reached |= {id(v): v for v in (value, value._base) if v is not None}
+            self.reached |= {id(v): v for v in (value, base_of(value)) if v is not None}
         return result
 
     def _keeps_affine(self, name: str, given: list[Tensor]) -> bool:

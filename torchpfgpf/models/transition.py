@@ -6,8 +6,9 @@ from typing import NamedTuple
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
+from ..backend.validation import unvalidated
 from ..laws import GaussianLaw, Law, SampledLaw, law_of
-from ..numerics.ambient import Unvalidated, as_global
+from ..numerics.ambient import as_global
 from ..numerics.noise import Noise
 from .covariance import Covariance, CovarianceLike
 from .functions import Map, UserFunction, for_each
@@ -113,8 +114,8 @@ class Transition(BaseTransition):
         return not (is_plain and self.fn.traits is not None and self.fn.traits.has_moments)
 
     def forward(self, x: Tensor, inputs: Tensor | None, generator: Generator | None = None) -> Law:
-        with as_global(generator), Unvalidated(x):
-            given = self.fn(x, inputs)
+        with as_global(generator):
+            given = unvalidated(x, self.fn, x, inputs)
         if isinstance(given, Tensor):
             draws = for_each(given, x, "transition").flatten(2)
             check_size(draws.shape[-1], x, "transition")

@@ -1,4 +1,4 @@
-"""torch's process-wide settings, which a filter borrows and gives back, from any thread."""
+"""torch's global generator, which a filter borrows and gives back, from any thread."""
 
 import threading
 from collections.abc import Iterator
@@ -8,18 +8,15 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Distribution
-from torch.overrides import TorchFunctionMode
 
 
 class _Own(threading.local):
     generator: Generator | None = None  # That of the call which this thread is in.
     lent: Any = None  # The one that stands in for the global one just now.
-    unvalidated = 0
 
 
 _own = _Own()
-_global_generator, _settings = threading.RLock(), threading.Lock()
+_global_generator = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -70,56 +67,3 @@ def drawing_from(generator: Generator | None) -> Iterator[None]:
         yield
     finally:
         _own.generator = saved
-
-
-class _Validation:
-    """Stands in for the switch of ``torch.distributions`` while any thread has turned it off."""
-
-    users = 0
-
-    def __get__(self, *_: object) -> bool:
-        return not _own.unvalidated
-
-
-_validation = _Validation()
-
-
-class _Filled(TorchFunctionMode):
-    """A distribution copies each Python number to the device, and waits. Filling does neither."""
-
-    def __torch_function__(self, fn: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if fn is torch.tensor and args and type(args[0]) in (int, float) and kwargs.get("dtype"):
-            return torch.full((), *args, **kwargs)
-        return fn(*args, **kwargs)
-
-
-class Unvalidated:
-    """Within it, this thread's distributions for tensors ``like`` that do not wait for the host."""
-
-    def __init__(self, like: Tensor) -> None:
-        # The compiler switches the checks off itself.
-        self.is_eager = not torch.compiler.is_dynamo_compiling()
-        self.mode = _Filled() if self.is_eager and not like.is_cpu else None
-
-    def __enter__(self) -> None:
-        if not self.is_eager:
-            return
-        _own.unvalidated += 1
-        with _settings:
-            _validation.users += 1
-            if Distribution._validate_args is True:
-                Distribution._validate_args = _validation  # type: ignore[assignment]
-        if self.mode is not None:
-            self.mode.__enter__()
-
-    def __exit__(self, *error: Any) -> None:
-        if not self.is_eager:
-            return
-        if self.mode is not None:
-            self.mode.__exit__(*error)
-        _own.unvalidated -= 1
-        with _settings:
-            _validation.users -= 1
-            if not _validation.users and vars(Distribution)["_validate_args"] is _validation:
-                Distribution._validate_args = True

@@ -8,7 +8,7 @@ from typing import Any, Literal, NoReturn, get_args
 import torch
 from torch import Tensor
 
-from .host import in_transform
+from ..backend.internals import in_transform
 from .linalg import eye
 from .small import FEW_NUMBERS
 

@@ -20,6 +20,7 @@ from torch.distributions import (
 )
 from torch.nn.functional import mse_loss
 
+from ..backend.internals import base_of, version_of
 from .host import reads_are_free
 from .noise import LOG_2PI
 
@@ -88,13 +89,13 @@ def inside(
     if support is None or not reads_are_free(value):
         return None if support is None else support.check(value)
     # The steps of a call are views of a few blocks. A family's own support needs one look at each.
-    block = value._base
+    block = base_of(value)
     if block is not None and support is type(distribution).support and not support.event_dim:
         last = _checked
-        if last is None or last[0]() is not block or last[1] != (support, block._version):
+        if last is None or last[0]() is not block or last[1] != (support, version_of(block)):
             last = _checked = (
                 ref(block),
-                (support, block._version),
+                (support, version_of(block)),
                 bool(support.check(block).all()),
             )
         if last[2]:

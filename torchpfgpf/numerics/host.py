@@ -32,11 +32,6 @@ def is_lasting(value: Tensor) -> bool:
     return is_real and torch.func.debug_unwrap(value) is value
 
 
-def in_transform() -> bool:
-    """Whether this runs within a transform of ``torch.func``, which has no public way to ask."""
-    return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
-
-
 def on_host() -> AbstractContextManager[object]:
     """Makes the CPU the default device. That slows every operator down, so only if it is not."""
     return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")

@@ -11,7 +11,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
+
+from ..backend.internals import tree_leaves
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
+from ..backend.internals import in_transform
 from ..numerics import derivatives
 from ..numerics.frame import Centring, Frame
-from ..numerics.host import in_transform
 from ..numerics.linalg import all_finite, eye, psd_factor
 from ..numerics.small import product, scaled_product, solve_lower
 from .likelihood import Likelihood

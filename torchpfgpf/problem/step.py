@@ -30,7 +30,7 @@ METHODS: tuple[str, ...] = (
     "matched",
     "variational",
 )
-METHODS += ("sites", "mixture", "adapted", "encoder")
+METHODS += ("sites", "mixture", "adapted", "encoder", "custom")
 
 
 class Belief(NamedTuple):
@@ -62,6 +62,19 @@ class Step(NamedTuple):
     def transition(self, x: Tensor) -> Law:
         """The law of the successors of the states ``x`` [B, K, D]."""
         return self.dynamics.law(x, self.likelihood.inputs, self.generator)
+
+    def result(
+        self,
+        mean: Tensor,
+        cov: Tensor,
+        log_likelihood: Tensor,
+        ess: Tensor | None = None,
+        carry: dict[str, Tensor] | None = None,
+    ) -> "Update":
+        """The update of a filter that has nothing more to report."""
+        with torch.no_grad():
+            misfit = self.likelihood.misfit(mean.unsqueeze(1))
+        return Update(mean, cov, log_likelihood, misfit, ess, carry)
 
     def counter_turn(self, factor: Tensor) -> Tensor | None:
         """What keeps the ``factor``'s points from spinning under autograd, if anything need."""

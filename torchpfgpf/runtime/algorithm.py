@@ -15,7 +15,7 @@ class Algorithm(nn.Module):
     fused: bool
     _fusion: Fusion
     num_particles = 1
-    _method = "flow"  # What its `Info` says of a step that does not say itself.
+    _method = "custom"  # What its `Info` says of a step that does not say itself.
     _needs_a_mean = False  # Whether it learns of the state only through the observation's mean.
     _weighs_the_prior = True  # Whether it can start from draws of a prior that has no moments.
     _carries_the_prior = False  # Whether its own first step does that.
@@ -23,8 +23,8 @@ class Algorithm(nn.Module):
     _is_dense = True  # If not, no matrix of states is made, and a `Belief.cov` holds variances.
     _has_one_gaussian = False  # Its state then holds a square root of the covariance too.
 
-    def _advance(self, belief: Belief, step: Step) -> Update:
-        """The filter's own arithmetic for one step. Only ``step.control`` may read a tensor."""
+    def advance(self, belief: Belief, step: Step) -> Update:
+        """The filter's own arithmetic for one step, which a subclass supplies."""
         raise NotImplementedError
 
     def _draw_plan(self, dynamics: Dynamics, sensors: Sensors, first: bool) -> DrawPlan | None:
@@ -47,16 +47,17 @@ class Algorithm(nn.Module):
         """Whether a step saves so much work by reading its progress that it may wait for a GPU."""
         return isinstance(getattr(self, "flow", None), DefaultFlow)
 
-    def _carry_shapes(self) -> dict[str, tuple[int, ...]]:
+    def carry_shapes(self) -> dict[str, tuple[int, ...]]:
         """What a sequence's state holds besides its moments."""
         return {}
 
-    def _first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
+    def first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
+        """Those tensors, each with a batch axis, for the prior ``belief``."""
         return {}
 
     def _carry_of(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
         """What it holds when it believes in just this Gaussian, which is not the prior."""
-        return self._first_carry(belief, generator)
+        return self.first_carry(belief, generator)
 
     def _numbers_per_sequence(self, observation_size: int) -> int:
         """The size of the largest array that a step needs whole."""

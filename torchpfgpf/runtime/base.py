@@ -1,5 +1,6 @@
-"""What all filters share: a step on an immutable state, and a scan over it."""
+"""What all filters share: a step on an immutable state, and a run through whole sequences."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import torch
@@ -15,15 +16,17 @@ from ..problem.step import Belief
 from . import arguments, diagnostics, start
 from .algorithm import Algorithm
 from .arguments import Sequences
+from .call import Call, Finished, progress_bar
 from .footprint import check_memory
 from .forecast import forecast, innovations, observed
 from .fusion import Fusion
+from .linear import by_scan
+from .pieces import in_pieces
 from .results import Estimate, FilterResult, Forecast, Innovations, as_given
-from .scan import Run, scan
+from .run import Wanted
 from .slots import filled
 from .state import FilterState, batched, combine, unbatched
 from .stepping import Half
-from .walk import Wanted
 
 
 class Filter(Algorithm):
@@ -110,7 +113,9 @@ class Filter(Algorithm):
         data = arguments.one_row(self.model, state.mean, z, inputs)
         with arguments.running(data, generator):
             old = batched(state if state.mean.dtype == data.z.dtype else state.to(data.z.dtype))
-            new = scan(self, data, old, generator, Wanted(half=half)).state
+            call = Call(self, Wanted(half=half), data, old, generator)
+            call.stepwise(1)
+            new = call.finish().state
         if reads_are_free(data.z) or (data.z.is_cpu and torch.compiler.is_compiling()):
             new = diagnostics.reported(
                 new, new._record, old.num_steps.max() - int(half == "update")
@@ -240,7 +245,7 @@ class Filter(Algorithm):
         wanted: Wanted,
         parallel: bool | None,
         progress: bool = False,
-    ) -> Run:
+    ) -> Finished:
         """Step through ``data``, and read the record of failures once, at the end."""
         if parallel not in (None, False, True):
             raise TypeError(f"`parallel` must be True, False or None, not {parallel!r}")
@@ -258,7 +263,14 @@ class Filter(Algorithm):
             state = batched(state if state.mean.dtype == data.z.dtype else state.to(data.z.dtype))
             if len(state.mean) != batch:
                 raise ValueError(f"`state` is for {len(state.mean)} sequences, but `z` has {batch}")
-        run = scan(self, data, state, generator, wanted, parallel, progress)
+        call = Call(self, wanted, data, state, generator)
+        with progress_bar(call.left) if progress else nullcontext() as call.bar:
+            if parallel is not False:
+                by_scan(call, is_asked=bool(parallel))
+            if parallel and not call.is_scanned:
+                in_pieces(call)
+            call.stepwise(call.left)
+        run = call.finish()
         found = diagnostics.reported(
             (run.state, run.columns), run.state._record, state.num_steps.min()
         )
@@ -271,11 +283,11 @@ class Filter(Algorithm):
             )
         lead = state.mean.ndim - 1
         found = {key: tuple(value.shape[lead:]) for key, value in state._carry.items()}
-        if state.mean.shape[-1] != self.model.state_size or found != self._carry_shapes():
+        if state.mean.shape[-1] != self.model.state_size or found != self.carry_shapes():
             raise ValueError(
                 "`state` comes from another kind of filter or model, or from another number of "
                 f"particles or members: it has the size {state.mean.shape[-1]} and holds {found}, "
-                f"where this filter needs {self.model.state_size} and {self._carry_shapes()}"
+                f"where this filter needs {self.model.state_size} and {self.carry_shapes()}"
             )
         if state.mean.device != self.model.device:
             raise ValueError(

@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from ..backend.internals import tree_map_only
 from ..errors import FilterError, FilterWarning
 from ..inference.modes import POOR_SUMMARY
 from ..numerics.host import can_read, reads_are_free

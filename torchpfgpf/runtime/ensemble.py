@@ -15,11 +15,11 @@ from ..numerics.linalg import safe_sqrt
 from ..problem.step import Belief
 from .arguments import Sequences
 from .base import Filter
+from .call import progress_bar
 from .results import Estimate, FilterResult
-from .scan import progress_bar
+from .run import Wanted
 from .slots import filled
 from .state import FilterState
-from .walk import Wanted
 
 
 class EnsembleFilter(Filter):
@@ -65,14 +65,14 @@ class EnsembleFilter(Filter):
     def _numbers_per_sequence(self, observation_size: int) -> int:
         return self.num_members * max(self.model.state_size, observation_size)
 
-    def _carry_shapes(self) -> dict[str, tuple[int, ...]]:
+    def carry_shapes(self) -> dict[str, tuple[int, ...]]:
         size = self.model.state_size
         return {"members": (self.num_members, size), "variances": (size,)}
 
     def _holding(self, members: Tensor) -> dict[str, Tensor]:
         return {"members": members, "variances": members.var(1)}
 
-    def _first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
+    def first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
         law = self.model.prior(belief.mean.new_empty(len(belief.mean), self.num_members, 1))
         members = law.sample(generator)
         if isinstance(self.model.prior, Gaussian):

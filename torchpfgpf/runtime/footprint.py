@@ -33,7 +33,7 @@ def check_memory(owner: Algorithm, z: Tensor, kept_matrices: int) -> None:
     data may never call for."""
     (batch, steps, sensors), size = z.shape, owner.model.state_size
     chunk, (flows, is_mixture) = sequences_at_once(owner, z), owner._num_flows()
-    carried = sum(math.prod(shape) for shape in owner._carry_shapes().values())
+    carried = sum(math.prod(shape) for shape in owner.carry_shapes().values())
     working = _ARRAYS * chunk * owner._numbers_per_sequence(sensors)
     working += 4 * batch * (carried + size**2 * owner._is_dense)
     is_avoidable = owner._adapts() and (owner.model.exchangeable or 1) == 1

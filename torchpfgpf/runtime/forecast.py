@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
-from torch.utils._pytree import tree_map
 
 from .. import tuning
+from ..backend.internals import tree_map
 from ..errors import FilterError
 from ..laws import Law
 from ..models.inspection import get_to_know, takes_any_batch

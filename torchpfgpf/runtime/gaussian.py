@@ -22,8 +22,8 @@ from .base import Filter
 from .chunks import chunk_size
 from .footprint import check_memory
 from .results import FilterResult, as_given
+from .run import Wanted
 from .state import FilterState
-from .walk import Wanted
 
 
 class GaussianFilter(Filter):

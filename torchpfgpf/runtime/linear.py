@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..numerics.host import can_read, in_transform
+from ..backend.internals import in_transform
+from ..numerics.host import can_read
 from ..numerics.kalman_scan import System, filtered
 from ..numerics.linalg import diagonal, outer, psd_factor
 from ..numerics.roots import factor_of
@@ -14,14 +15,14 @@ from .agreement import distance
 from .chunks import chunk_size, largest_array
 from .history import Columns, Stretch
 from .matrices import may_be_linear, system_of
-from .walk import Walk
+from .run import Walk
 
 # The scan's errors stay within so many standard deviations.
 _TOLERANCE = 1e-5
 
 
-def by_scan(walk: Walk, is_asked: bool) -> bool:
-    """Take the ``walk``'s steps if its model is linear, and return whether any were scanned.
+def by_scan(walk: Walk, is_asked: bool) -> None:
+    """Take the ``walk``'s steps if its model is linear.
 
     Single steps take over where the scan is not sound: for their square-root form after a diffuse
     prior, and to name a failure. Each time they go twice as far, which bounds the waste.
@@ -33,14 +34,14 @@ def by_scan(walk: Walk, is_asked: bool) -> bool:
     pays = steps >= 8 * (sensors + 4) and 256 * numbers <= largest_array(z.device)
     has_float64 = z.device.type in ("cpu", "cuda")
     if not (pays or is_asked) or not has_float64 or not can_read(z) or in_transform():
-        return False
+        return
     like = walk.belief.mean.unsqueeze(1)
     if not may_be_linear(owner.model) or not owner._is_kalman(
         Sensors(owner.model.observation, like, z)
     ):
-        return False
+        return
     walk.stepwise(int(walk.first and owner.model.prior._is_heavy))
-    is_scanned, alone = False, size
+    alone = size
     while walk.left > 1:
         count = chunk_size(walk.left, -(-numbers // 4), z.device)
         if (found := system_of(owner.model, walk.ahead(count), walk.belief)) is None:
@@ -48,11 +49,10 @@ def by_scan(walk: Walk, is_asked: bool) -> bool:
         stretch = _scanned(walk, *found)
         if stretch is not None:
             walk.take(stretch)
-            is_scanned = walk.has_looked = True
+            walk.is_scanned = walk.has_looked = True
         if stretch is None or stretch.columns.mean.shape[1] < count:
             walk.stepwise(alone)
             alone *= 2
-    return is_scanned
 
 
 def _scanned(walk: Walk, system: System, peaks: Tensor, is_known: Tensor) -> Stretch | None:

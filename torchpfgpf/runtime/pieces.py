@@ -25,9 +25,9 @@ from ..problem.step import Belief
 from .arguments import Sequences
 from .chunks import expect_arrays, largest_array
 from .history import Stretch, in_a_row
+from .run import Walk
 from .runs import Block, Runs
 from .turns import angles_of, are_idle
-from .walk import Walk
 
 # Beliefs are compared every so many steps. The first pieces suit a memory of four times as many.
 _APART = 12
@@ -78,7 +78,7 @@ def _attempt(walk: Walk, count: int, angles: list[int], free: float, budget: flo
     while True:
         for place, first in enumerate(range(0, length, _APART)):
             part = pieces.between(first, first + _APART)
-            own = _run(walk, part, rows, belief, seed + first, is_rough=not (number or place))
+            own = _run(walk, part, rows, belief, seed + first, is_burn_in=not (number or place))
             spent += own.done * (1 + len(rows) / batch / free)
             (found,) = own.stretches
             if found.columns.faults.any():  # If no guess is to blame, single steps will meet it.
@@ -103,7 +103,7 @@ def _attempt(walk: Walk, count: int, angles: list[int], free: float, budget: flo
 
 
 def _run(
-    walk: Walk, part: Sequences, rows: Tensor, belief: Belief, seed: int, is_rough: bool
+    walk: Walk, part: Sequences, rows: Tensor, belief: Belief, seed: int, is_burn_in: bool
 ) -> Walk:
     """These ``rows`` of a ``part`` of all the pieces, each with the draws that it always gets."""
     generator, size = Generator(rows.device).manual_seed(seed), len(part.z)
@@ -112,7 +112,7 @@ def _run(
     own = Walk(walk.owner, walk.wanted, part, belief, generator)
     own.among = among
     with drawing_from(generator):
-        own.stepwise(own.left, is_rough=is_rough)
+        own.stepwise(own.left, is_burn_in=is_burn_in)
     return own
 
 

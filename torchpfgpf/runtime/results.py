@@ -6,8 +6,8 @@ from typing import Any, ClassVar, TypeVar
 
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal
-from torch.utils._pytree import tree_map
 
+from ..backend.internals import tree_map
 from ..problem.step import METHODS
 from .arguments import Sequences
 from .beliefs import gaussian, gaussian_sum

@@ -6,23 +6,30 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..problem.draws import Draws, Sets
 from .arguments import Sequences
 from .chunks import STEPS_AT_ONCE
 from .slots import filled
 
 
 class Row(NamedTuple):
+    """All that differs from one step to the next, besides the belief."""
+
     z: Tensor  # [B, 1, M]; zero where missing
     present: Tensor  # [B, 1, M]
     inputs: Tensor | None  # [B, U]
-    active: Tensor | None  # [B]; false in the padding. None where that is known to be nowhere.
-    complete: bool  # Whether it is known that nothing is missing,
-    blank: bool  # and that everything is.
+    active: Tensor | None = None  # [B]; false in the padding. None if that is known to be nowhere.
+    complete: bool = False  # Whether it is known that nothing is missing,
+    blank: bool = False  # and that everything is.
     gaps: Tensor | None = None  # The inputs as they were given, where some have been filled in.
+    draws: Draws | Sets | None = None
+    first: bool = False  # Whether the belief may still be the prior,
+    fresh: Tensor | None = None  # and for which sequences [B] it is.
+    weighs_the_prior: bool = False  # Whether the step starts from draws of that prior.
 
     def unobserved(self) -> "Row":
         z, present = torch.zeros_like(self.z), torch.zeros_like(self.present)
-        return Row(z, present, self.inputs, self.active, False, True, self.gaps)
+        return self._replace(z=z, present=present, complete=False, blank=True)
 
 
 def rows(data: Sequences, reads: bool) -> Iterator[Row]:

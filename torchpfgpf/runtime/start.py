@@ -26,9 +26,9 @@ def prior_state(owner: Algorithm, like: Tensor) -> FilterState:
     batch, cov = len(like), None
     if owner._is_dense:
         mean, cov = _moments(owner.model, like)
-        carry = {key: like.new_zeros(batch, *v) for key, v in owner._carry_shapes().items()}
+        carry = {key: like.new_zeros(batch, *v) for key, v in owner.carry_shapes().items()}
     else:
-        carry = owner._first_carry(Belief(like[:, 0], like[:, 0], {}), _fixed_draws(like))
+        carry = owner.first_carry(Belief(like[:, 0], like[:, 0], {}), _fixed_draws(like))
         mean, found = carry["members"].mean(1), owner.model.prior(like).marginals()
         if found is not None and not owner.model.prior._is_heavy:
             mean, carry["variances"] = (value[:, 0].expand_as(mean).clone() for value in found)

@@ -6,7 +6,8 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
+
+from ..backend.internals import pytree
 
 
 class Tree:

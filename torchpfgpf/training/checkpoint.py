@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from ..backend.internals import tree_leaves, tree_map_only
 from ..files import PathLike, check_version, load_tensors
 from ..models.arrays import Array
 from ..runtime.base import Filter

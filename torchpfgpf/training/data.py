@@ -6,8 +6,8 @@ from typing import Any, Literal
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Generator, Tensor
-from torch.utils._pytree import tree_map
 
+from ..backend.internals import tree_map
 from ..data.columns import Columns
 from ..data.recording import read
 from ..files import PathLike

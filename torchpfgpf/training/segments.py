@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 from torch.nn.utils.rnn import pad_sequence
-from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader, Dataset
 
+from ..backend.internals import tree_map_only
 from ..data.ragged import alike
 from ..errors import FilterWarning
 from ..filters.pfgpf import PFGPF
@@ -23,8 +23,8 @@ from ..numerics.linalg import select
 from ..runtime.arguments import Sequences, running
 from ..runtime.base import Filter
 from ..runtime.chunks import chunk_size
+from ..runtime.run import Wanted
 from ..runtime.state import FilterState
-from ..runtime.walk import Wanted
 from .seeds import checksum
 from .windows import Window, in_dtype
 

@@ -18,8 +18,8 @@ from ..runtime.arguments import Sequences
 from ..runtime.base import Filter
 from ..runtime.chunks import STEPS_AT_ONCE, largest_array
 from ..runtime.results import FilterResult
+from ..runtime.run import Wanted
 from ..runtime.state import FilterState
-from ..runtime.walk import Wanted
 from .seeds import mixed
 from .split import LEAST_STEPS, Split
 
@@ -86,7 +86,8 @@ class Shooting:
             with torch.enable_grad():
                 run = run if later is None else self._run(first, start, 0)
                 found = self._backward(start, run, later)
-            torch._foreach_add_(slopes, found[:count])
+            for slope, part in zip(slopes, found[:count], strict=True):
+                slope.add_(part)
             later = found[count:]
         return total, _flat(slopes)
 

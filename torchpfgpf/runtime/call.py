@@ -1,6 +1,5 @@
-"""A run from its start to its end: what need not be done at each step, and which way to go."""
+"""What a call does once, before and after its steps: looking at the model, and bookkeeping."""
 
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -15,17 +14,15 @@ from . import audit, diagnostics, start
 from .algorithm import Algorithm
 from .arguments import Sequences
 from .history import Columns, in_a_row
-from .linear import by_scan
-from .pieces import in_pieces
 from .results import Estimate, FilterResult, Info
 from .rows import rows
+from .run import Walk, Wanted
 from .slots import filled
 from .state import Components, FilterState
 from .stepping import Half
-from .walk import Walk, Wanted
 
 
-class Run(NamedTuple):
+class Finished(NamedTuple):
     state: FilterState  # The last belief, with the record of what went wrong.
     columns: Columns
     regression: Regression | None  # Of each step, for smoothing.
@@ -48,38 +45,39 @@ class Run(NamedTuple):
         )
 
 
-def scan(
-    owner: Algorithm,
-    data: Sequences,
-    state: FilterState,
-    generator: Generator | None,
-    wanted: Wanted,
-    parallel: bool | None = False,
-    progress: bool = False,
-) -> Run:
-    """Go from ``state`` through ``data``. It stops at a failure, if it can see one."""
-    half, record = wanted.half, state._record
-    if can_read(data.z):
-        _look_at_the_model(owner, data, state, half)
-    fresh = start.fresh(state) if state._started is False else None
-    first = state._started is False or (state._started is None and half == "update")
-    if first:
-        row = None if half == "predict" else next(rows(data.between(0, 1), can_read(data.z)))
-        record = start.checked(owner, state, row)
-    walk = Walk(owner, wanted, data, state._belief, generator, first, fresh)
-    walk.num_steps = state.num_steps if walk.left == 1 else None
-    with progress_bar(walk.left) if progress else nullcontext() as walk.bar:
-        is_scanned = parallel is not False and by_scan(walk, bool(parallel))
-        if parallel and not is_scanned:
-            in_pieces(walk)
-        walk.stepwise(walk.left)
-    columns, regression, predicted, belief = in_a_row(walk.stretches)
-    if walk.has_looked:
-        data = data._replace(inputs=filled(data.inputs))
-    end, columns = _closed(owner, data, state, record, belief, columns, walk.is_blank, half)
-    if walk.has_looked:
-        audit.after_a_run(owner, data, state, columns, end, is_scanned)
-    return Run(end, columns, regression, predicted, walk.alone, is_scanned)
+class Call(Walk):
+    """A run from one `FilterState` to the next."""
+
+    def __init__(
+        self,
+        owner: Algorithm,
+        wanted: Wanted,
+        data: Sequences,
+        state: FilterState,
+        generator: Generator | None,
+    ) -> None:
+        if can_read(data.z):
+            _look_at_the_model(owner, data, state, wanted.half)
+        self.state, self.record = state, state._record
+        fresh = start.fresh(state) if state._started is False else None
+        first = state._started is False or (state._started is None and wanted.half == "update")
+        if first:
+            row = next(rows(data.between(0, 1), can_read(data.z)))
+            self.record = start.checked(owner, state, None if wanted.half == "predict" else row)
+        super().__init__(owner, wanted, data, state._belief, generator, first, fresh)
+        self.num_steps = state.num_steps if self.left == 1 else None
+
+    def finish(self) -> Finished:
+        columns, regression, predicted, belief = in_a_row(self.stretches)
+        owner, data, state, half = self.owner, self.data, self.state, self.wanted.half
+        if self.has_looked:
+            data = data._replace(inputs=filled(data.inputs))
+        end, columns = _closed(
+            owner, data, state, self.record, belief, columns, self.is_blank, half
+        )
+        if self.has_looked:
+            audit.after_a_run(owner, data, state, columns, end, self.is_scanned)
+        return Finished(end, columns, regression, predicted, self.alone, self.is_scanned)
 
 
 def _look_at_the_model(
@@ -90,7 +88,9 @@ def _look_at_the_model(
     functions = model._functions()
     is_new = state._started is False or any(f.traits is None for f in functions if f.scores)
     # The answer of a lone step without a gradient rests on nothing but a covariance's traits.
-    rests = data.z.shape[1] > 1 or torch.is_grad_enabled() or not owner._is_dense
+    rests = data.z.shape[1] > 1 or not owner._is_dense
+    if torch.is_grad_enabled() and not rests:
+        rests = any(v.requires_grad for v in (state.mean, *model.parameters()))
     if not (is_new or any(rests or f.name == "cov" or f.traits is None for f in functions)):
         return
     u = None if data.inputs is None else filled(data.inputs[:, 0])
