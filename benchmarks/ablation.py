@@ -29,12 +29,12 @@ from hard_models import lorenz96, many_readings
 from torch import distributions as td
 
 import torchpfgpf as pf
-from torchpfgpf import policy, tuning
+from torchpfgpf import tuning
+from torchpfgpf.backend import device_sync
 from torchpfgpf.flows.affine import AffineMap
-from torchpfgpf.inference import joint
 from torchpfgpf.models.functions import UserFunction
-from torchpfgpf.numerics import host
 from torchpfgpf.proposals import anchors
+from torchpfgpf.updates import joint, policy
 
 GROUPS = "policy", "gaussian", "flow", "variational", "mixture", "sites", "joint"
 Change = Callable[[], AbstractContextManager[Any]]
@@ -151,7 +151,7 @@ def _unadapted(own: Any, *args: Any, adapted: Any = policy.Policy._adapted) -> A
 
 
 MECHANISMS: dict[str, Change] = {
-    "the linearised flow": partial(patch.object, policy, "regressed", _no_flow),
+    "the linearised flow": partial(patch.object, policy, "statistical_linearisation", _no_flow),
     "its test of monotonicity": partial(_set, "gaussian", fold=torch.inf),
     "moment matching": _skipped("_by_matched"),
     "expectation propagation": _skipped("_by_sites"),
@@ -160,7 +160,9 @@ MECHANISMS: dict[str, Change] = {
     ),
     "its variational flows": partial(patch.object, anchors, "_steered", lambda *args: args[2]),
     "its adaptation": partial(patch.object, policy.Policy, "_adapted", _unadapted),
-    "narrowing after it": partial(patch.object, policy.Policy, "_by_narrowed", lambda *a: a[-1]),
+    "narrowing after it": partial(
+        patch.object, policy.Policy, "_by_clipped_weights", lambda *a: a[-1]
+    ),
     "the joint update": partial(patch.object, pf.PFGPF, "_joint", lambda *args: args[2]),
     "its further paths": partial(patch.object, joint, "by_more_paths", joint.by_paths),
     "its relinearising": partial(patch.object, joint, "_relinearised", lambda *args: args[3:5]),
@@ -191,7 +193,7 @@ class _Watched:
 
 
 def _measured(task: Callable[[], float]) -> dict[str, Any]:
-    host._kept.clear()  # Its tables depend on the constants.
+    device_sync._kept.clear()  # Its tables depend on the constants.
     read: set[str] = set()
     calls, call = [], UserFunction.call
     with (

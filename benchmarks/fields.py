@@ -17,8 +17,8 @@ from torch import Tensor
 from torch import distributions as td
 
 import torchpfgpf as pf
-from torchpfgpf.fields import factors
 from torchpfgpf.filters import ensemble
+from torchpfgpf.localisation import factors
 
 Sensor = Callable[[Tensor], td.Distribution]
 SENSORS: dict[str, Sensor] = {

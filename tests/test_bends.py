@@ -10,9 +10,9 @@ from torch import distributions as td
 from torch.testing import assert_close
 
 import torchpfgpf as pf
-from torchpfgpf.inference.splitting import split
 from torchpfgpf.numerics.moments import mixture_moments, weighted_moments
-from torchpfgpf.problem.control import Control
+from torchpfgpf.step.control import Control
+from torchpfgpf.updates.splitting import split
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpfgpf.FilterWarning")
 NAN = float("nan")
@@ -154,8 +154,8 @@ def run_switched(make, size, bent):
 def test_neither_neighbours_nor_reads_change_a_sequence(make, size, own, monkeypatch):
     alone = run_switched(make, size, own)
     assert_close(run_switched(make, size, [*own, 2]), alone)
-    monkeypatch.setattr("torchpfgpf.runtime.stepping.can_read", lambda like: False)
-    monkeypatch.setattr("torchpfgpf.runtime.stepping.BranchFree", Control)
+    monkeypatch.setattr("torchpfgpf.loop.stepping.can_read", lambda like: False)
+    monkeypatch.setattr("torchpfgpf.loop.stepping.BranchFree", Control)
     assert_close(run_switched(make, size, [*own, 2]), alone)
 
 

@@ -152,7 +152,7 @@ def test_chunks_give_a_valid_answer(case, monkeypatch):
     z, u = z[:1].repeat(16, 1, 1), u[:1].repeat(16, 1, 1)
     with torch.no_grad():
         whole, first = filt(z, u, generator=rng()), filt(z[0], u[0], generator=rng())
-        monkeypatch.setattr("torchpfgpf.runtime.chunks._CPU_NUMBERS", 120)
+        monkeypatch.setattr("torchpfgpf.loop.chunks._CPU_NUMBERS", 120)
         assert_unbiased((filt(z, u, generator=seed(5, z.device)).mean - whole.mean).cpu(), 0)
         assert_close(filt(z[0], u[0], generator=rng()).mean, first.mean)
 

@@ -25,7 +25,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchpfgpf as pf
 from torchpfgpf.cli.main import main
-from torchpfgpf.runtime.controls import BranchFree
+from torchpfgpf.loop.controls import BranchFree
 from torchpfgpf.training import FilterModule, SequenceData
 
 
@@ -418,7 +418,7 @@ def test_the_pathwise_gradient_of_a_large_model_is_its_derivative(kind):
 def test_a_large_model_gives_the_same_without_reads(kind, monkeypatch):
     filt, z = large_run(kind)
     expected = with_gradients(filt, z)
-    monkeypatch.setattr("torchpfgpf.runtime.stepping.Eager", lambda *_: BranchFree())
+    monkeypatch.setattr("torchpfgpf.loop.stepping.Eager", lambda *_: BranchFree())
     assert_close(with_gradients(filt, z), expected)
 
 

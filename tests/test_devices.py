@@ -17,9 +17,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchpfgpf as pf
-from torchpfgpf.numerics import ambient
-from torchpfgpf.numerics.ambient import default_generator
-from torchpfgpf.numerics.memory import require_memory
+from torchpfgpf.backend import generators
+from torchpfgpf.backend.generators import default_generator
+from torchpfgpf.backend.memory import require_memory
 from torchpfgpf.training import FilterModule, SequenceData, load_weights
 
 # On CUDA these work matrix by matrix, add in no fixed order, or wait for the host.
@@ -279,9 +279,9 @@ def test_the_memory_guard_counts_free_memory(monkeypatch):
 def test_the_memory_guard_is_within_twice_the_peak(name, largest, monkeypatch):
     """With chunks that cut the batch and the loops, and with those of an accelerator."""
     estimates, filt = [], FILTERS[name](pf.models.Acoustic(), 512)
-    monkeypatch.setattr("torchpfgpf.runtime.chunks._CPU_NUMBERS", largest)
+    monkeypatch.setattr("torchpfgpf.loop.chunks._CPU_NUMBERS", largest)
     monkeypatch.setattr(
-        "torchpfgpf.runtime.footprint.require_memory", lambda n, *_: estimates.append(n)
+        "torchpfgpf.loop.memory_estimate.require_memory", lambda n, *_: estimates.append(n)
     )
     peak = peak_megabytes(filt, filt.model.simulate(1, 8)[1])
     assert 0.5 < estimates[0] / 2**20 / peak < 2
@@ -320,10 +320,10 @@ def test_an_accelerators_own_default_generator_advances(monkeypatch):
     """Its state is reached through the device's module, so it cannot be known for itself."""
     own = torch.Generator().manual_seed(0)
     stand_in = SimpleNamespace(get_state=own.get_state, set_state=own.set_state)
-    monkeypatch.setattr(ambient, "default_generator", lambda device: stand_in)
+    monkeypatch.setattr(generators, "default_generator", lambda device: stand_in)
     draws = set()
     for _ in range(3):
-        with ambient.as_global(own):
+        with generators.as_global(own):
             draws.add(torch.rand((), generator=own).item())
     assert len(draws) == 3
 

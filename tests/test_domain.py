@@ -7,7 +7,7 @@ from torch import distributions as td
 from torch.testing import assert_close
 
 import torchpfgpf as pf
-from torchpfgpf.problem.control import Control
+from torchpfgpf.step.control import Control
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpfgpf.FilterWarning")
 WEIGHING = ["pfgpf", "pfgpf-edh", "gpf", "pfgspf", "bootstrap"]
@@ -74,8 +74,8 @@ def test_every_particle_filter_goes_on_with_or_without_reads(name, part, monkeyp
         return result.mean, torch.autograd.grad(result.log_likelihood + result.mean.sum(), theta)
 
     expected = run()
-    monkeypatch.setattr("torchpfgpf.runtime.stepping.can_read", lambda like: False)
-    monkeypatch.setattr("torchpfgpf.runtime.stepping.BranchFree", Control)
+    monkeypatch.setattr("torchpfgpf.loop.stepping.can_read", lambda like: False)
+    monkeypatch.setattr("torchpfgpf.loop.stepping.BranchFree", Control)
     assert_close(run(), expected)
 
 

@@ -15,9 +15,9 @@ from torch import distributions as td
 from torch.testing import assert_close
 
 import torchpfgpf as pf
-from torchpfgpf.numerics.conditioning import condition
+from torchpfgpf.flows.closed_form import closed_form_flow
 from torchpfgpf.numerics.sampling import normal_sets
-from torchpfgpf.problem.control import Control
+from torchpfgpf.step.control import Control
 
 NAN = float("nan")
 
@@ -141,8 +141,8 @@ def test_a_model_with_a_value_for_each_sequence_may_have_mixed_steps():
 @pytest.mark.parametrize("hard", [[], [0], [1]])
 def test_the_way_without_reads_gives_the_same(hard, monkeypatch):
     expected = run_switched(switched_model(), hard)
-    monkeypatch.setattr("torchpfgpf.runtime.stepping.can_read", lambda like: False)
-    monkeypatch.setattr("torchpfgpf.runtime.stepping.BranchFree", Control)
+    monkeypatch.setattr("torchpfgpf.loop.stepping.can_read", lambda like: False)
+    monkeypatch.setattr("torchpfgpf.loop.stepping.BranchFree", Control)
     assert_close(run_switched(switched_model(), hard), expected)
 
 
@@ -184,7 +184,7 @@ def test_evenly_spread_draws_are_normal_and_independent_of_each_other(size):
 @pytest.mark.parametrize(("sensors", "size"), [(1, 1), (1, 3), (2, 4), (5, 3)])
 def test_the_closed_form_flow_is_the_posterior(sensors, size):
     slope, y = torch.randn(2, sensors, size), torch.randn(2, sensors, 1)
-    found = condition(slope, y, invert=True)
+    found = closed_form_flow(slope, y, invert=True)
     cov = (torch.eye(size) + slope.mT @ slope).inverse()
     assert_close([found.mean, found.root @ found.root.mT], [cov @ slope.mT @ y, cov])
     assert_close(found.inverse, found.root.inverse())

@@ -12,10 +12,10 @@ from torch import distributions as dist
 from torch.testing import assert_close
 
 import torchpfgpf as pf
-from torchpfgpf.fields.neighbourhoods import local
-from torchpfgpf.fields.quadrature import Line, tilted
-from torchpfgpf.problem.control import Control
-from torchpfgpf.runtime.controls import Eager
+from torchpfgpf.localisation.neighbourhoods import local
+from torchpfgpf.localisation.quadrature import Line, tilted
+from torchpfgpf.loop.controls import Eager
+from torchpfgpf.step.control import Control
 
 NAN = float("nan")
 both = pytest.mark.parametrize("kind", [pf.LocalFlowFilter, pf.EnKF])

@@ -135,7 +135,7 @@ def test_the_gradient_is_that_of_differences(kind, members, elementwise):
 def test_dtypes_modes_and_chunks_change_nothing(case, monkeypatch):
     filt, z, u, rng = case
     double = filt(z[0], u[0], generator=rng()).mean
-    monkeypatch.setattr("torchpfgpf.runtime.chunks._CPU_NUMBERS", 120)
+    monkeypatch.setattr("torchpfgpf.loop.chunks._CPU_NUMBERS", 120)
     assert_close(filt(z[0], u[0], generator=rng()).mean, double)
     filt.float()
     with torch.autocast(z.device.type, dtype=torch.bfloat16), torch.inference_mode():

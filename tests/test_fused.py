@@ -24,7 +24,7 @@ def traced_only(monkeypatch):
         names.append(fn.__name__)
         return torch.compile(fn, fullgraph=True, dynamic=False, backend="eager")
 
-    monkeypatch.setattr("torchpfgpf.runtime.fusion.compiled", traced)
+    monkeypatch.setattr("torchpfgpf.loop.fusion.compiled", traced)
     return names
 
 
@@ -66,7 +66,7 @@ def test_a_hard_step_among_ordinary_ones_is_taken_again(sampled, traced_only):
 @pytest.mark.parametrize("shares_draws", [True, False])
 def test_only_the_few_sequences_that_bend_are_taken_again(shares_draws, traced_only, monkeypatch):
     if not shares_draws:  # As in a large batch, whose draws the graph pairs.
-        monkeypatch.setattr("torchpfgpf.runtime.supply.FEW_NUMBERS", 1)
+        monkeypatch.setattr("torchpfgpf.loop.draw_supply.FEW_NUMBERS", 1)
     sizes, noise = [], pf.LearnableCovariance(0.01)
 
     def f(x, u):
@@ -82,7 +82,7 @@ def test_only_the_few_sequences_that_bend_are_taken_again(shares_draws, traced_o
 
 
 def test_the_default_compiles_forward_and_backward(monkeypatch):
-    monkeypatch.setattr("torchpfgpf.runtime.supply.FEW_NUMBERS", 1)
+    monkeypatch.setattr("torchpfgpf.loop.draw_supply.FEW_NUMBERS", 1)
     noise = pf.LearnableCovariance(0.1)
     model = gaussian_model(f=lambda x: 0.9 * x, q=noise, h=lambda x: x + 0.1 * x.sin(), r=0.2)
     z = model.simulate(4, 2, generator=seed())[1].detach()

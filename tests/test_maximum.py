@@ -10,11 +10,11 @@ from torch.testing import assert_close
 from tqdm import tqdm
 
 import torchpfgpf as pf
-from torchpfgpf.runtime.arguments import sequences
+from torchpfgpf.loop.arguments import sequences
 from torchpfgpf.training import maximum_likelihood
 from torchpfgpf.training.curvature import Curvature
+from torchpfgpf.training.gradient_checkpointing import Shooting
 from torchpfgpf.training.maximum import _climbed, _Surface, maximised
-from torchpfgpf.training.shooting import Shooting
 from torchpfgpf.training.split import Split
 
 pytestmark = pytest.mark.slow
@@ -236,7 +236,7 @@ def test_the_split_likelihood_changes_the_way_and_not_the_fit(monkeypatch):
     monkeypatch.setattr(Split, "__call__", lambda *given: calls.append(1) or call(*given))
     found = fitted()
     assert len(calls) > 4
-    monkeypatch.setattr("torchpfgpf.training.shooting.LEAST_STEPS", 1000)
+    monkeypatch.setattr("torchpfgpf.training.gradient_checkpointing.LEAST_STEPS", 1000)
     np.testing.assert_allclose(table(found), table(fitted()), rtol=0.01)
 
 

@@ -9,7 +9,7 @@ from support import assert_unbiased, gaussian_model, quadrature, seed
 from torch import distributions as td
 
 import torchpfgpf as pf
-from torchpfgpf.inference.modes import _has_better_order
+from torchpfgpf.updates.modes import _has_better_order
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*poor summary")
 

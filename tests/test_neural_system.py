@@ -13,10 +13,10 @@ from torch.testing import assert_close
 
 import torchpfgpf as pf
 from torchpfgpf.models import NeuralSystem
-from torchpfgpf.models.ready.identification.recordings import Recordings
-from torchpfgpf.models.ready.identification.selection import Search, first_states, simulator
-from torchpfgpf.models.ready.identification.shooting import Stretches
-from torchpfgpf.models.ready.identification.subspace import linear_fit
+from torchpfgpf.sysid.recordings import Recordings
+from torchpfgpf.sysid.selection import Search, first_states, simulator
+from torchpfgpf.sysid.shooting import Stretches
+from torchpfgpf.sysid.subspace import linear_fit
 from torchpfgpf.training import FilterModule, SequenceData
 
 

@@ -8,7 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchpfgpf as pf
-from torchpfgpf.runtime import pieces, runs
+from torchpfgpf.parallel import repeats, shooting
 
 STEPS = 500
 
@@ -16,14 +16,14 @@ STEPS = 500
 @pytest.fixture
 def taken(monkeypatch):
     """How many steps each attempt at pieces settled."""
-    found, attempt = [], pieces._attempt
+    found, attempt = [], shooting._attempt
 
     def counted(walk, *args):
         left, spent = walk.left, attempt(walk, *args)
         found.append(left - walk.left)
         return spent
 
-    monkeypatch.setattr(pieces, "_attempt", counted)
+    monkeypatch.setattr(shooting, "_attempt", counted)
     return found
 
 
@@ -129,13 +129,13 @@ def test_a_state_that_is_known_may_remember_a_parameter():
 @pytest.fixture
 def rows(monkeypatch):
     """The batch of each block of pieces."""
-    found, run = [], pieces._run
+    found, run = [], shooting._run
 
     def counted(walk, part, own, *args, **options):
         found.append(len(own))
         return run(walk, part, own, *args, **options)
 
-    monkeypatch.setattr(pieces, "_run", counted)
+    monkeypatch.setattr(shooting, "_run", counted)
     return found
 
 
@@ -157,7 +157,7 @@ def test_leaving_the_batch_changes_no_draw(monkeypatch, rows):
     z[0, 60:200] = torch.nan
     found = filt(z, generator=seed(), parallel=True)
     assert rows[-1] < rows[0]
-    monkeypatch.setattr(runs, "_CLOSE", -1.0)
+    monkeypatch.setattr(repeats, "_CLOSE", -1.0)
     assert distance(found, filt(z, generator=seed(), parallel=True)).max() < 0.025
 
 

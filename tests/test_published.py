@@ -8,12 +8,12 @@ from support import gaussian_model, seed
 from torch.testing import assert_close
 
 import torchpfgpf as pf
-from torchpfgpf.inference.ensemble import migrate
-from torchpfgpf.problem.control import Control
-from torchpfgpf.problem.faults import Faults
-from torchpfgpf.problem.likelihood import Likelihood
-from torchpfgpf.problem.parts import Dynamics, Sensors
-from torchpfgpf.problem.step import Prediction, Step
+from torchpfgpf.step.control import Control
+from torchpfgpf.step.faults import Faults
+from torchpfgpf.step.interface import Prediction, Step
+from torchpfgpf.step.likelihood import Likelihood
+from torchpfgpf.step.parts import Dynamics, Sensors
+from torchpfgpf.updates.ensemble import migrate
 
 Q = np.array([[0.3, 0.05, 0], [0.05, 0.2, 0.02], [0, 0.02, 0.1]])
 MEAN, COV = np.array([1.0, -0.5, 0.3]), np.diag([0.5, 0.4, 0.3])
@@ -110,7 +110,7 @@ def moved(flow, observation, particles, anchors):
     dynamics = Dynamics(gaussian_model(MEAN), particles[:, :1])
     likelihood = Likelihood(sensors, z[:, None], None, None)
     step = Step(dynamics, likelihood, None, None, Faults(), Control())
-    frame = step.frame(Prediction(torch.tensor(MEAN)[None], torch.tensor(COV + Q)[None]))
+    frame = step.whitened(Prediction(torch.tensor(MEAN)[None], torch.tensor(COV + Q)[None]))
     return migrate(step, flow, frame, particles, anchors)
 
 

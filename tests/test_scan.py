@@ -9,9 +9,9 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchpfgpf as pf
+from torchpfgpf.loop import chunks
+from torchpfgpf.loop.run import Run
 from torchpfgpf.numerics.associative import Affine
-from torchpfgpf.runtime import chunks
-from torchpfgpf.runtime.run import Walk
 
 EXACT = {"rtol": 1e-8, "atol": 1e-8}
 
@@ -19,13 +19,13 @@ EXACT = {"rtol": 1e-8, "atol": 1e-8}
 @pytest.fixture
 def alone(monkeypatch):
     """The lengths of the stretches that were taken step by step."""
-    found, stepwise = [], Walk.stepwise
+    found, stepwise = [], Run.stepwise
 
-    def counted(walk, count, **options):
-        found.append(min(count, walk.left))
-        stepwise(walk, count, **options)
+    def counted(run, count, **options):
+        found.append(min(count, run.left))
+        stepwise(run, count, **options)
 
-    monkeypatch.setattr(Walk, "stepwise", counted)
+    monkeypatch.setattr(Run, "stepwise", counted)
     return found
 
 

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import torchpfgpf as pf
 from torchpfgpf.laws import TorchLaw
 from torchpfgpf.numerics.tables import Table, interpolate
-from torchpfgpf.problem.control import Control
+from torchpfgpf.step.control import Control
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpfgpf.FilterWarning")
 GRID = torch.linspace(-9, 9, 180_001, dtype=torch.float64)[:, None]
@@ -164,8 +164,8 @@ def test_neither_neighbours_nor_reads_change_a_sequence(gradient, monkeypatch):
     alone = run_heavy(gradient, z)
     z[1], z[2] = torch.nan, 20 * z[2]
     assert_close(run_heavy(gradient, z), alone)
-    monkeypatch.setattr("torchpfgpf.runtime.stepping.can_read", lambda like: False)
-    monkeypatch.setattr("torchpfgpf.runtime.stepping.BranchFree", Control)
+    monkeypatch.setattr("torchpfgpf.loop.stepping.can_read", lambda like: False)
+    monkeypatch.setattr("torchpfgpf.loop.stepping.BranchFree", Control)
     assert_close(run_heavy(gradient, z), alone)
 
 

@@ -11,6 +11,7 @@ from . import metrics, models, pickles
 from .checking.check import check
 from .checking.report import Check
 from .errors import FilterError, FilterWarning
+from .filters.base import Filter
 from .filters.ensemble import EnKF, LocalFlowFilter
 from .filters.flow_filter import FlowFilter
 from .filters.kalman import EKF, UKF
@@ -18,6 +19,8 @@ from .filters.particle import PFPF, BootstrapFilter
 from .filters.pfgpf import GPF, PFGPF
 from .filters.pfgspf import PFGSPF
 from .flows.flow import EDH, LEDH
+from .loop.results import Estimate, FilterResult, Forecast, Innovations
+from .loop.state import FilterState
 from .models.continuous import ContinuousTransition
 from .models.covariance import LearnableCovariance
 from .models.neural import NeuralFunction
@@ -28,9 +31,6 @@ from .models.state_space import StateSpaceModel
 from .models.transition import GaussianTransition, Transition
 from .proposals.encoder import EncoderProposal
 from .proposals.learned import Proposal, ProposalContext, SplineProposal
-from .runtime.base import Filter
-from .runtime.results import Estimate, FilterResult, Forecast, Innovations
-from .runtime.state import FilterState
 
 __version__ = "0.2.0"
 pickles.register_old_modules()

@@ -16,9 +16,9 @@ from torch.distributions import (
     Normal,
 )
 
+from .backend.generators import as_global
 from .backend.validation import unvalidated
 from .numerics import families
-from .numerics.ambient import as_global
 from .numerics.layout import Layout
 from .numerics.noise import Noise, unexpanded
 from .numerics.sampling import normal

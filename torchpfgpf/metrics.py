@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .loop.results import Estimate
 from .models.values import difference
 from .numerics.linalg import psd_factor, whiten
-from .runtime.results import Estimate
 
 __all__ = ["coverage", "mse", "nees", "omat"]
 

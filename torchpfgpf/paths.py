@@ -5,16 +5,16 @@ from torch import Generator, Tensor
 
 from .filters.kalman import EKF
 from .flows.flow import LEDH, Flow, checked_flow
-from .inference import ensemble
-from .inference.kalman import kalman_step
+from .loop import arguments
 from .models.state_space import StateSpaceModel
 from .models.values import ArrayLike, as_tensor, positive_int
-from .problem.control import Control
-from .problem.faults import Faults
-from .problem.likelihood import Likelihood
-from .problem.parts import Dynamics, Sensors
-from .problem.step import Step
-from .runtime import arguments
+from .step.control import Control
+from .step.faults import Faults
+from .step.interface import Step
+from .step.likelihood import Likelihood
+from .step.parts import Dynamics, Sensors
+from .updates import ensemble
+from .updates.kalman import kalman_step
 
 
 def flow_paths(
@@ -40,13 +40,13 @@ def flow_paths(
     sensors = Sensors(model.observation, like, z.unsqueeze(1))
     likelihood = Likelihood(sensors, torch.where(present, z, 0.0), present, u)
     step = Step(Dynamics(model, like), likelihood, generator, None, Faults(), Control())
-    _, frame = kalman_step("ekf", step, state._belief)
+    _, predictive = kalman_step("ekf", step, state._belief)
     _, before, _ = ensemble.propagate(
         step,
         ensemble.from_prior(model, state._belief, positive_int(count, "num_particles"), generator),
     )
     moved = [
-        ensemble.migrate(step, flow, frame, before, before, until, volumes=False)[0]
+        ensemble.migrate(step, flow, predictive, before, before, until, volumes=False)[0]
         for until in range(1, flow.num_steps + 1)
     ]
     return torch.cat([z.new_zeros(1), flow._pseudo_times(z)]), torch.cat([before, *moved])

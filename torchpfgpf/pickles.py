@@ -14,16 +14,24 @@ State = dict[str, Any]
 
 # For each old module, those that now hold its classes.
 _MOVED = {
-    "filters.diagnostics": ["runtime.diagnostics"],
-    "filters.fusion": ["runtime.fusion"],
-    "filters.results": ["runtime.results"],
+    "fields.atlas": ["localisation.neighbour_cache"],
+    "filters.diagnostics": ["loop.diagnostics"],
+    "filters.fusion": ["loop.fusion"],
+    "filters.results": ["loop.results"],
     "filters.schemes": [],
-    "filters.state": ["runtime.state"],
+    "filters.state": ["loop.state"],
     "flows.learned": ["proposals.learned"],
     "flows.mixture": ["proposals.mixture"],
+    "models.ready.identification.networks": ["sysid.networks"],
+    "models.ready.neural_system": ["sysid.neural_system"],
     "models.tracing": [],
+    "runtime.diagnostics": ["loop.diagnostics"],
+    "runtime.fusion": ["loop.fusion"],
+    "runtime.results": ["loop.results"],
+    "runtime.state": ["loop.state"],
     "models.values": ["models.arrays", "models.functions"],
 }
+_RENAMED = {"Atlas": "NeighbourCache", "Dynamics": "NeuralDynamics", "Sensors": "NeuralSensors"}
 # Classes that are gone. An upgrade takes what it needs from their attributes.
 _GONE = {
     "MomentScheme": SimpleNamespace,
@@ -39,6 +47,7 @@ def register_old_modules() -> None:
 
 
 def _find(homes: list[str], name: str) -> Any:
+    name = _RENAMED.get(name, name)
     for home in () if name.startswith("__") else homes:
         if name in (held := vars(import_module(f".{home}", __package__))):
             return held[name]
@@ -55,6 +64,10 @@ def gaussian_particle_filter(state: State) -> State:
     if (scheme := state.pop("_scheme", None)) is not None:
         state.update({f"_{name}": getattr(scheme, name, None) for name in ("anchors", "kalman")})
     return state
+
+
+def ensemble_filter(state: State) -> State:
+    return _renamed(state, _atlas="_neighbours")
 
 
 def prior(state: State) -> State:

@@ -15,10 +15,10 @@ from torch import Generator, Tensor
 
 from .checking.report import Check
 from .flows.flow import Flow
+from .loop.results import Estimate, FilterResult, Innovations
 from .models.state_space import StateSpaceModel
 from .models.values import ArrayLike, as_tensor, difference
 from .paths import flow_paths
-from .runtime.results import Estimate, FilterResult, Innovations
 
 __all__ = ["check", "ess", "flow", "innovations", "states", "tracks"]
 

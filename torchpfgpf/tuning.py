@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Policy:
+class PolicyConstants:
     # Up to so many dimensions, a few hundred points cover a Gaussian, and a mixture can tile it.
     few: int = 4
     # A proposal stands if this share counts. In few dimensions the second will do, since the draws
@@ -36,12 +36,12 @@ class Policy:
 
 
 @dataclass(frozen=True)
-class Gaussian:
+class GaussianConstants:
     # These particles stay at the predictive, which bounds the weights (Hesterberg, 1995).
     defensive: float = 1 / 16
     # Where a guide is only an estimate, this share does without it: particles that go evenly to a
     # mixture's flows or stay with its earlier ones, and the joint update's unguided paths.
-    hedge: float = 0.25
+    unguided: float = 0.25
     # A Gaussian has mass out to so many standard deviations.
     mass: float = 4.4
     # Matching the draws' moments bends their density, but only slightly from so many pairs on.
@@ -61,7 +61,7 @@ class Gaussian:
 
 
 @dataclass(frozen=True)
-class Flow:
+class FlowConstants:
     # Each of the paper's Euler steps is so many times the last.
     euler_growth: float = 1.2
     # The first closed-form step sees the noise 18 times as wide, so that its linearisation holds.
@@ -76,7 +76,7 @@ class Flow:
 
 
 @dataclass(frozen=True)
-class Variational:
+class VariationalConstants:
     # It has settled once a step promises fewer nats than this for each dimension.
     settled: float = 0.1
     # While a step promises so many, the weights could not mend the rest, and it goes on.
@@ -89,7 +89,7 @@ class Variational:
 
 
 @dataclass(frozen=True)
-class Mixture:
+class MixtureConstants:
     # A mode that the first step misses is lost for good, and a prior is often wide.
     first_anchors: int = 256
     anchors: int = 64
@@ -109,7 +109,7 @@ class Mixture:
 
 
 @dataclass(frozen=True)
-class Sites:
+class SitesConstants:
     # A reading's gradient must keep its direction to within 6 degrees.
     parallel: float = 0.995
     # Without `elementwise`, each reading needs points of its own, at which h computes them all.
@@ -121,7 +121,7 @@ class Sites:
 
 
 @dataclass(frozen=True)
-class Joint:
+class JointConstants:
     # The joint update begins where f's residual is these shares of a coordinate's noise and of its
     # posterior variance, and stands alone from so many times as much on.
     of_noise: float = 0.25
@@ -136,5 +136,10 @@ class Joint:
     inflation: float = 3.0
 
 
-policy, gaussian, flow, variational = Policy(), Gaussian(), Flow(), Variational()
-mixture, sites, joint = Mixture(), Sites(), Joint()
+policy, gaussian, flow, variational = (
+    PolicyConstants(),
+    GaussianConstants(),
+    FlowConstants(),
+    VariationalConstants(),
+)
+mixture, sites, joint = MixtureConstants(), SitesConstants(), JointConstants()

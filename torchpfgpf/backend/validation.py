@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
-from ..numerics.host import reads_are_free
+from .device_sync import reads_are_free
 
 Result = TypeVar("Result")
 _CHECKS = Distribution.__init__.__code__, Distribution._validate_sample.__code__

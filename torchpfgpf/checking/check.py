@@ -12,17 +12,17 @@ from torch import Generator, Tensor
 
 from ..backend.internals import tree_map_only
 from ..errors import renumbered
+from ..filters.base import Filter
 from ..filters.particle import BootstrapFilter
+from ..loop import arguments
 from ..models.state_space import StateSpaceModel
 from ..models.structure import Structured
 from ..models.values import ArrayLike
-from ..runtime import arguments
-from ..runtime.base import Filter
 from . import measures
 from .choice import chosen, compared, name_of, others
 from .exact import Exact, exact_posterior
 from .report import Candidate, Check, Finding
-from .trials import Clock, Data, NotCheckedError, Trial, attempt, errors, squared_distances
+from .trials import Clock, NotCheckedError, Sample, Trial, attempt, errors, squared_distances
 
 # Filters are compared on about so many steps in all. More would leave too few particles for each.
 _STEPS = 320
@@ -116,14 +116,14 @@ class _Checker:
             raise NotCheckedError("the filter does not run")
         return self.runs[0]
 
-    def _data(self, model: StateSpaceModel, steps: int) -> Data:
+    def _data(self, model: StateSpaceModel, steps: int) -> Sample:
         """The first ``steps`` of the chosen sequences, in the dtype of the ``model``."""
         given = self.given
         if model is not self.model:
             given = tree_map_only(Tensor, lambda v: v.to(model.dtype), given[0]), *given[1:]
         data = arguments.sequences(model, *given)
         z, inputs = tree_map_only(Tensor, Tensor.detach, data[:2])
-        return Data(z, inputs, data.layouts)(self.sequences, slice(steps))
+        return Sample(z, inputs, data.layouts)(self.sequences, slice(steps))
 
     def _start(self) -> Finding:
         """Choose the data by how fast the filter is, and run it."""
@@ -195,7 +195,7 @@ class _Checker:
         count = min(len(whole.z), max(1, int(2 * steps / own.ess.shape[1]) - 1))
         numbers = torch.arange(count if self.is_free else len(whole.z), device=whole.z.device)
         length = max(own.ess.shape[1], int(2 * steps / (1 + len(numbers))))
-        data = Data(whole.z, whole.inputs, whole.layouts)(numbers, slice(length))
+        data = Sample(whole.z, whole.inputs, whole.layouts)(numbers, slice(length))
         lengths = [min(own, data.z.shape[1]) for own in self.lengths[: len(numbers)]]
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:

@@ -3,15 +3,15 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
+from ..filters.base import Filter
 from ..filters.ensemble import EnKF, LocalFlowFilter
 from ..filters.kalman import EKF, UKF
 from ..filters.particle import BootstrapFilter
 from ..filters.pfgpf import PFGPF
 from ..filters.pfgspf import PFGSPF
-from ..runtime.base import Filter
 from .exact import SLIGHT
 from .report import Candidate
-from .trials import Clock, Data, NotCheckedError, Trial, attempt
+from .trials import Clock, NotCheckedError, Sample, Trial, attempt
 
 
 def name_of(filter: Filter) -> str:
@@ -34,7 +34,7 @@ def others(filter: Filter) -> Iterator[Filter]:
 
 
 def compared(
-    filters: list[Filter], data: Data, error: Callable[[Trial], float], clock: Clock
+    filters: list[Filter], data: Sample, error: Callable[[Trial], float], clock: Clock
 ) -> list[Candidate]:
     """Those of the ``filters`` that can run, and have the time to."""
     found = []

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..filters.particle import BootstrapFilter
 from ..models.state_space import StateSpaceModel
-from .trials import Clock, Data, NotCheckedError, Trial, attempt, errors, squared_distances
+from .trials import Clock, NotCheckedError, Sample, Trial, attempt, errors, squared_distances
 
 # So many particles must count at every step so far. Two runs may agree on the same mistake if not.
 _LEAST_ESS = 20
@@ -25,7 +25,7 @@ class Exact(NamedTuple):
         return float(squared_distances(model, found, self.run)[self.trusted].mean().sqrt())
 
 
-def exact_posterior(model: StateSpaceModel, data: Data, clock: Clock) -> Exact:
+def exact_posterior(model: StateSpaceModel, data: Sample, clock: Clock) -> Exact:
     """Two runs with ever more particles, until they agree or the time is up."""
     found, count = None, 2048
     while True:

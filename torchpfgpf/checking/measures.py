@@ -11,13 +11,13 @@ from torch import Tensor
 
 from ..backend.internals import tree_leaves
 from ..errors import FilterWarning, renumbered
+from ..filters.base import Filter
 from ..models.state_space import StateSpaceModel
 from ..models.structure import flat_series, with_layouts
-from ..runtime.base import Filter
 from .exact import SLIGHT, Exact
 from .gradient import NO_GRADIENT, Point, directions, mismatch, trained, unreached, with_gradient
 from .report import Finding
-from .trials import Clock, Data, NotCheckedError, Trial, attempt, errors, squared_distances
+from .trials import Clock, NotCheckedError, Sample, Trial, attempt, errors, squared_distances
 
 _REPEATS = 6
 _USE_THE_DEFAULT = "If the filter has a `gradient` option, try the default PFGPF without it."
@@ -32,12 +32,12 @@ def _finding(is_problem: bool, value: float, text: str, advice: str = "") -> Fin
 
 
 class Simulated(NamedTuple):
-    data: Data
+    data: Sample
     states: Tensor
 
 
 @torch.no_grad()
-def simulated(model: StateSpaceModel, like: Data, times: int, clock: Clock) -> Simulated:
+def simulated(model: StateSpaceModel, like: Sample, times: int, clock: Clock) -> Simulated:
     """So many ``times`` the sequences, with the same inputs and the same gaps."""
     like = like(torch.arange(len(like.z), device=like.z.device).repeat(times))
     with attempt("simulating the model"):
@@ -78,7 +78,7 @@ def accuracy(model: StateSpaceModel, found: Trial, exact: Exact) -> Finding:
     return _finding(is_far, distance, text, "Use another filter; see below.")
 
 
-def repeats(filter: Filter, data: Data, first: Trial, clock: Clock) -> list[Trial]:
+def repeats(filter: Filter, data: Sample, first: Trial, clock: Clock) -> list[Trial]:
     found = [first]
     with attempt():
         while len(found) < _REPEATS and (len(found) < 2 or clock.left() > 1.5 * found[-1].seconds):
@@ -100,7 +100,7 @@ def likelihood_noise(runs: list[Trial]) -> Finding:
 
 @torch.enable_grad()
 def gradient(
-    filter: Filter, data: Data, other: Data | None, seconds: float, clock: Clock
+    filter: Filter, data: Sample, other: Sample | None, seconds: float, clock: Clock
 ) -> Finding:
     """Whether it is absent, wrong or noisy. At a maximum it is zero, so its size on ``other`` data
     from the model counts too. A pass without gradients takes so many ``seconds``."""
@@ -110,7 +110,7 @@ def gradient(
     if steps < 1:
         raise NotCheckedError("there was no time for it")
 
-    def total(number: int, of: Data = data, group: int = 0) -> Tensor:
+    def total(number: int, of: Sample = data, group: int = 0) -> Tensor:
         given = of(slice(group * len(data.z), (group + 1) * len(data.z)), slice(steps)).given()
         found = filter(*given, None, clock.generator(number), keep_cov=False)
         return found.step_log_likelihood.cpu().double().sum()
@@ -152,7 +152,7 @@ def gradient(
     return _finding(not share < 1, share, text, "Training will be slow; add particles.")
 
 
-def precision(filter: Filter, wide: partial[Data], runs: list[Trial], clock: Clock) -> Finding:
+def precision(filter: Filter, wide: partial[Sample], runs: list[Trial], clock: Clock) -> Finding:
     """``wide`` gives the data for a model in float64."""
     model = filter.model
     if runs[0].mean.dtype == torch.float64:
@@ -178,7 +178,7 @@ def precision(filter: Filter, wide: partial[Data], runs: list[Trial], clock: Clo
 
 @torch.no_grad()
 def innovations(
-    filter: Filter, data: Data, lengths: list[int], clock: Clock
+    filter: Filter, data: Sample, lengths: list[int], clock: Clock
 ) -> tuple[Finding, Tensor]:
     """Also returns them, standardised."""
     with attempt("predicting the observations", quiet=False):

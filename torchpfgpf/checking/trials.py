@@ -11,25 +11,25 @@ import torch
 from torch import Generator, Tensor
 
 from ..errors import FilterWarning
+from ..filters.base import Filter
 from ..models.functions import REFUSALS
 from ..models.state_space import StateSpaceModel
 from ..models.structure import Layouts, with_layouts
 from ..models.values import difference
 from ..numerics.labels import order_like
-from ..runtime.base import Filter
 
 
-class Data(NamedTuple):
+class Sample(NamedTuple):
     z: Tensor  # [B, T, M]
     inputs: Tensor | None
     layouts: Layouts
 
     def __call__(
         self, sequences: Tensor | slice = slice(None), steps: slice = slice(None)
-    ) -> "Data":
+    ) -> "Sample":
         z, inputs = (v if v is None else v[sequences, steps] for v in (self.z, self.inputs))
         assert z is not None
-        return Data(z, inputs, self.layouts)
+        return Sample(z, inputs, self.layouts)
 
     def given(self) -> tuple[Any, Any]:
         """As a filter takes them."""
@@ -69,7 +69,7 @@ class Clock:
         return Generator(self.device).manual_seed(self.seed + number)
 
     @torch.no_grad()
-    def run(self, filter: Filter, data: Data, number: int = 0, whole: bool = True) -> Trial:
+    def run(self, filter: Filter, data: Sample, number: int = 0, whole: bool = True) -> Trial:
         """With the ``number``-th draws. Unless it must be ``whole``, as far as time allows."""
         generator, state, parts, first, count = self.generator(number), None, [], 0, 1
         start, steps = time.perf_counter(), data.z.shape[1]

@@ -13,8 +13,8 @@ from jsonargparse import ArgumentParser, Namespace, get_loader
 
 from ..data.columns import Columns
 from ..files import check_version, read_text
+from ..filters.base import Filter
 from ..models.state_space import StateSpaceModel
-from ..runtime.base import Filter
 
 FORMAT_VERSION = 1
 SHARED_SECTIONS = ("model", "filter", "columns", "dtype")

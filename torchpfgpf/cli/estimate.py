@@ -14,10 +14,10 @@ from ..data.columns import Columns
 from ..data.output import check_writable, write_table
 from ..data.recording import Recording, read_inputs
 from ..errors import FilterError, renumbered
-from ..runtime.arguments import repeat_last
-from ..runtime.base import Filter
-from ..runtime.gaussian import GaussianFilter
-from ..runtime.results import Estimate, FilterResult
+from ..filters.base import Filter
+from ..filters.gaussian_base import GaussianFilter
+from ..loop.arguments import repeat_last
+from ..loop.results import Estimate, FilterResult
 from .loading import loaded, parsed, table_parser
 from .summary import Summary
 from .tables import Column, estimate_columns, index_columns, merged, unpadded

@@ -8,7 +8,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from ..data.columns import Columns
 from ..data.recording import Recording, read
-from ..runtime.base import Filter
+from ..filters.base import Filter
 from . import config
 from .fit import check_fit_sections
 

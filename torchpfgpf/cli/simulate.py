@@ -7,7 +7,7 @@ import torch
 from ..data.columns import key
 from ..data.output import check_writable, write_table
 from ..data.recording import read_inputs
-from ..runtime.arguments import repeat_last
+from ..loop.arguments import repeat_last
 from . import config
 from .fit import check_fit_sections
 from .tables import index_columns, unpadded

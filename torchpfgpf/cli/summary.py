@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..data.recording import Recording
+from ..loop.results import FilterResult
 from ..models.values import difference
-from ..runtime.results import FilterResult
 
 
 class Summary:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..data.columns import Columns
-from ..runtime.results import Estimate
+from ..loop.results import Estimate
 
 Column = tuple[str, Sequence[Any] | np.ndarray]
 

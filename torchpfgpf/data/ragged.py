@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics.memory import require_memory
+from ..backend.memory import require_memory
 
 # A batch may have so many times as many steps as rows, and so many steps besides.
 _MOST_PADDING, _FREE_STEPS = 4, 2**18

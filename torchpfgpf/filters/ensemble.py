@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..fields import factors
-from ..fields.analysis import Factors, analysed
-from ..fields.atlas import Atlas
-from ..fields.inflation import Memory, inflation
-from ..fields.neighbourhoods import Neighbourhoods
+from .. import pickles
 from ..laws import GaussianLaw
+from ..localisation import factors
+from ..localisation.analysis import Factors, analysed
+from ..localisation.inflation import Memory, inflation
+from ..localisation.neighbour_cache import NeighbourCache
+from ..localisation.neighbourhoods import Neighbourhoods
 from ..models.state_space import StateSpaceModel
-from ..problem.step import Belief, Step, Update
-from ..runtime.ensemble import EnsembleFilter
+from ..step.interface import Belief, Step, Update
+from .ensemble_base import EnsembleFilter
 
 # A local likelihood is only about right, so the data contradict a model only by this factor more.
 _LEEWAY = 3.0
@@ -40,7 +42,10 @@ class _Transforming(EnsembleFilter):
                 "a `radius` needs to know where the states lie; give the model `locations`, or "
                 "pass radius=None for a global filter"
             )
-        self.radius, self._atlas = radius, Atlas()
+        self.radius, self._neighbours = radius, NeighbourCache()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(pickles.ensemble_filter(state))
 
     def carry_shapes(self) -> dict[str, tuple[int, ...]]:
         size = self.model.state_size
@@ -58,7 +63,7 @@ class _Transforming(EnsembleFilter):
         carry = belief.carry | {"members": members, "variances": before}
         if step.likelihood.blank:
             return Update(mean, before, zero, zero, carry=carry)
-        near = self._atlas.of(self.model, self.radius, step)
+        near = self._neighbours.of(self.model, self.radius, step)
         own = self._factors(step, members, near)
         found = analysed(anomalies.contiguous(), own, near, step.control)
         after = found.anomalies.square().sum(-1)

@@ -3,12 +3,12 @@
 import torch
 
 from ..flows.flow import Flow, checked_flow
-from ..inference import ensemble
-from ..inference.kalman import Kalman, checked_kalman, kalman_step
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
-from ..problem.step import Belief, Step, Update
-from ..runtime.gaussian import GaussianFilter
+from ..step.interface import Belief, Step, Update
+from ..updates import ensemble
+from ..updates.kalman import Kalman, checked_kalman, kalman_step
+from .gaussian_base import GaussianFilter
 
 
 class FlowFilter(GaussianFilter):
@@ -48,8 +48,8 @@ class FlowFilter(GaussianFilter):
     def advance(self, belief: Belief, step: Step) -> Update:
         drawn = ensemble.redraw(belief.mean, belief.cov, self.num_particles, step.generator)
         before = ensemble.propagate(step, drawn)[1]
-        companion, frame = kalman_step(self.kalman, step, belief)
-        after, _ = ensemble.migrate(step, self.flow, frame, before, before, volumes=False)
+        companion, predictive = kalman_step(self.kalman, step, belief)
+        after, _ = ensemble.migrate(step, self.flow, predictive, before, before, volumes=False)
         step.faults.suspect("observation", after)
         after = ensemble.gathered(step, after, torch.zeros_like(after[..., 0]))
         return companion._replace(mean=after.mean(1))

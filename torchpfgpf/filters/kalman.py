@@ -1,9 +1,9 @@
 """The extended and the unscented Kalman filter. On a linear model both are the Kalman filter."""
 
-from ..inference.kalman import kalman_step
-from ..problem.parts import Sensors
-from ..problem.step import Belief, Step, Update
-from ..runtime.gaussian import GaussianFilter
+from ..step.interface import Belief, Step, Update
+from ..step.parts import Sensors
+from ..updates.kalman import kalman_step
+from .gaussian_base import GaussianFilter
 
 
 class _Kalman(GaussianFilter):

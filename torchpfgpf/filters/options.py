@@ -1,11 +1,11 @@
 """The arguments that `PFGPF` and `PFGSPF` share, which they hand to the policy."""
 
 from ..flows.flow import DefaultFlow, Flow, checked_flow
-from ..inference.gradient import Gradient
-from ..policy import Policy
+from ..loop.algorithm import Algorithm
 from ..proposals.learned import Proposal
 from ..proposals.mixture import anchor_counts
-from ..runtime.algorithm import Algorithm
+from ..updates.gradient import Gradient
+from ..updates.policy import Policy
 
 
 class FlowOptions(Algorithm):

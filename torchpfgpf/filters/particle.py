@@ -6,19 +6,19 @@ import torch
 from torch import Generator, Tensor
 
 from ..flows.flow import Flow, checked_flow
-from ..inference import ensemble
-from ..inference.gradient import Gradient, checked_gradient, proposing, warn_if_explosive
-from ..inference.kalman import Kalman, checked_kalman, kalman_step
-from ..inference.predict import known_moments
 from ..laws import GaussianLaw, Law, TorchLaw
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.linalg import psd_factor, select, take
 from ..numerics.sampling import systematic, uniform
 from ..numerics.small import transposed
-from ..problem import domain
-from ..problem.step import Belief, Prediction, Step, Update
-from ..runtime.base import Filter
+from ..step import domain
+from ..step.interface import Belief, Prediction, Step, Update
+from ..updates import ensemble
+from ..updates.gradient import Gradient, checked_gradient, proposing, warn_if_explosive
+from ..updates.kalman import Kalman, checked_kalman, kalman_step
+from ..updates.predict import known_moments
+from .base import Filter
 
 
 class BootstrapFilter(Filter):
@@ -159,13 +159,13 @@ class PFPF(BootstrapFilter):
                 centre = (weights.unsqueeze(1) @ means)[:, 0]
                 cov = noise.average(weights).matrix()[:, 0].expand_as(belief.cov)
                 step.faults.suspect("transition cov", cov)
-                frame = step.frame(Prediction(centre, cov))
-                after, log_det = ensemble.migrate_each(step, self.flow, frame, before, means)
+                predictive = step.whitened(Prediction(centre, cov))
+                after, log_det = ensemble.migrate_each(step, self.flow, predictive, before, means)
             else:
-                companion, frame = kalman_step(
+                companion, predictive = kalman_step(
                     self.kalman, step, Belief(belief.mean, belief.carry["flow_cov"], {})
                 )
-                after, log_det = ensemble.migrate(step, self.flow, frame, before, means)
+                after, log_det = ensemble.migrate(step, self.flow, predictive, before, means)
                 carry["flow_cov"] = companion.cov
         if self.gradient != "pathwise" and torch.is_grad_enabled() and means.requires_grad:
             warn_if_explosive(psd_factor(noise.average().matrix()), "Pass gradient='pathwise'")

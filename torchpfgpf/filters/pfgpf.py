@@ -6,21 +6,21 @@ from torch import Generator, Tensor
 
 from .. import pickles
 from ..flows.flow import LEDH, Flow
-from ..inference import ensemble, predict
-from ..inference.gradient import Gradient, checked_gradient
-from ..inference.importance import by_encoder, weigh
-from ..inference.kalman import Kalman, checked_kalman
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
-from ..policy import Policy
-from ..problem.batches import amended
-from ..problem.draws import DrawPlan
-from ..problem.parts import Dynamics, Sensors
-from ..problem.step import Belief, Prediction, Regression, Step, Update
 from ..proposals.cloud import Unmoved
 from ..proposals.encoder import EncoderProposal
 from ..proposals.learned import Proposal
-from ..runtime.gaussian import GaussianFilter
+from ..step.draws import DrawPlan
+from ..step.interface import Belief, Prediction, Regression, Step, Update
+from ..step.parts import Dynamics, Sensors
+from ..step.retry import retry_unless
+from ..updates import ensemble, predict
+from ..updates.gradient import Gradient, checked_gradient
+from ..updates.importance import by_encoder, weigh
+from ..updates.kalman import Kalman, checked_kalman
+from ..updates.policy import Policy
+from .gaussian_base import GaussianFilter
 from .options import FlowOptions
 from .published import algorithm_1
 
@@ -69,12 +69,12 @@ class GPF(GaussianFilter):
         prediction = predict.sampled(step, belief, self.gradient)
         if step.likelihood.blank:
             return prediction.unobserved()
-        frame = step.frame(prediction)
+        predictive = step.whitened(prediction)
         if isinstance(self.proposal, EncoderProposal):
-            update = by_encoder(self.proposal, self.num_particles, self.gradient, step, frame)
+            update = by_encoder(self.proposal, self.num_particles, self.gradient, step, predictive)
         else:
-            cloud = Unmoved(step.draws.particles(frame.size(), self.num_particles).mT)
-            update = weigh(step, frame, cloud, self.gradient, self.proposal).update(step)
+            cloud = Unmoved(step.draws.particles(predictive.size(), self.num_particles).mT)
+            update = weigh(step, predictive, cloud, self.gradient, self.proposal).update(step)
         return prediction.updated(step, update, self.num_particles).with_fit()
 
 
@@ -95,8 +95,8 @@ class PFGPF(FlowOptions, GPF):
             more than 16 coordinates are observed or particles are scarce.
         joint_update: whether to update the last state and this one together, which a nonlinear f
             needs. By default it comes in as f bends, unless there is a ``flow``.
-        bounded_cost: give each step one flow, and no fallback or joint update, however few of its
-            particles count. That suits a costly network whose posterior has one mode.
+        bounded_cost: give each step one flow, and no fallback or joint update, however uneven its
+            weights. That suits a costly network whose posterior has one mode.
         proposal: a learned map that moves the particles after the flow, or an `EncoderProposal`
             in its place.
         gradient: ``"importance"`` holds the particles still under autograd, which fails where the
@@ -145,7 +145,7 @@ class PFGPF(FlowOptions, GPF):
             return prediction.unobserved()
 
         # Update it: flow particles toward the posterior, weigh them, and fit a Gaussian.
-        update = policy.method(step.likelihood.sensors)(step, step.frame(prediction))
+        update = policy.method(step.likelihood.sensors)(step, step.whitened(prediction))
         update = prediction.updated(step, update, self.num_particles)
 
         # As far as f is nonlinear, blend in the joint update of the last state and this one.
@@ -154,7 +154,9 @@ class PFGPF(FlowOptions, GPF):
             return update.with_fit()
         share, inflation = plan
         share = step.likelihood.where_seen(share)
-        update = amended(step, update, share == 0, self._joint, update, found.regression, share)
+        update = retry_unless(
+            step, update, share == 0, self._joint, update, found.regression, share
+        )
 
         # The rest of its nonlinearity inflates the covariance.
         cov = update.cov if inflation is None else update.cov + inflation
@@ -164,7 +166,7 @@ class PFGPF(FlowOptions, GPF):
         policy = self._own_policy()
 
         def observe(step: Step, prediction: Prediction) -> Update:
-            found = policy.method(step.likelihood.sensors)(step, step.frame(prediction))
+            found = policy.method(step.likelihood.sensors)(step, step.whitened(prediction))
             return prediction.updated(step, found, self.num_particles)
 
         return policy.joint(step, update, regression, share, observe).update

@@ -13,22 +13,22 @@ import torch
 from torch import Generator, Tensor
 
 from ..flows.flow import Flow
-from ..inference import predict
-from ..inference.bank import Bank, possible, regrouped, torn
-from ..inference.gradient import Gradient, checked_gradient
-from ..inference.importance import WeightedSample
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.labels import order_like
 from ..numerics.linalg import diagonal, select, take
 from ..numerics.moments import mixture_moments
 from ..numerics.trees import each
-from ..problem.batches import amended
-from ..problem.draws import DrawPlan
-from ..problem.faults import Faults
-from ..problem.parts import Dynamics, Sensors
-from ..problem.step import Belief, Prediction, Regression, Step, Update
-from ..runtime.base import Filter
+from ..step.draws import DrawPlan
+from ..step.faults import Faults
+from ..step.interface import Belief, Prediction, Regression, Step, Update
+from ..step.parts import Dynamics, Sensors
+from ..step.retry import retry_unless
+from ..updates import predict
+from ..updates.gaussian_sum import Bank, possible, regrouped, torn
+from ..updates.gradient import Gradient, checked_gradient
+from ..updates.importance import WeightedSample
+from .base import Filter
 from .options import FlowOptions
 
 
@@ -134,11 +134,13 @@ class PFGSPF(FlowOptions, Filter):
         share = plan[0] * (prior.detach().exp() * self.num_particles).clamp(max=1)
         share = share.view(-1, count).amax(-1).repeat_interleave(count)
         regression = nonlinearity.regression
-        return amended(step, bank, share == 0, self._joint, bank, prior, own, regression, share)
+        return retry_unless(
+            step, bank, share == 0, self._joint, bank, prior, own, regression, share
+        )
 
     def _sample(self, step: Step, prediction: Prediction) -> WeightedSample:
-        frame = step.frame(prediction)
-        return self._policy().mixture(step, frame, self._anchors.at(step.first))
+        predictive = step.whitened(prediction)
+        return self._policy().mixture(step, predictive, self._anchors.at(step.first))
 
     def _unobserved(self, prediction: Prediction) -> Update:
         update = prediction.unobserved()

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from ..flows.flow import Flow
-from ..inference import ensemble, predict
-from ..inference.gradient import Gradient, proposing, warn_if_explosive
-from ..inference.kalman import Kalman, kalman_step
 from ..numerics.linalg import log_volume, psd_factor, whiten
 from ..numerics.moments import weighted_moments
-from ..problem import domain
-from ..problem.step import Belief, Step, Update
+from ..step import domain
+from ..step.interface import Belief, Step, Update
+from ..updates import ensemble, predict
+from ..updates.gradient import Gradient, proposing, warn_if_explosive
+from ..updates.kalman import Kalman, kalman_step
 
 
 def algorithm_1(
@@ -33,10 +33,14 @@ def algorithm_1(
         return -0.5 * white.square().sum(-1) - log_volume(factor)
 
     # Flow under the Kalman filter's prediction, along the paths of the noiseless particles.
-    companion, frame = kalman_step(kalman, step, Belief(belief.mean, belief.carry["flow_cov"], {}))
+    companion, predictive = kalman_step(
+        kalman, step, Belief(belief.mean, belief.carry["flow_cov"], {})
+    )
     likelihood = step.likelihood
     with proposing(gradient):
-        after, log_det = ensemble.migrate(step, flow, frame, before, predict.known_moments(law)[0])
+        after, log_det = ensemble.migrate(
+            step, flow, predictive, before, predict.known_moments(law)[0]
+        )
         log_proposal = log_predictive(before) - log_det
 
     # Weigh, fit a Gaussian posterior, and draw the next step's particles from it.

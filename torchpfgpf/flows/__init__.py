@@ -1,1 +1,1 @@
-"""Particle flows, and the proposals built on them."""
+"""Particle flows: in closed form, through pseudo-time, and by the likelihood's gradient."""

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from .. import tuning
-from ..numerics.conditioning import precision_factor
-from ..numerics.frame import Centring, Frame
 from ..numerics.linalg import eye, jitter, psd_factor, select
 from ..numerics.small import log_pivots, product, solve_lower, summed
-from ..problem.control import Control
+from ..numerics.whitening import Centring, WhitenedGaussian
+from ..step.control import Control
+from .closed_form import precision_factor
 
 
 def widening(size: int) -> float:
@@ -20,7 +20,7 @@ def widening(size: int) -> float:
 
 
 class AffineMap(NamedTuple):
-    """``xi = mean + root @ eta``, in the coordinates of the predictive's frame."""
+    """``xi = mean + root @ eta``, in the predictive's whitened coordinates."""
 
     mean: Tensor  # [B, d, 1]
     root: Tensor  # [B, d, d]
@@ -28,9 +28,9 @@ class AffineMap(NamedTuple):
     log_shrink: Tensor  # [B, 1]; minus the log-determinant
 
     @staticmethod
-    def identity(frame: Frame) -> "AffineMap":
-        zero = frame.mean.new_zeros(len(frame.mean), frame.size(), 1)
-        unit = eye(frame.size(), zero).expand(len(zero), -1, -1)
+    def identity(predictive: WhitenedGaussian) -> "AffineMap":
+        zero = predictive.mean.new_zeros(len(predictive.mean), predictive.size(), 1)
+        unit = eye(predictive.size(), zero).expand(len(zero), -1, -1)
         return AffineMap(zero, unit, unit, zero[:, 0])
 
     @staticmethod
@@ -50,11 +50,11 @@ class AffineMap(NamedTuple):
         mean = product(lower.mT, product(lower, product(directions.mT, pull)))
         return AffineMap(mean, lower.mT, factor.mT, log_pivots(factor))
 
-    def where(self, holds: Tensor, control: Control, frame: Frame) -> "AffineMap":
+    def where(self, holds: Tensor, control: Control, predictive: WhitenedGaussian) -> "AffineMap":
         """This map where it ``holds`` [B], and the identity elsewhere."""
         if control.all(holds):
             return self
-        pairs = zip(self, AffineMap.identity(frame), strict=True)
+        pairs = zip(self, AffineMap.identity(predictive), strict=True)
         return AffineMap(*[select(holds, own, other) for own, other in pairs])
 
     def widened(self) -> "AffineMap":

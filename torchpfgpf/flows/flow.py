@@ -18,8 +18,8 @@ from torch import Tensor
 
 from .. import tuning
 from ..models.values import positive_int
-from ..problem.control import Control
-from ..problem.local import LocalLikelihood
+from ..step.control import Control
+from ..step.local import LocalLikelihood
 from .integrators import Transport, euler, exact
 
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from .. import tuning
-from ..numerics.crowd import MOST_ROWS
+from ..numerics.batched_cholesky import MOST_ROWS
 from ..numerics.small import SHORT_ROW
 from ..numerics.systems import System
-from ..problem.control import Carry, Control
-from ..problem.local import LocalLikelihood
+from ..step.control import Carry, Control
+from ..step.local import LocalLikelihood
 
 
 class Transport(NamedTuple):
@@ -55,7 +55,7 @@ def _solve(
     centres: Tensor,
     anchors: Tensor,
     rows: Tensor,
-    lanes: bool,
+    batch_last: bool,
 ) -> tuple[Tensor, Tensor, System, Tensor]:
     """The images of ``rows``, a start and then offsets; the squared residual; the system; and
     the residual as it enters that.
@@ -63,7 +63,7 @@ def _solve(
     ``weight`` is lambda times the prior's variance: a narrower prior is the same as a likelihood
     that is tempered more.
     """
-    system, residual = target.linearise(centres + anchors, _worth_lanes(target, rows, lanes))
+    system, residual = target.linearise(centres + anchors, _worth_lanes(target, rows, batch_last))
     factor = system.factorise(weight)
     entered = system.enter(residual.unsqueeze(2))
     mean = system.mean(factor, weight, entered, anchors.unsqueeze(2))
@@ -80,7 +80,7 @@ def _relinearise(
     starts: Tensor,
     centres: Tensor,
     variances: Tensor,
-    lanes: bool = False,
+    batch_last: bool = False,
 ) -> Carry:
     """Linearise at the ``trial`` points, and choose the next ones.
 
@@ -94,7 +94,7 @@ def _relinearise(
         time = time.masked_fill(progress[1], 1.0)
     weight = time[..., 0] * variances
     rows, found, system, entered = _solve(
-        target, weight, centres, trial, starts.unsqueeze(2), lanes
+        target, weight, centres, trial, starts.unsqueeze(2), batch_last
     )
     change = found - misfit
     good = time * change < tuning.flow.setback
@@ -142,13 +142,15 @@ def _euler_step(
     centres: Tensor,
     variances: Tensor,
     volumes: bool,
-    lanes: bool = False,
+    batch_last: bool = False,
 ) -> Carry:
     """A and b are taken at the step's end, and
     ``det(I + step A) = det(I + (lambda - step / 2) G) / det(I + lambda G)``."""
     anchors, offsets, log_det = carry
     weight, half = row[0] * variances, 0.5 * row[1] * variances
-    system, residual = target.linearise(centres + anchors, _worth_lanes(target, offsets, lanes))
+    system, residual = target.linearise(
+        centres + anchors, _worth_lanes(target, offsets, batch_last)
+    )
     factor = system.factorise(weight)
     pulled = system.pull(torch.cat([anchors.unsqueeze(2), offsets], 2))
     pushed = system.enter(residual.unsqueeze(2))

@@ -20,23 +20,25 @@ import torch
 from torch import Tensor
 
 from .. import tuning
-from ..numerics.host import table
+from ..backend.device_sync import table
 from ..numerics.linalg import eye, select
 from ..numerics.small import log_pivots, product, scaled_product, solve_lower, squared_norms
 from ..numerics.trees import each
-from ..problem.points import few_points
-from ..problem.scores import Scores
-from ..problem.step import Step
+from ..step.interface import Step
+from ..step.scores import Scores
+from ..step.sigma_points import few_points
 from .affine import AffineMap
 
 
-class Steered(NamedTuple):
+class VariationalFit(NamedTuple):
     flow: AffineMap
     points: Tensor  # [B, d, n]; those of the last round
     has_one_mode: Tensor  # [B]; whether it has settled, and its first points led nowhere else
 
 
-def steer(step: Step, scores: Callable[[Tensor], Scores], start: AffineMap, rounds: int) -> Steered:
+def natural_gradient_flow(
+    step: Step, scores: Callable[[Tensor], Scores], start: AffineMap, rounds: int
+) -> VariationalFit:
     """Go on from the flow ``start``, for about so many ``rounds`` unless the posterior is far."""
     size, control, most = start.mean.shape[1], step.control, tuning.policy.rounds
     points, rounds = (
@@ -67,7 +69,7 @@ def steer(step: Step, scores: Callable[[Tensor], Scores], start: AffineMap, roun
         flow, gain = _natural_step(best[0], best[1], points, pace)
     is_uphill = ((first.slopes - first.xi) * (flow.mean - first.xi)).sum(1) > 0
     is_sound = (is_uphill & first.values.isfinite()).all(-1)
-    return Steered(flow, best[1].xi, is_sound & (gain <= size * tuning.variational.settled))
+    return VariationalFit(flow, best[1].xi, is_sound & (gain <= size * tuning.variational.settled))
 
 
 def _natural_step(

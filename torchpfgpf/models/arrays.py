@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..backend.device_sync import can_read
 from ..backend.internals import in_transform, version_of
 from ..numerics import derivatives
-from ..numerics.host import can_read
 from .values import ArrayLike, as_tensor, default_device
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Generator, Tensor
 
 from .. import pickles
+from ..backend.device_sync import can_read, reads_are_free
 from ..laws import GaussianLaw, Law, SampledLaw
-from ..numerics.host import can_read, reads_are_free
 from ..numerics.linalg import safe_sqrt
 from ..numerics.noise import Noise
 from ..numerics.sampling import normal

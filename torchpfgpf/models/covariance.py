@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import pickles
-from ..numerics.host import can_read, is_lasting
+from ..backend.device_sync import can_read, is_lasting
 from ..numerics.linalg import diagonal, outer, psd_factor, safe_sqrt, symmetric
 from ..numerics.noise import Noise, unexpanded
 from .arrays import Array, Computed, Constrained, Stamp, accepts

@@ -7,11 +7,11 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from ..backend.device_sync import can_read
+from ..backend.generators import as_global, current_generator, default_generator
 from ..backend.internals import tree_leaves, tree_map_only, version_of
 from ..backend.validation import is_rejection
-from ..numerics.ambient import as_global, current_generator, default_generator
 from ..numerics.derivatives import Mode, common_mode
-from ..numerics.host import can_read
 from ..numerics.layout import Layout, nested
 from .arrays import Array, Stamp, accepts
 from .distributions import mapped, rebatched

@@ -13,14 +13,14 @@ from torch.autograd.graph import saved_tensors_hooks
 from torch.distributions import Categorical, Distribution, Independent
 
 from .. import tuning
+from ..backend.device_sync import reads_are_free
+from ..backend.generators import drawing_from
 from ..backend.internals import in_transform, tree_leaves, tree_map_only
 from ..backend.validation import Unvalidated
 from ..errors import FilterWarning
 from ..laws import GaussianLaw, law_of
 from ..numerics import derivatives, families
-from ..numerics.ambient import drawing_from
 from ..numerics.derivatives import Mode
-from ..numerics.host import reads_are_free
 from .arrays import Array, Stamp
 from .continuous import ContinuousTransition
 from .distributions import tensors
@@ -33,7 +33,7 @@ from .traits import Trace
 _SMALL = 64  # With more coordinates, a function is tried on fewer states than that.
 
 
-class Trial(NamedTuple):
+class TrialCall(NamedTuple):
     """A function, and a row of each of its other arguments for one sequence more than there are."""
 
     side: str
@@ -253,7 +253,7 @@ def takes_any_batch(model: Any, mean: Tensor, inputs: Tensor | None, z: Tensor) 
     return True
 
 
-def _first_form(trial: Trial, x: Tensor) -> tuple[Form, Any, Trace]:
+def _first_form(trial: TrialCall, x: Tensor) -> tuple[Form, Any, Trace]:
     """The first way to call the function in which it gives each state a value, with that call.
 
     If there is none, as for a constant, it is the first way of all.
@@ -270,20 +270,20 @@ def _first_form(trial: Trial, x: Tensor) -> tuple[Form, Any, Trace]:
     return found[0]
 
 
-def _trials(model: Any, inputs: Tensor | None, z: Tensor | None) -> Iterator[Trial]:
+def _trials(model: Any, inputs: Tensor | None, z: Tensor | None) -> Iterator[TrialCall]:
     """``z`` [B, M] is None where there are no data, and a score then cannot be tried."""
     inputs = None if inputs is None else _one_more(inputs)
     for function in functions_of(model.transition):
         is_rate = isinstance(model.transition, ContinuousTransition) and function.name == "rate"
         own = model.transition._rate_inputs(inputs) if is_rate else inputs
-        yield Trial("transition", function, own, None)
+        yield TrialCall("transition", function, own, None)
     for sensor, rows in _sensors(model.observation, None if z is None else _one_more(z)):
         for function in functions_of(sensor):
             if not function.scores:
-                yield Trial("observation", function, inputs, None)
+                yield TrialCall("observation", function, inputs, None)
             elif rows is not None and sensor._layout is not None:
                 own = sensor._layout.nested(rows.unsqueeze(1), typed=True)
-                yield Trial("observation", function, inputs, own)
+                yield TrialCall("observation", function, inputs, own)
 
 
 def _sensors(

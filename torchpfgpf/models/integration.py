@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..backend.device_sync import reads_are_free
 from ..numerics import derivatives
-from ..numerics.host import reads_are_free
 from ..numerics.linalg import eye, symmetric
 
 Rate = Callable[[Tensor], Tensor]

@@ -9,10 +9,10 @@ from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
 from .. import pickles
+from ..backend.device_sync import can_read
+from ..backend.generators import as_global
 from ..backend.validation import unvalidated
 from ..laws import GaussianLaw, Law, TorchLaw, law_of
-from ..numerics.ambient import as_global
-from ..numerics.host import can_read
 from ..numerics.noise import Noise
 from ..numerics.trees import each
 from .arrays import Array, Computed

@@ -9,11 +9,11 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
-from ..numerics.ambient import drawing_from
-from ..numerics.host import can_read
+from ..backend.device_sync import can_read
+from ..backend.generators import drawing_from
+from ..backend.memory import require_memory
+from ..backend.precision import full_precision, precise_backward
 from ..numerics.layout import Layout, nested
-from ..numerics.memory import require_memory
-from ..numerics.precision import full_precision, precise_backward
 from .arrays import Array, Stamp
 from .distributions import tensors
 from .functions import UserFunction

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
+from ..backend.generators import as_global
 from ..backend.validation import unvalidated
 from ..laws import GaussianLaw, Law, SampledLaw, law_of
-from ..numerics.ambient import as_global
 from ..numerics.noise import Noise
 from .covariance import Covariance, CovarianceLike
 from .functions import Map, UserFunction, for_each

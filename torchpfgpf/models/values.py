@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..backend.device_sync import reads_are_free
 from ..errors import FilterWarning
 from ..numerics.angles import Angles
-from ..numerics.host import reads_are_free
 
 # Rounding matters once it is this share of a difference, or of a noise's standard deviation.
 BLUR = 0.05

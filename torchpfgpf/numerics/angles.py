@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .host import table
+from ..backend.device_sync import table
 
 # Points are gathered onto one turn only if their variance is then below this, in square radians,
 # and falls below this share of what it was. A wider cloud has no turn of its own, and a Gaussian on

@@ -20,8 +20,8 @@ from torch.distributions import (
 )
 from torch.nn.functional import mse_loss
 
+from ..backend.device_sync import reads_are_free
 from ..backend.internals import base_of, version_of
-from .host import reads_are_free
 from .noise import LOG_2PI
 
 # Tails without a variance pass for a Gaussian with so many times their squared scale.

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .host import reads_are_free
+from ..backend.device_sync import reads_are_free
 from .linalg import eye
 
 # Nearer to the root of 3, a scaled step would cancel the largest eigenvalue's digits.

@@ -23,7 +23,7 @@ from .trees import each
 _LONGEST_RUN = 12
 
 
-class System(NamedTuple):
+class LinearModel(NamedTuple):
     """``x_t = move @ x_{t-1} + drift + N(0, noise)`` and ``y_t = slope @ x_t + N(0, I)``.
 
     Each leads with [B, T]. A missing reading has a slope of zero and a y of zero.
@@ -56,13 +56,15 @@ class _Summary(NamedTuple):
     information: Tensor
 
 
-def filtered(system: System, mean: Tensor, cov: Tensor) -> tuple[Filtered, int, Tensor, Tensor]:
+def filtered(
+    system: LinearModel, mean: Tensor, cov: Tensor
+) -> tuple[Filtered, int, Tensor, Tensor]:
     """From N(``mean`` [B, D, 1], ``cov``). Also returns the length of a run, and the means and
     covariances [B, runs, ...] that the runs start from, which should be the last ones' ends."""
     steps = system.y.shape[1]
     length = min(_LONGEST_RUN, math.isqrt(steps))
     runs = -(-steps // length)
-    rows = list(map(System._make, zip(*(_rows(v, runs, length) for v in system), strict=True)))
+    rows = list(map(LinearModel._make, zip(*(_rows(v, runs, length) for v in system), strict=True)))
     summaries = each(lambda v: v.permute(2, 3, 0, 1).contiguous(), _summary(rows))
     starts = states_of((mean[:, None], cov[:, None]), summaries, runs - 1, _composed, _applied)
     (mean, cov), found = (v.permute(2, 3, 0, 1).contiguous() for v in starts), []
@@ -88,7 +90,7 @@ def _rows(value: Tensor, runs: int, length: int) -> list[Tensor]:
     return list(value.unflatten(1, (runs, length)).permute(2, 3, 4, 0, 1).contiguous().unbind(0))
 
 
-def _readings(row: System) -> Iterator[tuple[Tensor, Tensor]]:
+def _readings(row: LinearModel) -> Iterator[tuple[Tensor, Tensor]]:
     """Their noises are independent, so they can be taken one by one, without a factorisation."""
     return zip(row.slope.split(1), row.y.split(1), strict=True)
 
@@ -102,7 +104,7 @@ def _times(a: Tensor, b: Tensor) -> Tensor:
     return total
 
 
-def _predicted(mean: Tensor, cov: Tensor, row: System) -> tuple[Tensor, Tensor]:
+def _predicted(mean: Tensor, cov: Tensor, row: LinearModel) -> tuple[Tensor, Tensor]:
     cov = _times(row.move, _times(row.move, cov).transpose(0, 1))
     return _times(row.move, mean) + row.drift, cov + row.noise
 
@@ -117,7 +119,7 @@ def _updated(mean: Tensor, cov: Tensor, slope: Tensor, y: Tensor) -> tuple[Tenso
     return torch.addcmul(mean, gain, residual), cov, gain, residual, spread
 
 
-def _summary(rows: list[System]) -> _Summary:
+def _summary(rows: list[LinearModel]) -> _Summary:
     """Filter each run from a state of exactly zero, and follow how all would change with that."""
     move = eye(len(rows[0].move), rows[0].move)[..., None, None]
     cov = information = torch.zeros_like(move)

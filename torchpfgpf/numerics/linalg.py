@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from .host import constant, reads_are_free
+from ..backend.device_sync import constant, reads_are_free
 from .small import cholesky, is_spelled_out, product, solve_lower
 
 # A long sum can round worse than the jitter allows for; a second try has this many times more.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .host import constant
+from ..backend.device_sync import constant
 from .linalg import eye, psd_factor, symmetric, whiten
 from .small import placed, product, scaled_product, transposed
 

@@ -12,8 +12,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..backend.device_sync import reads_are_free
 from ..backend.internals import in_transform
-from .host import reads_are_free
 from .linalg import LENIENCE, diagonal, eye, inverse_factor, jitter, psd_factor
 from .small import product
 

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from .. import tuning
-from .host import table
+from ..backend.device_sync import table
 from .linalg import psd_factor, running_total
 from .small import cholesky, product, solve_lower
 

@@ -7,7 +7,7 @@ elementwise work and sums, which the compiler merges with their neighbours.
 import torch
 from torch import Tensor
 
-from .host import constant
+from ..backend.device_sync import constant
 
 # Beyond these sizes the library's call is the faster, or the spelled-out form slow to compile.
 _SMALL_PRODUCT = 8

@@ -21,7 +21,7 @@ _COARSE = 0.2
 _DEEPEST = 80.0
 
 
-class Table:
+class DensityTable:
     """``values`` are the log-density at the ``nodes``, up to a constant."""
 
     def __init__(self, nodes: Tensor, values: Tensor) -> None:

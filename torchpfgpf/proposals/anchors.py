@@ -1,7 +1,7 @@
 """Where a mixture's flows start, and where they take their Gaussians.
 
 A flow along an anchor's path is affine, so it carries the Gaussian around that anchor to another.
-`tiled` covers the predictive with such Gaussians, and `adapted` only the posterior.
+`gaussian_sum_split` covers the predictive with such Gaussians, and `adapted` only the posterior.
 """
 
 import math
@@ -12,23 +12,25 @@ from torch import Tensor
 from .. import tuning
 from ..flows.affine import AffineMap, widening
 from ..flows.flow import DefaultFlow, Flow, transport
-from ..flows.variational import steer
-from ..numerics.frame import Frame
+from ..flows.variational import natural_gradient_flow
 from ..numerics.linalg import definite_inverse, diagonal, eye, psd_factor, select, take, whitening
 from ..numerics.moments import or_least
 from ..numerics.sampling import mirrored, systematic
 from ..numerics.small import log_pivots
-from ..problem.local import LocalLikelihood
-from ..problem.scores import Scores, scores_at
-from ..problem.step import Step
+from ..numerics.whitening import WhitenedGaussian
+from ..step.interface import Step
+from ..step.local import LocalLikelihood
+from ..step.scores import Scores, scores_at
 from .mixture import Gaussians, Mixture
 
 
-def tiled(step: Step, frame: Frame, flow: Flow, anchors: int, particles: int) -> Mixture:
+def gaussian_sum_split(
+    step: Step, predictive: WhitenedGaussian, flow: Flow, anchors: int, particles: int
+) -> Mixture:
     """Draw anchors from N(0, (1 - v) I), and give each the Gaussian N(anchor, v I). Together they
     make up the predictive. The first stands for all of it instead, which reaches a far reading."""
     assert step.draws is not None
-    size, mixture = frame.size(), tuning.mixture
+    size, mixture = predictive.size(), tuning.mixture
     variance = max(mixture.narrowest, anchors ** (-mixture.tiling / size))
     spread = math.sqrt(1 - variance) * mirrored(step.draws.extra[:, :size], anchors - 1).mT
     whole = spread.new_zeros(len(spread), 1, size)
@@ -36,18 +38,20 @@ def tiled(step: Step, frame: Frame, flow: Flow, anchors: int, particles: int) ->
     variances = torch.cat([whole[..., 0] + 1, torch.full_like(spread[..., 0], variance)], 1)
     if isinstance(flow, DefaultFlow) and anchors >= mixture.many and not step.first:
         flow = DefaultFlow(mixture.steps)
-    found = _flowed(step, frame, flow, centres, variances)
+    found = _flowed(step, predictive, flow, centres, variances)
     if anchors == 1:
         return Mixture.draw(step, found, None, particles)
     with torch.no_grad():
         # Laplace's estimate of the probability of z under each anchor's own prior.
-        evidence = step.likelihood.log_prob(frame.points(found.means)) + found.log_dets
+        evidence = step.likelihood.log_prob(predictive.points(found.means)) + found.log_dets
         distance = (found.means - centres).square().sum(-1) / variances
         evidence = evidence - 0.5 * (size * variances.log() + distance)
     return Mixture.draw(step, found, _shares(evidence), particles)
 
 
-def adapted(step: Step, frame: Frame, last: Mixture, log_weights: Tensor, anchors: int) -> Mixture:
+def adapted(
+    step: Step, predictive: WhitenedGaussian, last: Mixture, log_weights: Tensor, anchors: int
+) -> Mixture:
     """Adaptive importance sampling, given the ``log_weights`` [B, N] of the ``last`` particles.
 
     In many dimensions a tiling's images are long tangents to a thin, curved posterior. But h seldom
@@ -55,12 +59,12 @@ def adapted(step: Step, frame: Frame, last: Mixture, log_weights: Tensor, anchor
     last particles found the mass.
     """
     assert step.draws is not None
-    size, variances = frame.size(), torch.ones_like(last.log_dets[:, :anchors])
+    size, variances = predictive.size(), torch.ones_like(last.log_dets[:, :anchors])
     with torch.no_grad():
         weights = or_least(tuning.mixture.temper * log_weights).softmax(-1)
         xi = take(last.points, systematic(weights, anchors, 0.5 * variances[:, :1]))
         # The covariance of h's slopes at those points says where it bends.
-        slopes = LocalLikelihood(step.likelihood, frame).slopes(xi).nan_to_num(0.0, 0.0, 0.0)
+        slopes = LocalLikelihood(step.likelihood, predictive).slopes(xi).nan_to_num(0.0, 0.0, 0.0)
         slopes = (slopes - slopes.mean(1, keepdim=True)).transpose(1, 2).flatten(2)
         bending = slopes @ slopes.mT / anchors
         # The priors add at most K to the precision's trace, or a ring would have gaps.
@@ -73,7 +77,7 @@ def adapted(step: Step, frame: Frame, last: Mixture, log_weights: Tensor, anchor
         centres = xi - (xi - jumps) @ cov
         centres = torch.linalg.solve_triangular(root.mT, centres, upper=True, left=False)
 
-    narrow = frame.moved(torch.zeros_like(root[..., :1]), root)
+    narrow = predictive.moved(torch.zeros_like(root[..., :1]), root)
     found = _flowed(step, narrow, DefaultFlow(tuning.mixture.steps), centres, variances)
     wider = widening(size)  # A tangent is a little too thin for a curve.
     new = Gaussians(
@@ -85,9 +89,11 @@ def adapted(step: Step, frame: Frame, last: Mixture, log_weights: Tensor, anchor
         # Each gets particles as far as the posterior is above all of them together at its mean.
         even = torch.cat([variances / anchors, 0 * variances[:, :1]], 1)
         at_means = Mixture(*new, whitening(new.roots), even, new.means, last.sources, 1, anchors)
-        shares = _shares(step.likelihood.log_prob(frame.points(new.means)) - at_means.log_ratio())
+        shares = _shares(
+            step.likelihood.log_prob(predictive.points(new.means)) - at_means.log_ratio()
+        )
         # Where h does not bend, the new priors are all alike, and know less than the old.
-        kept = (2 * log_pivots(root)).exp().clamp(min=tuning.gaussian.hedge)
+        kept = (2 * log_pivots(root)).exp().clamp(min=tuning.gaussian.unguided)
         old, heaviest = last.shares[:, :-1].sort(stable=True, descending=True)
         old, heaviest = old[:, :anchors], heaviest[:, :anchors]
         shares = torch.cat([kept * old / old.sum(-1, keepdim=True), (1 - kept) * shares], 1)
@@ -98,13 +104,15 @@ def adapted(step: Step, frame: Frame, last: Mixture, log_weights: Tensor, anchor
 
 def _shares(evidence: Tensor) -> Tensor:
     """Shares [B, K] of the particles, for a log-``evidence`` that may be NaN."""
-    even = tuning.gaussian.hedge
+    even = tuning.gaussian.unguided
     return (1 - even) * or_least(evidence).softmax(-1) + even / evidence.shape[1]
 
 
-def _flowed(step: Step, frame: Frame, flow: Flow, centres: Tensor, variances: Tensor) -> Gaussians:
+def _flowed(
+    step: Step, predictive: WhitenedGaussian, flow: Flow, centres: Tensor, variances: Tensor
+) -> Gaussians:
     """The images of the priors N(centres, variances I); [B, K, d] and [B, K]."""
-    size, target = centres.shape[-1], LocalLikelihood(step.likelihood, frame)
+    size, target = centres.shape[-1], LocalLikelihood(step.likelihood, predictive)
     roots = variances.sqrt()[..., None, None] * eye(size, centres)
     found = Gaussians(centres, roots, 0.5 * size * variances.log())
     if target.can_steer():
@@ -120,11 +128,11 @@ def _flowed(step: Step, frame: Frame, flow: Flow, centres: Tensor, variances: Te
     sensors = step.likelihood.sensors
     if not isinstance(flow, DefaultFlow) or sensors.is_gaussian or not sensors.has_slope:
         return found
-    return _steered(step, frame, found, centres, variances)
+    return _steered(step, predictive, found, centres, variances)
 
 
 def _steered(
-    step: Step, frame: Frame, found: Gaussians, centres: Tensor, variances: Tensor
+    step: Step, predictive: WhitenedGaussian, found: Gaussians, centres: Tensor, variances: Tensor
 ) -> Gaussians:
     """A mean and a variance can mislead a flow, or be missing. So each Gaussian goes on by the
     variational flow, as a sequence of its own whose prior is N(0, I)."""
@@ -133,7 +141,7 @@ def _steered(
 
     def scores(u: Tensor) -> Scores:
         xi = torch.addcmul(centre, width, u).unflatten(0, (batch, anchors)).transpose(1, 2)
-        _, values, slopes = scores_at(step.likelihood, frame, xi.flatten(2))
+        _, values, slopes = scores_at(step.likelihood, predictive, xi.flatten(2))
         slopes = slopes.unflatten(2, (anchors, -1)).transpose(1, 2).flatten(0, 1)
         return Scores(u, values.reshape(len(u), -1), slopes * width)
 
@@ -142,7 +150,7 @@ def _steered(
     start = AffineMap(
         mean, roots.mT, whitening(roots).mT, log_volume - found.log_dets.reshape(-1, 1)
     )
-    flow = steer(step, scores, start, tuning.variational.fewest).flow.widened()
+    flow = natural_gradient_flow(step, scores, start, tuning.variational.fewest).flow.widened()
     parts = (
         torch.addcmul(centre, width, flow.mean),
         width * flow.root.mT,

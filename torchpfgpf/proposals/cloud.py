@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ..numerics.host import table
+from ..backend.device_sync import table
 from ..numerics.linalg import eye
 
 

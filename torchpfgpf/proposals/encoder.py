@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from .. import tuning
 from ..flows.affine import AffineMap
 from ..models.values import positive_int
-from ..numerics.frame import Frame
 from ..numerics.layout import nested
 from ..numerics.small import product
-from ..problem.likelihood import Likelihood
+from ..numerics.whitening import WhitenedGaussian
+from ..step.likelihood import Likelihood
 from .learned import Proposal
 
 
@@ -23,16 +23,21 @@ class Factor(NamedTuple):
     pull: Tensor
     precision: Tensor
 
-    def flow(self, frame: Frame) -> AffineMap:
+    def flow(self, predictive: WhitenedGaussian) -> AffineMap:
         """The exact flow from the predictive to its product with the factor."""
-        block, away = frame.block(), frame.seen(frame.mean).unsqueeze(-1) - self.centre
+        block, away = (
+            predictive.block(),
+            predictive.seen(predictive.mean).unsqueeze(-1) - self.centre,
+        )
         return AffineMap.by_factors(block, self.precision, self.pull - self.precision * away)
 
-    def fit(self, frame: Frame, flow: AffineMap, xi: Tensor, weights: Tensor) -> Tensor:
+    def fit(
+        self, predictive: WhitenedGaussian, flow: AffineMap, xi: Tensor, weights: Tensor
+    ) -> Tensor:
         """Something [B] whose gradient by the factor is that of the proposal's mean log-density at
         the points ``xi`` [B, d, N] under the ``weights`` [B, N]."""
         with torch.no_grad():
-            block = frame.block()
+            block = predictive.block()
             offsets, own = product(block, xi), product(block, flow.mean)
             variances = product(block, flow.root).square().sum(-1, keepdim=True)
             first = product(offsets, weights.unsqueeze(-1)) - own
@@ -80,15 +85,15 @@ class EncoderProposal(Proposal):
             raise TypeError(f"`encoder` must be an nn.Module, not {type(encoder).__name__}")
         self.encoder = encoder
 
-    def _factor(self, likelihood: Likelihood, frame: Frame) -> Factor:
-        z, present, size = likelihood.z[:, 0].detach(), likelihood.present, frame.size()
+    def _factor(self, likelihood: Likelihood, predictive: WhitenedGaussian) -> Factor:
+        z, present, size = likelihood.z[:, 0].detach(), likelihood.present, predictive.size()
         if (self.state_size, self.observation_size or z.shape[1]) != (size, z.shape[1]):
             raise ValueError(
                 f"the proposal was built for (state_size, observation_size) = "
                 f"{self.state_size, self.observation_size}, but the filter has {size, z.shape[1]}. "
                 "It needs all of a dict's sensors at each step, with NaN for a silent one"
             )
-        centre = frame.seen(frame.mean).detach()
+        centre = predictive.seen(predictive.mean).detach()
         if isinstance(self.encoder, _Network):
             missing = torch.zeros_like(z) if present is None else ~present[:, 0]
             pull, precision = self.encoder(z, missing, centre)

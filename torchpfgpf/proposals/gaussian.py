@@ -9,13 +9,13 @@ from torch import Tensor
 
 from .. import tuning
 from ..flows.affine import AffineMap
-from ..numerics.frame import Frame
 from ..numerics.linalg import all_finite, diagonal, inverse_factor, select
 from ..numerics.moments import effective_size, or_least, weighted_moments
 from ..numerics.small import cholesky, product, solve_lower, transposed
 from ..numerics.trees import each
-from ..problem.draws import can_balance
-from ..problem.step import Step, Update
+from ..numerics.whitening import WhitenedGaussian
+from ..step.draws import can_balance
+from ..step.interface import Step, Update
 from .cloud import defended, defensive
 
 
@@ -64,31 +64,33 @@ class GaussianCloud(NamedTuple):
         return solve_lower(cholesky(cov), self.eta - mean.unsqueeze(-1))
 
 
-def matched(step: Step, frame: Frame, last: Update) -> AffineMap:
+def matched(step: Step, predictive: WhitenedGaussian, last: Update) -> AffineMap:
     """The flow to the moments that the ``last`` particles found, a little wider. This is adaptive
     importance sampling by moment matching (Oh and Berger, 1992)."""
-    block = frame.block()
+    block = predictive.block()
     lower = inverse_factor(block)
-    cov = product(product(lower, frame.seen(frame.seen(last.cov), -2)), lower.mT)
+    cov = product(product(lower, predictive.seen(predictive.seen(last.cov), -2)), lower.mT)
     cov = cov + torch.diag_embed(diagonal(block) == 0)
-    flow = AffineMap.to(product(lower, frame.seen(last.mean - frame.mean).unsqueeze(-1)), cov)
-    return flow.widened().where(all_finite(flow.log_shrink), step.control, frame)
+    flow = AffineMap.to(
+        product(lower, predictive.seen(last.mean - predictive.mean).unsqueeze(-1)), cov
+    )
+    return flow.widened().where(all_finite(flow.log_shrink), step.control, predictive)
 
 
 @torch.no_grad()
-def narrowed(step: Step, frame: Frame, count: int) -> AffineMap:
+def clipped_weight_pmc(step: Step, predictive: WhitenedGaussian, count: int) -> AffineMap:
     """Match again and again, with the largest weights clipped to one value, so that some always
     count (Koblents and Míguez, 2015). Each round cuts the volume to about their share of it."""
-    flow = AffineMap.identity(frame)
+    flow = AffineMap.identity(predictive)
     is_done = torch.zeros_like(flow.mean[:, 0, 0], dtype=torch.bool)
     for _ in range(2 * tuning.policy.rounds):
         cloud = GaussianCloud.draw(step, flow, count)
-        found = step.likelihood.log_prob(frame.states(cloud.xi)) - cloud.log_ratio()
+        found = step.likelihood.log_prob(predictive.states(cloud.xi)) - cloud.log_ratio()
         largest = found.nan_to_num(-math.inf, -math.inf, -math.inf).topk(math.isqrt(count)).values
         clip = largest.nan_to_num(neginf=math.inf).amin(-1, keepdim=True)
         found = or_least(found)
         mean, cov = weighted_moments(cloud.points, found.minimum(clip).softmax(-1))
-        cov = cov + flow.moments()[1] * count ** (-2 / frame.size())  # A particle's own cell.
+        cov = cov + flow.moments()[1] * count ** (-2 / predictive.size())  # A particle's own cell.
         flow = each(partial(select, is_done), flow, AffineMap.to(mean.unsqueeze(-1), cov).widened())
         is_done = is_done | (effective_size(found.softmax(-1)) >= tuning.policy.resolved * count)
         if step.control.all(is_done):

@@ -19,8 +19,8 @@ from ..numerics.linalg import eye, take, whitening
 from ..numerics.moments import mixture_moments
 from ..numerics.sampling import balanced, mirrored, systematic
 from ..numerics.small import squared_norms, transposed
-from ..problem.draws import can_balance
-from ..problem.step import Step
+from ..step.draws import can_balance
+from ..step.interface import Step
 
 
 class Gaussians(NamedTuple):
@@ -30,7 +30,7 @@ class Gaussians(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    """K Gaussians in the coordinates of a frame, and particles drawn from them."""
+    """K Gaussians in whitened coordinates, and particles drawn from them."""
 
     means: Tensor  # [B, K, d]
     roots: Tensor  # [B, K, d, d]; a standard normal row e maps to mean + e @ root

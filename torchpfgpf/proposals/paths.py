@@ -32,8 +32,8 @@ from ..numerics.small import (
     transposed,
 )
 from ..numerics.tables import VOID
-from ..problem.domain import Successors
-from ..problem.step import Regression, Step, Update
+from ..step.domain import Successors
+from ..step.interface import Regression, Step, Update
 from .cloud import defended, defensive
 
 
@@ -52,7 +52,7 @@ def guided(
     assert step.draws is not None
     size, is_noiseless = guide.mean.shape[-1], step.dynamics.is_noiseless
     normals = step.draws.paired if is_noiseless else step.draws.for_two()
-    is_moved, share = defensive(normals, tuning.gaussian.hedge)
+    is_moved, share = defensive(normals, tuning.gaussian.unguided)
     shift, cov, _, lower = regression.given(guide.mean, guide.cov)
     flow, unguided = AffineMap.to(shift.unsqueeze(-1), cov), normals[:, :size]
     e = product(flow.root, unguided, flow.mean)

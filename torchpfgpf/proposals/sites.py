@@ -16,12 +16,12 @@ from .. import tuning
 from ..flows.affine import AffineMap
 from ..numerics.linalg import all_finite, select
 from ..numerics.small import product, squared_norms, transposed
-from ..numerics.tables import VOID, Table, edged, interpolate
+from ..numerics.tables import VOID, DensityTable, edged, interpolate
 from ..numerics.trees import each
-from ..problem.control import Control
-from ..problem.directions import Directions
-from ..problem.domain import MOST_LOST
-from ..problem.step import Step
+from ..step.control import Control
+from ..step.directions import Directions
+from ..step.domain import MOST_LOST
+from ..step.interface import Step
 
 
 class Sites(NamedTuple):
@@ -81,14 +81,14 @@ def fit_sites(control: Control, directions: Directions, guess: AffineMap) -> Sit
     precision, pull, mean, variance = zero, zero, zero, zero + 1
     nodes = _first_nodes(*_marginals(a, guess)).sort(-1).values
     reading = edged(values := directions.log_prob(control, nodes))
-    settled, flow = ~directions.hold, AffineMap.identity(directions.frame)
+    settled, flow = ~directions.hold, AffineMap.identity(directions.predictive)
 
     for index in range(rounds := 2 * tuning.policy.rounds):  # They may start from far away.
         # What the predictive and the other readings say along each direction; and with its own.
         spread = (1 / variance - precision).clamp(min=1).reciprocal()
         centre = mean + spread * (precision * mean - pull)
-        others = Table(nodes, (nodes - centre).square() * (-0.5 / spread))
-        table = Table(nodes, others.values + reading)
+        others = DensityTable(nodes, (nodes - centre).square() * (-0.5 / spread))
+        table = DensityTable(nodes, others.values + reading)
 
         # The same rule for both makes its error cancel. No site may widen, so all stay proper.
         (tilted, width), (plain, plain_width) = table.moments(), others.moments()
@@ -118,13 +118,13 @@ def fit_sites(control: Control, directions: Directions, guess: AffineMap) -> Sit
     places = torch.where(is_idle, scores, (nodes - mean) / width)
     sound = directions.hold & (reading.amax(-1) > VOID).all(-1) & all_finite(places + scores)
     # Where h is undefined for much of the predictive, the mixture says so.
-    lost = (Table(nodes, -0.5 * nodes.square()).masses * values[..., 1:].isnan()).sum(-1)
+    lost = (DensityTable(nodes, -0.5 * nodes.square()).masses * values[..., 1:].isnan()).sum(-1)
     sound = sound & (lost.amax(-1) <= MOST_LOST)
     sites = Sites(flow, product(a, flow.root) / width, *_with_tails(scores, places), sound)
     if control.all(sound):
         return sites
     line = _even(sites.scores.shape[-1], scores)
-    still = Sites(AffineMap.identity(directions.frame), torch.zeros_like(a), line, line, sound)
+    still = Sites(AffineMap.identity(directions.predictive), torch.zeros_like(a), line, line, sound)
     return each(partial(select, sound), sites, still)
 
 

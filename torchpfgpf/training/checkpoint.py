@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from ..backend.internals import tree_leaves, tree_map_only
 from ..files import PathLike, check_version, load_tensors
+from ..filters.base import Filter
 from ..models.arrays import Array
-from ..runtime.base import Filter
 
 FORMAT_VERSION = 2
 SECTION = "torchpfgpf"

@@ -11,10 +11,10 @@ from ..backend.internals import tree_map
 from ..data.columns import Columns
 from ..data.recording import read
 from ..files import PathLike
+from ..filters.base import Filter
 from ..models.state_space import StateSpaceModel
 from ..models.structure import flat_sequences
 from ..models.values import ArrayLike, Series, as_sequences, as_tensor, positive_int
-from ..runtime.base import Filter
 from .segments import Item, OwnLoader, Part, Span, Tiling, between, collate, on_host
 from .windows import in_dtype
 

@@ -7,14 +7,14 @@ many steps ahead has to get the dynamics right.
 import torch
 from torch import Generator, Tensor
 
+from ..filters.base import Filter
 from ..filters.kalman import EKF, UKF
 from ..filters.pfgpf import PFGPF
+from ..loop.results import FilterResult
 from ..models.prior import Gaussian
 from ..models.state_space import StateSpaceModel
 from ..models.structure import with_layouts
 from ..models.transition import GaussianTransition
-from ..runtime.base import Filter
-from ..runtime.results import FilterResult
 from .windows import Window
 
 # Each observation is forecast about so many times. Forecasts from neighbouring steps are much

@@ -20,18 +20,18 @@ from tqdm.auto import tqdm
 
 from ..checking.gradient import require_gradient, trained
 from ..errors import FilterWarning
+from ..filters.base import Filter
+from ..loop import arguments
 from ..models.functions import unless_refused
 from ..models.hidden import warn_of_hidden
 from ..models.inspection import get_to_know
 from ..models.structure import Structured
 from ..models.values import ArrayLike, positive_int
 from ..numerics.trees import each
-from ..runtime import arguments
-from ..runtime.base import Filter
 from .curvature import MOST_REFITS, Curvature, Point
+from .gradient_checkpointing import Batches
 from .objective import first_warning
 from .report import Fit, free_directions, reported
-from .shooting import Batches
 
 # The curvature costs an evaluation for each number, so a network is better off with FilterModule.
 _MOST_NUMBERS = 200

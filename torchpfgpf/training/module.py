@@ -10,15 +10,15 @@ from torch.nn.functional import embedding
 
 from ..checking.gradient import Point, require_gradient, trained, with_gradient
 from ..errors import FilterError, FilterWarning
-from ..models.ready.neural_system import NeuralSystem
+from ..filters.base import Filter
+from ..loop.results import FilterResult
 from ..models.state_space import HALF_PRECISION
 from ..models.values import positive_int
-from ..runtime.base import Filter
-from ..runtime.results import FilterResult
+from ..sysid.neural_system import NeuralSystem
 from . import checkpoint as stored
 from .defaults import adam as _adam  # A config that --print_config wrote may name it here.
 from .loader import Cursor, Steps, attach, flattened
-from .objective import Loss, Score, first_warning, scored
+from .objective import Loss, WindowScore, first_warning, scored
 from .seeds import mixed
 from .skipping import Skipping
 from .start_guard import StartGuard
@@ -119,7 +119,7 @@ class FilterModule(Skipping):
     def _generator(self, *purpose: int) -> Generator:
         return Generator(self.device).manual_seed(mixed(self.seed, self.global_rank, *purpose))
 
-    def _score(self, window: Window, state: Any, generator: Generator) -> Score:
+    def _score(self, window: Window, state: Any, generator: Generator) -> WindowScore:
         with first_warning(self._warned):  # A model in training is often wrong.
             return scored(self.filter, self.loss, self.horizon, window, state, generator)
 

@@ -9,16 +9,16 @@ import torch
 from torch import Generator, Tensor
 
 from ..errors import FilterWarning
-from ..runtime.base import Filter
-from ..runtime.results import FilterResult
-from ..runtime.state import FilterState
+from ..filters.base import Filter
+from ..loop.results import FilterResult
+from ..loop.state import FilterState
 from .horizon import forecast_likelihood
 from .windows import Totals, Window
 
 Loss = Literal["likelihood", "mse"]
 
 
-class Score(NamedTuple):
+class WindowScore(NamedTuple):
     result: FilterResult
     totals: Totals  # With the "loss".
 
@@ -48,13 +48,13 @@ def scored(
     window: Window,
     state: FilterState | None,
     generator: Generator,
-) -> Score:
+) -> WindowScore:
     result = window.filtered(filter, state, generator, keep_cov=horizon is not None)
     totals = window.totals(result, filter.model)
     if horizon is not None:
         found = forecast_likelihood(filter, window, result, horizon, generator)
         totals["forecast_log_likelihood"] = found
-    return Score(result, {"loss": _loss(loss, totals), **totals})
+    return WindowScore(result, {"loss": _loss(loss, totals), **totals})
 
 
 def _loss(loss: Loss, totals: Totals) -> tuple[Tensor, Tensor]:

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
+from ..filters.base import Filter
 from ..models.hidden import ADVICE, warn_of_hidden
-from ..runtime.base import Filter
 from .checkpoint import rebuilt
 from .defaults import HORIZON_NORM, HORIZON_RATE, adam, fading
 

@@ -18,13 +18,13 @@ from torch.utils.data import DataLoader, Dataset
 from ..backend.internals import tree_map_only
 from ..data.ragged import alike
 from ..errors import FilterWarning
+from ..filters.base import Filter
 from ..filters.pfgpf import PFGPF
+from ..loop.arguments import Sequences, running
+from ..loop.chunks import chunk_size
+from ..loop.run import SaveOptions
+from ..loop.state import FilterState
 from ..numerics.linalg import select
-from ..runtime.arguments import Sequences, running
-from ..runtime.base import Filter
-from ..runtime.chunks import chunk_size
-from ..runtime.run import Wanted
-from ..runtime.state import FilterState
 from .seeds import checksum
 from .windows import Window, in_dtype
 
@@ -168,7 +168,7 @@ class Beliefs(NamedTuple):
         block = chunk_size(
             window.size, len(sequences) * model.state_size**2 // 16 + 1, model.device
         )
-        state, wanted = None, Wanted(is_dense := filter._is_dense, tolerance=_ROUGHLY)
+        state, wanted = None, SaveOptions(is_dense := filter._is_dense, tolerance=_ROUGHLY)
         block = block if is_dense else math.gcd(*(times + 1).tolist())  # It keeps only its last.
         for first in range(0, window.size, block):
             with running(data, generator):

@@ -7,9 +7,9 @@ that the filter had there at the first parameters, so no gradient passes between
 import torch
 from torch import Generator, Tensor
 
-from ..runtime.arguments import Sequences
-from ..runtime.base import Filter
-from ..runtime.history import Columns
+from ..filters.base import Filter
+from ..loop.arguments import Sequences
+from ..loop.history import Series
 
 _LENGTH = 24
 LEAST_STEPS = 6 * _LENGTH
@@ -18,7 +18,7 @@ LEAST_STEPS = 6 * _LENGTH
 class Split:
     """Of ``data`` after its first few steps. A run of the ``filter`` gave the ``columns``."""
 
-    def __init__(self, filter: Filter, data: Sequences, columns: Columns) -> None:
+    def __init__(self, filter: Filter, data: Sequences, columns: Series) -> None:
         self.filter, steps = filter, data.z.shape[1]
         last = (steps - 1) % _LENGTH  # Of the steps that are left out.
         self.mean, self.cov = (v[:, last:-1:_LENGTH].flatten(0, 1).clone() for v in columns[:2])

@@ -4,7 +4,7 @@ import copy
 import warnings
 from typing import Any
 
-from ..models.ready.neural_system import NeuralSystem
+from ..sysid.neural_system import NeuralSystem
 from .segments import part_of
 
 

@@ -8,9 +8,9 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Generator, distributed
 
+from ..filters.base import Filter
+from ..loop.state import FilterState, combine
 from ..numerics.linalg import select
-from ..runtime.base import Filter
-from ..runtime.state import FilterState, combine
 from .seeds import mixed
 from .segments import Beliefs, part_of
 from .windows import Place

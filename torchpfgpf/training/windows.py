@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from ..filters.base import Filter
+from ..loop import arguments
+from ..loop.results import FilterResult
+from ..loop.state import FilterState
 from ..models.state_space import StateSpaceModel, batch_inputs
 from ..models.structure import Layouts, flat_series, with_layouts
 from ..models.values import as_tensor, difference, narrowed
-from ..runtime import arguments
-from ..runtime.base import Filter
-from ..runtime.results import FilterResult
-from ..runtime.state import FilterState
 from .seeds import checksum
 
 _KEYS = ("z", "inputs", "lengths", "states", "starts", "index")

@@ -32,7 +32,7 @@ class Experiment:
 
 
 @dataclass
-class Row:
+class TableRow:
     """One filter.
 
     Args:
@@ -61,11 +61,14 @@ class Row:
                 positive_int(getattr(self, name), name)
 
 
-def read_protocol(name: str) -> tuple[Experiment, list[Row]]:
+def read_protocol(name: str) -> tuple[Experiment, list[TableRow]]:
     content = load_config(name)
     if set(content) != {"experiment", "rows"}:
         raise ValueError(f"{name} must have the keys 'experiment' and 'rows', not {list(content)}")
-    experiment, rows = Experiment(**content["experiment"]), [Row(**row) for row in content["rows"]]
+    experiment, rows = (
+        Experiment(**content["experiment"]),
+        [TableRow(**row) for row in content["rows"]],
+    )
     for row in rows:
         if row.paper_errors and len(row.paper_errors) != len(experiment.horizons):
             raise ValueError(f"the row {row.name!r} needs one of `paper_errors` for each horizon")

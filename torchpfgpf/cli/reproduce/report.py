@@ -7,10 +7,10 @@ import numpy as np
 
 from ...data.output import write_table
 from ..figures import save
-from .experiment import Experiment, Row
+from .experiment import Experiment, TableRow
 from .runs import Run
 
-Outcome = tuple[Row, list[Run], float]
+Outcome = tuple[TableRow, list[Run], float]
 _LOST_METRES = 2.0
 
 

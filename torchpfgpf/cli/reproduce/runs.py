@@ -18,12 +18,12 @@ from tqdm.auto import tqdm
 from ... import __version__, metrics
 from ...errors import FilterError, FilterWarning
 from ...files import atomic
+from ...filters.base import Filter
 from ...models import Acoustic
 from ...models.prior import Gaussian
 from ...numerics.labels import order_like
-from ...runtime.base import Filter
 from ..config import add_filter_arguments, build_filter
-from .experiment import Experiment, Row
+from .experiment import Experiment, TableRow
 
 Run = dict[str, list[float]]  # A measure's value at each step; empty for a run that failed.
 _TRACK, _PRIOR, _FILTER = range(3)
@@ -48,7 +48,7 @@ class Runner:
         seed = np.random.SeedSequence([self.seed, purpose, index]).generate_state(1)[0]
         return Generator(device).manual_seed(int(seed))
 
-    def _build(self, row: Row) -> Filter:
+    def _build(self, row: TableRow) -> Filter:
         parser = ArgumentParser(exit_on_error=False)
         add_filter_arguments(parser)
         parts = parser.instantiate(
@@ -61,7 +61,7 @@ class Runner:
         filt.fused = filt.fused and not self.quick
         return filt
 
-    def _batches(self, row: Row) -> list[range]:
+    def _batches(self, row: TableRow) -> list[range]:
         total = (
             row.quick_runs
             if self.quick
@@ -119,7 +119,7 @@ class Runner:
             for index in range(len(runs))
         ]
 
-    def _store(self, row: Row) -> Path:
+    def _store(self, row: TableRow) -> Path:
         """A folder named after all that decides the row's results, so that none goes stale."""
         section = copy.deepcopy(row.filter)
         section.get("init_args", {}).pop("fused", None)
@@ -140,7 +140,7 @@ class Runner:
             / hashlib.sha256(json.dumps(cause, sort_keys=True).encode()).hexdigest()[:12]
         )
 
-    def measure(self, row: Row) -> list[Run]:
+    def measure(self, row: TableRow) -> list[Run]:
         filt, results = self._build(row), []
         batches = self._batches(row)
         with tqdm(
@@ -161,7 +161,7 @@ class Runner:
                 bar.update(len(runs))
         return results
 
-    def time(self, row: Row) -> float:
+    def time(self, row: TableRow) -> float:
         """Seconds for one step of one run, within a batch. All rows are timed eagerly, alike."""
         filt, runs = self._build(row), self._batches(row)[0]
         filt.fused = False

@@ -1,0 +1,57 @@
+"""The closed-form flow of a statistical linear regression of h (Lefebvre et al., 2002)."""
+
+import torch
+from torch import Tensor
+
+from .. import tuning
+from ..numerics.linalg import all_finite, eye, select
+from ..numerics.small import product, scaled_product
+from ..numerics.whitening import WhitenedGaussian
+from ..step.control import Control
+from ..step.likelihood import Likelihood
+from ..step.sigma_points import sigma_points
+from .affine import AffineMap
+from .closed_form import closed_form_flow
+
+
+def statistical_linearisation(
+    control: Control, likelihood: Likelihood, predictive: WhitenedGaussian, widens: bool = False
+) -> tuple[AffineMap, Tensor]:
+    """Fit a line to h over the predictive. What that leaves counts as noise, so the flow errs wide.
+
+    Also returns whether [B] h is monotone there. Where it is not, or is undefined, or the
+    observation has no mean and variance, the flow is the identity. A mean and a variance say little
+    of a likelihood's tails, so it ``widens`` the result unless the noise is additive and Gaussian.
+    """
+    points = sigma_points(predictive.size(), predictive.mean)
+    law = likelihood.law(x := predictive.states(points.points))
+    if (guide := law.guide()) is None:
+        flow, holds = AffineMap.identity(predictive), torch.zeros_like(x[:, 0, 0], dtype=torch.bool)
+        return flow.widened() if widens and not law.is_additive else flow, holds
+    inside = None
+    if guide[0].requires_grad or guide[1].cov.requires_grad:
+        # A line that left h's domain will not be taken, but its NaN would reach the gradient.
+        inside = all_finite(guide[0]) & all_finite(guide[1].factor())
+        guide = likelihood.guide(select(inside, x, predictive.mean.unsqueeze(1))) or guide
+    whitener = likelihood.fixed or likelihood.whitener(guide[1].average(points.shares[..., 0]))
+    residuals = whitener.columns(likelihood.residual_columns(guide[0]))
+    fitted = product(residuals, points.fit)
+    left = scaled_product(fitted, points.design, -1, residuals)
+    fitted = fitted * product(left := left * left, points.shares, eye(1, left)).rsqrt()
+    # The residual is slope @ xi - y, and what has been observed is that it is near zero.
+    y, slope = fitted.split_with_sizes([1, predictive.size()], -1)
+    found = closed_form_flow(slope, y, True, control.assume)
+    assert found.inverse is not None
+    flow = AffineMap(found.mean, found.root, found.inverse, found.log_shrink)
+    holds = left.amax((1, 2)) <= tuning.gaussian.fold**2  # So near a line, h hides nothing.
+    holds = holds if control.all(holds) else holds | _is_monotone(residuals)
+    holds = holds if inside is None else holds & inside
+    flow = flow.where(holds, control, predictive)
+    return flow.widened() if widens and not law.is_additive else flow, holds
+
+
+def _is_monotone(residuals: Tensor) -> Tensor:
+    """Whether [B] each reading runs one way along each of the sigma points' rays."""
+    steps = residuals.unflatten(-1, (4, -1)).diff(dim=2)
+    twice_back = steps.abs().sum(2) - steps.sum(2).abs()
+    return twice_back.amax((1, 2)) <= 2 * tuning.gaussian.fold

@@ -1,1 +1,0 @@
-"""Predictions and updates, as functions of tensors and a model."""

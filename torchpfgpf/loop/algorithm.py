@@ -1,0 +1,69 @@
+"""What the runtime asks of a filter."""
+
+from torch import Generator, Tensor, nn
+
+from ..flows.flow import LEDH, DefaultFlow
+from ..models.state_space import StateSpaceModel
+from ..step.draws import DrawPlan
+from ..step.interface import Belief, Step, Update
+from ..step.parts import Dynamics, Sensors
+from .fusion import Fusion
+
+
+class Algorithm(nn.Module):
+    model: StateSpaceModel
+    fused: bool
+    _fusion: Fusion
+    num_particles = 1
+    _method = "custom"  # What its `Info` says of a step that does not say itself.
+    _needs_a_mean = False  # Whether it learns of the state only through the observation's mean.
+    _weighs_the_prior = True  # Whether it can start from draws of a prior that has no moments.
+    _carries_the_prior = False  # Whether its own first step does that.
+    _takes_discrete_states = False
+    _is_dense = True  # If not, no matrix of states is made, and a `Belief.cov` holds variances.
+    _has_one_gaussian = False  # Its state then holds a square root of the covariance too.
+
+    def advance(self, belief: Belief, step: Step) -> Update:
+        """The filter's own arithmetic for one step, which a subclass supplies."""
+        raise NotImplementedError
+
+    def _draw_plan(self, dynamics: Dynamics, sensors: Sensors, first: bool) -> DrawPlan | None:
+        """The block of draws that a step takes, unless it draws from the generator itself."""
+        return None
+
+    def _is_kalman(self, sensors: Sensors) -> bool:
+        """Whether the Kalman filter may stand in for it, if the model is linear and Gaussian."""
+        return False
+
+    def _draws_unplanned(self) -> bool:
+        """Whether a step without a plan may draw from the generator."""
+        return self.num_particles > 1
+
+    def _adapts(self) -> bool:
+        """Whether a step loops through pseudo-time only where its data are hard."""
+        return False
+
+    def _stops_early(self) -> bool:
+        """Whether a step saves so much work by reading its progress that it may wait for a GPU."""
+        return isinstance(getattr(self, "flow", None), DefaultFlow)
+
+    def carry_shapes(self) -> dict[str, tuple[int, ...]]:
+        """What a sequence's state holds besides its moments."""
+        return {}
+
+    def first_carry(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
+        """Those tensors, each with a batch axis, for the prior ``belief``."""
+        return {}
+
+    def _carry_of(self, belief: Belief, generator: Generator | None) -> dict[str, Tensor]:
+        """What it holds when it believes in just this Gaussian, which is not the prior."""
+        return self.first_carry(belief, generator)
+
+    def _numbers_per_sequence(self, observation_size: int) -> int:
+        """The size of the largest array that a step needs whole."""
+        size = self.model.state_size
+        return max(size, observation_size) * max(size, self.num_particles)
+
+    def _num_flows(self) -> tuple[int, bool]:
+        """The most flows that a step runs for a sequence, and whether they make a mixture."""
+        return self.num_particles if isinstance(getattr(self, "flow", None), LEDH) else 0, False

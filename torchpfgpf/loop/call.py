@@ -1,0 +1,160 @@
+"""What a call does once, before and after its steps: looking at the model, and bookkeeping."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from ..backend.device_sync import can_read
+from ..models.inspection import get_to_know, inspect
+from ..numerics.roots import factor_of
+from ..step.faults import CODES
+from ..step.interface import Belief, Regression
+from . import audit, diagnostics, start
+from .algorithm import Algorithm
+from .arguments import Sequences
+from .history import Series, in_a_row
+from .missing_inputs import filled
+from .results import Estimate, FilterResult, Info
+from .rows import rows
+from .run import Run, SaveOptions
+from .state import Components, FilterState
+from .stepping import Half
+
+
+class Finished(NamedTuple):
+    state: FilterState  # The last belief, with the record of what went wrong.
+    columns: Series
+    regression: Regression | None  # Of each step, for smoothing.
+    predicted: Series | None  # The beliefs before each observation, if they were asked for.
+    alone: int  # How many of the steps were taken one after another.
+    is_scanned: bool
+
+    def result(self) -> FilterResult:
+        columns = self.columns
+        terms, parts = columns.log_likelihood, columns.components
+        return FilterResult(
+            *columns.moments(),
+            terms.sum(-1),
+            terms,
+            columns.ess,
+            self.state,
+            Components(*parts) if parts else None,
+            None if self.predicted is None else Estimate(*self.predicted.moments()),
+            Info(columns.method, columns.joint, columns.fell_back),
+        )
+
+
+class Call(Run):
+    """A run from one `FilterState` to the next."""
+
+    def __init__(
+        self,
+        filter: Algorithm,
+        saves: SaveOptions,
+        data: Sequences,
+        state: FilterState,
+        generator: Generator | None,
+    ) -> None:
+        if can_read(data.z):
+            _look_at_the_model(filter, data, state, saves.half)
+        self.state, self.record = state, state._record
+        fresh = start.fresh(state) if state._started is False else None
+        first = state._started is False or (state._started is None and saves.half == "update")
+        if first:
+            row = next(rows(data.between(0, 1), can_read(data.z)))
+            self.record = start.checked(filter, state, None if saves.half == "predict" else row)
+        super().__init__(filter, saves, data, state._belief, generator, first, fresh)
+        self.num_steps = state.num_steps if self.left == 1 else None
+
+    def finish(self) -> Finished:
+        columns, regression, predicted, belief = in_a_row(self.segments)
+        filter, data, state, half = self.filter, self.data, self.state, self.saves.half
+        if self.has_looked:
+            data = data._replace(inputs=filled(data.inputs))
+        end, columns = _closed(
+            filter, data, state, self.record, belief, columns, self.is_blank, half
+        )
+        if self.has_looked:
+            audit.after_a_run(filter, data, state, columns, end, self.is_scanned)
+        return Finished(end, columns, regression, predicted, self.alone, self.is_scanned)
+
+
+def _look_at_the_model(
+    filter: Algorithm, data: Sequences, state: FilterState, half: Half | None
+) -> None:
+    """In full before a first step. Later calls only make sure that what was found still holds."""
+    model = filter.model
+    functions = model._functions()
+    is_new = state._started is False or any(f.traits is None for f in functions if f.scores)
+    # The answer of a lone step without a gradient rests on nothing but a covariance's traits.
+    rests = data.z.shape[1] > 1 or not filter._is_dense
+    if torch.is_grad_enabled() and not rests:
+        rests = any(v.requires_grad for v in (state.mean, *model.parameters()))
+    if not (is_new or any(rests or f.name == "cov" or f.traits is None for f in functions)):
+        return
+    u = None if data.inputs is None else filled(data.inputs[:, 0])
+    z = None if half == "predict" else data.z[:, 0].nan_to_num()
+    if is_new:
+        inspect(model, state.mean, state.std, u, z)
+        audit.before_a_run(filter, state)
+    else:
+        get_to_know(model, state.mean, u, z)
+
+
+def _closed(
+    filter: Algorithm,
+    data: Sequences,
+    before: FilterState,
+    record: Tensor,
+    belief: Belief,
+    columns: Series,
+    is_blank: bool,
+    half: Half | None,
+) -> tuple[FilterState, Series]:
+    """The bookkeeping of all the steps: what counts, what went wrong, and the last state."""
+    steps = columns.mean.shape[1]
+    z, ess, faults = data.z[:, :steps], columns.ess, columns.faults
+    count = (~z.isnan()).sum(-1)
+    terms = torch.where(count > 0, columns.log_likelihood, 0.0)
+    if is_blank and torch.is_grad_enabled():
+        # No step has made an update, but a loss must still reach every parameter, as DDP requires.
+        tied = [
+            v.sum() for v in (belief.mean, belief.cov, z, *filter.parameters()) if v.requires_grad
+        ]
+        terms = torch.where(count < 0, sum(tied), terms) if tied else terms
+    taken: Tensor | int = steps - (half == "update")
+    number = (before.num_steps - 1).clamp(min=0) if half == "update" else before.num_steps
+    last_term = terms[:, -1].clone()
+    if data.active is not None:
+        taken = data.active[:, :steps].sum(-1)
+        latest = torch.arange(steps, device=z.device).minimum(taken.unsqueeze(-1) - 1).clamp(min=0)
+        ess, last_term = ess.gather(1, latest), terms.gather(1, latest[:, -1:])[:, 0]
+    if data.inputs is not None:
+        faults = faults.masked_fill(~data.inputs[:, :steps].isfinite().all(-1), CODES["inputs"])
+    faults = faults.masked_fill(z.isinf().any(-1), CODES["z"])
+    alarms = diagnostics.alarm(ess, filter.num_particles, columns.nis, columns.negentropy, count)
+    root = None
+    if filter._has_one_gaussian:
+        root = factor_of(belief.cov, belief.root, belief.noise, lambda flags: False)
+    state = FilterState(
+        belief.mean,
+        belief.cov if filter._is_dense else None,
+        before.log_likelihood + terms.sum(-1),
+        last_term,
+        ess[:, -1].clone(),
+        before.num_steps + taken,
+        diagnostics.updated(record, number, faults, alarms),
+        belief.carry,
+        None if half == "predict" and not before._started else True,
+        root,
+    )
+    return state, columns._replace(
+        log_likelihood=terms, ess=ess, method=columns.method * (count > 0)
+    )
+
+
+def progress_bar(total: int) -> Any:
+    from tqdm.auto import tqdm
+
+    return tqdm(total=total, unit="step", leave=False, delay=0.5, disable=None)

@@ -1,1 +1,0 @@
-"""How a `NeuralSystem` is fitted to recordings."""

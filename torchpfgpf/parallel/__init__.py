@@ -1,0 +1,1 @@
+"""Taking many steps at once: an associative scan for linear models, and multiple shooting."""

@@ -1,1 +1,0 @@
-"""How any filter is run: arguments, the scan, states, results, failures and compiling."""

@@ -1,0 +1,1 @@
+"""System identification: `NeuralSystem`, and how it is fitted to recordings."""

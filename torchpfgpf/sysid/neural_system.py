@@ -1,0 +1,217 @@
+"""A system of which nothing is known but recordings of its readings, and of any inputs.
+
+In standardised units, with small networks g and s,
+
+    x_t = limited(x_{t-1} + change * (A (x_{t-1}, u_t) + g(x_{t-1}, u_t))) + noise,
+    z_t = clipped(C x_t + s(x_t)) + noise.
+
+The sensors read only as many coordinates as there are sensors. So s can bend as a sensor does, but
+cannot stand in for the dynamics. Only in a system that saturates are the states limited, each by
+two learned stops. A smooth network would blur those, and may run past them. A reading is clipped
+where it rests in the data. Left to s, that flat part may fold back, and the state is then lost.
+"""
+
+import copy
+import math
+import time
+
+import torch
+from torch import nn
+
+from ..backend.device_sync import on_host
+from ..models.covariance import LearnableCovariance
+from ..models.observation import GaussianObservation
+from ..models.prior import Gaussian
+from ..models.state_space import StateSpaceModel
+from ..models.transition import GaussianTransition
+from ..models.values import Series, positive_int
+from .calibration import noises
+from .networks import NeuralDynamics, NeuralSensors
+from .recordings import Recordings
+from .selection import Choice, Search, simulation_error, whole_records
+from .stops import no_stops, stops
+from .subspace import linear_order
+
+# The first noises, as standard deviations: in typical changes of a step, and of a whole reading.
+_PROCESS_NOISE, _READING_NOISE = 0.25, 0.1
+# Up to so many steps, the weights decay at this rate. More data need less of that. From 0.1 to 1
+# did about as well on held-out parts of a real record, and low ones best on a simulated one.
+_DOUBT, _DECAY = 1000, 0.3
+# `identify` has one penalty for all weights. Smaller features make the sensors bend the less under
+# it, which did best on held-out parts of a real record.
+_STIFF_SENSOR = 0.3
+
+_Dynamics, _Sensors = NeuralDynamics, NeuralSensors  # The names in pickles of an earlier release.
+
+
+class NeuralSystem(StateSpaceModel):
+    """Neural dynamics and sensors. `identify` fits one to recordings, and `from_data` starts one.
+
+    Args:
+        state_size: the number of hidden states. Few simulate best: try the system's order.
+        observation_size: the number of sensors.
+        input_size: the number of inputs.
+        hidden_size: the width of the dynamics' network. The sensors' is half as wide.
+        saturates: whether states run into stops, as the level of a tank that overflows does.
+        weight_decay: of the networks, under `FilterModule`'s default optimiser.
+    """
+
+    def __init__(
+        self,
+        state_size: int,
+        observation_size: int = 1,
+        input_size: int = 0,
+        *,
+        hidden_size: int = 32,
+        saturates: bool = False,
+        weight_decay: float = 0.0,
+    ) -> None:
+        size, hidden = (
+            positive_int(state_size, "state_size"),
+            positive_int(hidden_size, "hidden_size", 2),
+        )
+        sensors = positive_int(observation_size, "observation_size")
+        if not weight_decay >= 0:
+            raise ValueError(f"`weight_decay` must not be negative, but is {weight_decay}")
+        f = NeuralDynamics(size, positive_int(input_size, "input_size", 0), hidden, saturates)
+        h = NeuralSensors(min(size, sensors), sensors, hidden // 2)
+        q = LearnableCovariance(torch.full((size,), _PROCESS_NOISE * 0.1) ** 2)
+        r = LearnableCovariance(torch.full((sensors,), _READING_NOISE**2))
+        super().__init__(
+            Gaussian([0.0] * size, 1.0),
+            GaussianTransition(f, q),
+            GaussianObservation(h, r, observed=range(min(size, sensors))),
+        )
+        self.weight_decay = weight_decay
+        self._parts = f, h, q, r
+
+    @property
+    def hidden_size(self) -> int:
+        """The width of the dynamics' network, which `identify` may have chosen."""
+        return len(self._parts[0].network[0].weight)
+
+    @classmethod
+    def from_data(
+        cls,
+        z: Series,
+        inputs: Series | None = None,
+        *,
+        state_size: int | None = None,
+        hidden_size: int = 32,
+        saturates: bool | None = None,
+    ) -> "NeuralSystem":
+        """A system in the units of the recordings, which starts as a linear fit to them.
+
+        ``z`` and ``inputs`` are as for `SequenceData`, and the rest as for the constructor. By
+        default the state has the size of the smallest good linear model, and the system `saturates`
+        if a reading is held at one end of its range. Unless that is False, it is clipped there.
+        """
+        return cls._started(Recordings(z, inputs), state_size, hidden_size, saturates)
+
+    @classmethod
+    def _started(
+        cls, data: Recordings, state_size: int | None, hidden_size: int, saturates: bool | None
+    ) -> "NeuralSystem":
+        rows, sensors, mean, scale = data.rows, data.sensors, data.mean, data.scale
+        if not scale.isfinite().all():
+            raise ValueError("a column of `z` or `inputs` is infinite, or has no value at all")
+        decay = _DECAY * min(1.0, _DOUBT / int((~rows[:, :sensors].isnan()).any(-1).sum()))
+        state_size = linear_order(data.linear_fit) if state_size is None else state_size
+        ends = no_stops(sensors) if saturates is False else stops(data.series, sensors)
+        system = cls(
+            state_size,
+            sensors,
+            rows.shape[1] - sensors,
+            hidden_size=hidden_size,
+            saturates=bool(saturates or ends.isfinite().any()),
+            weight_decay=decay,
+        )
+        f, h, q, r = system._parts
+        with torch.no_grad():
+            for part, columns in ((h, slice(sensors)), (f, slice(sensors, None))):
+                part.mean.copy_(mean[columns])
+                part.scale.copy_(scale[columns])
+                for weight in part.network[-1].parameters():
+                    weight.zero_()  # The least slope could make an integrator explode.
+            h.ends.copy_(ends)
+            r.initial_factor.copy_(_READING_NOISE * scale[:sensors])
+            if found := data.linear_fit(state_size):
+                f.change.fill_(change := max(found.change, 1e-3))
+                f.linear.weight.copy_((found.step - torch.eye(*found.step.shape)) / change)
+                h.linear.weight.copy_(found.reading)
+                q.initial_factor.fill_(_PROCESS_NOISE * change)
+            if f.limits is not None:
+                # The hidden coordinates can shrink to fit. Those that are read cannot.
+                z = ((rows - mean) / scale)[:, :sensors].nan_to_num()
+                read = z @ torch.linalg.pinv(h.linear.weight.to(z)).mT
+                low, high = f.limits[:, : read.shape[1]]
+                low.clamp_(max=read.amin(0).to(low))
+                high.clamp_(min=read.amax(0).to(high))
+        return system
+
+    @classmethod
+    def identify(
+        cls,
+        z: Series,
+        inputs: Series | None = None,
+        *,
+        state_size: int | None = None,
+        hidden_size: int | None = None,
+        saturates: bool | None = None,
+        max_seconds: float = 180.0,
+        progress: bool = True,
+    ) -> "NeuralSystem":
+        """The system that best simulates the recordings from their inputs, with calibrated noises.
+
+        Cross-validation chooses the horizon, how far the networks may depart from the linear
+        start, and each of the two sizes that is not given. The work is done on the CPU.
+
+        Args:
+            z, inputs, state_size, hidden_size, saturates: as for `from_data`.
+            max_seconds: no further candidate is begun after so long. The last fit takes some more.
+            progress: show a progress bar, in a terminal or a notebook.
+        """
+        from tqdm.auto import tqdm
+
+        if not max_seconds > 0:
+            raise ValueError(f"`max_seconds` must be positive, not {max_seconds}")
+        deadline, like = time.perf_counter() + max_seconds, torch.empty(0)
+        bar = tqdm(
+            desc="identifying", unit=" fits", leave=False, disable=None if progress else True
+        )
+
+        def start(size: int | None, wide: bool = False) -> NeuralSystem:
+            hidden = (64 if wide else 32) if hidden_size is None else hidden_size
+            system = cls._started(data, size, hidden, saturates).double()
+            for weight in system._parts[1].network[0].parameters():
+                weight *= _STIFF_SENSOR
+            return system
+
+        def goes_on(found: Choice) -> bool:
+            bar.set_postfix(states=found.start.state_size, error=found.error, refresh=False)
+            bar.update()
+            return time.perf_counter() < deadline
+
+        with bar, on_host(), torch.inference_mode(False), torch.no_grad():
+            data = Recordings(z, inputs)
+            first, search = start(state_size), Search(data.driven(), data.sensors, goes_on)
+            system, runs = search.final(search.best(first, start, grows=state_size is None))
+            _, h, q, r = system._parts
+            process, reading = noises(runs)
+            q.initial_factor.copy_(process)
+            r.initial_factor.copy_(reading * h.scale)
+        return system.to(like)
+
+    @torch.no_grad()
+    def _simulation_error(self, z: Series, inputs: Series) -> float:
+        data = Recordings(z, inputs)
+        if not (records := data.driven()):
+            return math.inf
+        with on_host():
+            own = copy.deepcopy(self).cpu().double()
+            return simulation_error(own, whole_records(records, data.sensors))
+
+    def _decays(self) -> dict[nn.Parameter, float]:
+        networks = [part.network for part in self._parts[:2]]
+        weights = [w for network in networks for w in network.parameters() if w.ndim == 2]
+        return dict.fromkeys(weights, self.weight_decay)

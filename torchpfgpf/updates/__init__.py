@@ -1,0 +1,1 @@
+"""Predictions, weights and updates, and the policy that chooses between them."""
