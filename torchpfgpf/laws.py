@@ -24,6 +24,8 @@ from .numerics.noise import Noise, unexpanded
 from .numerics.sampling import normal
 from .numerics.small import summed, transposed
 
+_TRACES_VARS = torch.__version__ >= "2.13"  # Whether the compiler can list an object's attributes.
+
 
 class Law(ABC):
     layout: Layout | None = None  # What its rows hold, unless that is a plain vector.
@@ -192,8 +194,12 @@ class TorchLaw(Density):
         return rows if len(self.event) == 1 else rows.reshape(*rows.shape[:2], *self.event)
 
     def is_saturated(self, like: Tensor) -> Tensor:
-        found = [v for v in vars(self.distribution).values() if isinstance(v, Tensor)]
-        return _is_saturated([self._rows(v) for v in found if v.shape == self.shape], like)
+        given, can_list = self.distribution, _TRACES_VARS or not torch.compiler.is_compiling()
+        values = [
+            vars(given).get(key) for key in (vars(given) if can_list else given.arg_constraints)
+        ]
+        found = [self._rows(v) for v in values if isinstance(v, Tensor) and v.shape == self.shape]
+        return _is_saturated(found, like)
 
     def has_marginal(self, present: Tensor) -> Tensor | None:
         return None if self.joint_size == 1 else is_whole(present, self.joint_size)

@@ -21,3 +21,8 @@ def base_of(tensor: Tensor) -> Tensor | None:
 def in_transform() -> bool:
     """Whether this runs within a transform of ``torch.func``."""
     return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
+
+
+def is_exporting() -> bool:
+    """Under the compiler of torch 2.11, the public function says so whether or not it is."""
+    return torch.compiler._is_exporting_flag

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..backend.device_sync import can_read, reads_are_free
-from ..backend.internals import tree_map_only
+from ..backend.internals import is_exporting, tree_map_only
 from ..errors import FilterError, FilterWarning
 from ..step.faults import describe
 from ..updates.modes import POOR_SUMMARY
@@ -118,7 +118,7 @@ def reported(tree: Any, record: Tensor, since: Tensor) -> Any:
     """`report`, and return the ``tree``. A compiler must make the report to have any of that."""
     if not torch.compiler.is_compiling():
         report(record, 0 if since.is_meta else int(since))
-    elif not torch.compiler.is_exporting():
+    elif not is_exporting():
         zero = torch.ops.torchpfgpf.report(record, since)
         return tree_map_only(Tensor, lambda value: value + zero, tree)
     return tree

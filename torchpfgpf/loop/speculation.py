@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 
 from ..backend.generators import as_global, default_generator
 from ..numerics.trees import each, spliced
-from ..step.interface import Belief, Update
+from ..step.interface import Belief, Regression, Update
 from .controls import Eager, Speculative
 from .rows import Row
 from .step import Outcome, Setup, take_step
@@ -88,6 +88,9 @@ def _ordinary_step(
     holds = (update.mean.sum() + update.cov.sum() + update.log_likelihood.sum()).isfinite()
     for flags in control.assumed + ([] if is_plain is None else [is_plain]):
         holds = holds & (flags if len(flags) == len(row.z) else flags.all())
+    # Torch 2.11 cannot hand a tuple that `_replace` made out of a graph.
+    regression = None if update.regression is None else Regression(*update.regression)
+    update = Update(*update._replace(regression=regression))
     return update, holds.all(), holds.expand(len(row.z))
 
 
