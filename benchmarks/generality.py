@@ -45,9 +45,10 @@ def references(args: Namespace) -> None:
 
 
 @torch.no_grad()
-def release(args: Namespace) -> None:
-    """today's default beside that of 531a210"""
-    sources, rows = {"today": random_models, "531a210": as_of("531a210", "random_models")}, []
+def default(args: Namespace) -> None:
+    """its errors and costs; beside those of each commit given as `--since`"""
+    earlier = {commit: as_of(commit, "random_models") for commit in args.since or ()}
+    sources, rows = {"today": random_models, **earlier}, []
     for number in numbers(args):
         answer, case = gaussian_limit(number, args.output), random_models.drawn(number)
         filters = {name: v.pf.PFGPF(v.drawn(number).model) for name, v in sources.items()}
@@ -63,11 +64,9 @@ def release(args: Namespace) -> None:
         calls = {name: partial(filt, answer.z) for name, filt in filters.items()}
         times = interleaved({**calls, "plain": partial(plain_bootstrap, plain, answer.z, None)}, 3)
         rows.append([errors, costs := [times[name] / times["plain"] for name in sources]])
-        print(
-            f"{number:5} {case.name:44}errors {errors[0]:.3f} and {errors[1]:.3f}, "
-            f"costs {costs[0]:.1f} and {costs[1]:.1f}",
-            flush=True,
-        )
+        both = zip(errors, costs, strict=True)
+        found = "; ".join(f"error {value:.3f}, cost {cost:.1f}" for value, cost in both)
+        print(f"{number:5} {case.name:44}{found}", flush=True)
     for name, (errors, costs) in zip(sources, torch.tensor(rows).permute(2, 1, 0), strict=True):
         print(f"{name:8}error: {quantiles(errors)}; cost: {quantiles(costs)}")
 
@@ -114,4 +113,4 @@ def checks(args: Namespace) -> None:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    main(__doc__, references, release, checks)
+    main(__doc__, references, default, checks)

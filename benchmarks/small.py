@@ -54,9 +54,9 @@ def eager(args: Namespace) -> None:
 
 @torch.no_grad()
 def release(args: Namespace) -> None:
-    """the default's time, over that of 531a210, or of each commit given as `--since`"""
-    earlier = {commit: as_of(commit, "small_models") for commit in args.since or ["531a210"]}
-    for label, case, z, u in runs(args):
+    """the default's time, over that of each commit given as `--since`"""
+    earlier = {commit: as_of(commit, "small_models") for commit in args.since or ()}
+    for label, case, z, u in runs(args) if earlier else ():
         filters = {k: v.pf.PFGPF(v.CASES[label[:11].strip()].model()) for k, v in earlier.items()}
         filters["today"] = pf.PFGPF(case.model())
         calls = {name: partial(filt.to(z.device), z, u) for name, filt in filters.items()}

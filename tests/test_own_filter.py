@@ -56,3 +56,19 @@ def test_it_trains(filt):
 def test_a_failure_is_placed(filt):
     with pytest.raises(pf.FilterError, match="sequence 0, step 1"):
         filt([0.0, 1e200])
+
+
+def test_a_kalman_filter_can_be_written_from_the_moments():
+    class Scalar(pf.Filter):
+        def advance(self, belief, step):
+            mean, q = step.transition(belief.mean[:, None]).moments()
+            cov = 0.81 * belief.cov + q.matrix()[:, 0]
+            expected, r = step.likelihood.law(mean).moments()
+            spread, error = cov + r.matrix()[:, 0], step.likelihood.z - expected
+            total = -0.5 * (error**2 / spread + (2 * torch.pi * spread).log())
+            gain = cov / spread
+            return step.result((mean + gain * error)[:, 0], cov * (1 - gain), total.flatten())
+
+    model = gaussian_model(f=0.9, q=0.1, r=0.5)
+    found, exact = (kind(model)([0.3, 0.8, 0.1]) for kind in (Scalar, pf.EKF))
+    assert_close((found.cov, found.log_likelihood), (exact.cov, exact.log_likelihood))

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchpfgpf as pf
 from torchpfgpf.laws import TorchLaw
-from torchpfgpf.numerics.tables import Table, interpolate
+from torchpfgpf.numerics.tables import DensityTable, interpolate
 from torchpfgpf.step.control import Control
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpfgpf.FilterWarning")
@@ -180,7 +180,7 @@ def test_a_learned_proposal_follows_the_readings_own_flow():
 
 def test_a_table_has_the_moments_and_quantiles_of_its_density():
     nodes = 10 * torch.rand(300, generator=seed()).sort().values ** 2
-    table, law = Table(nodes, -2 * nodes), td.Exponential(2.0)
+    table, law = DensityTable(nodes, -2 * nodes), td.Exponential(2.0)
     assert_close(
         torch.cat(table.moments()), torch.stack([law.mean, law.variance]), atol=2e-3, rtol=0
     )

@@ -42,9 +42,6 @@ class FlowFilter(GaussianFilter):
         self.flow = checked_flow(flow)
         self.kalman = checked_kalman(kalman)
 
-    def _draws_unplanned(self) -> bool:
-        return True
-
     def advance(self, belief: Belief, step: Step) -> Update:
         drawn = ensemble.redraw(belief.mean, belief.cov, self.num_particles, step.generator)
         before = ensemble.propagate(step, drawn)[1]

@@ -14,6 +14,9 @@ class _Kalman(GaussianFilter):
     def _is_kalman(self, sensors: Sensors) -> bool:
         return True
 
+    def _draws_unplanned(self) -> bool:
+        return False
+
 
 class EKF(_Kalman):
     """The extended Kalman filter, which linearises f and h at the mean.

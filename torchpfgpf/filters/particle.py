@@ -79,15 +79,15 @@ class BootstrapFilter(Filter):
         step: Step,
         particles: Tensor,
         alive: Tensor | None,
-        log_ratio: Tensor | float,
+        log_correction: Tensor | float,
     ) -> Update:
-        """Weigh by the likelihood and ``log_ratio``, of transition to proposal, and resample."""
+        """Weigh by the likelihood and ``log_correction`` (transition / proposal), and resample."""
         likelihood, count = step.likelihood, self.num_particles
         log_weights = belief.carry["log_weights"]
         if alive is not None:
             total = log_weights.logsumexp(-1, keepdim=True)  # Zero, but with a gradient.
             log_weights = log_weights.masked_fill(~alive, -math.inf).log_softmax(-1) + total
-        log_weights = log_weights + log_ratio + domain.log_likelihood(step, particles)
+        log_weights = log_weights + log_correction + domain.log_likelihood(step, particles)
         particles = ensemble.gathered(step, particles, log_weights)
         update = ensemble.summary(likelihood, particles, log_weights)
         assert update.ess is not None
@@ -169,8 +169,8 @@ class PFPF(BootstrapFilter):
                 carry["flow_cov"] = companion.cov
         if self.gradient != "pathwise" and torch.is_grad_enabled() and means.requires_grad:
             warn_if_explosive(psd_factor(noise.average().matrix()), "Pass gradient='pathwise'")
-        log_ratio = _log_transition(step, law, after) - log_proposal + log_det
-        update = self._weigh(belief, step, after, alive, log_ratio)
+        log_correction = _log_transition(step, law, after) - log_proposal + log_det
+        update = self._weigh(belief, step, after, alive, log_correction)
         return update._replace(carry={**(update.carry or {}), **carry})
 
     def _unmoved(self, belief: Belief, step: Step) -> Update:

@@ -75,7 +75,7 @@ class GPF(GaussianFilter):
         else:
             cloud = Unmoved(step.draws.particles(predictive.size(), self.num_particles).mT)
             update = weigh(step, predictive, cloud, self.gradient, self.proposal).update(step)
-        return prediction.updated(step, update, self.num_particles).with_fit()
+        return prediction.updated(step, update, self.num_particles).with_proposal_gradient()
 
 
 class PFGPF(FlowOptions, GPF):
@@ -106,7 +106,7 @@ class PFGPF(FlowOptions, GPF):
     """
 
     flow: Flow
-    _method = "kalman"
+    _method = "kalman"  # Of an exact update. Every proposal reports its own name.
 
     def __init__(
         self,
@@ -134,7 +134,7 @@ class PFGPF(FlowOptions, GPF):
         self._kalman: Kalman | None = None  # Only Algorithm 1 runs a Kalman filter.
 
     def advance(self, belief: Belief, step: Step) -> Update:
-        if self._kalman is not None:
+        if self._kalman is not None:  # Only `as_published` sets it.
             return algorithm_1(belief, step, self.flow, self._kalman, self.gradient)
 
         # Predict a Gaussian. With nothing observed, that is the whole step.
@@ -145,13 +145,14 @@ class PFGPF(FlowOptions, GPF):
             return prediction.unobserved()
 
         # Update it: flow particles toward the posterior, weigh them, and fit a Gaussian.
-        update = policy.method(step.likelihood.sensors)(step, step.whitened(prediction))
+        observe = policy.updater(step.likelihood.sensors)  # As a rule, `Policy._search`.
+        update = observe(step, step.whitened(prediction))
         update = prediction.updated(step, update, self.num_particles)
 
         # As far as f is nonlinear, blend in the joint update of the last state and this one.
         found = prediction.nonlinearity
         if found is None or (plan := policy.joint_share(step, found, update)) is None:
-            return update.with_fit()
+            return update.with_proposal_gradient()
         share, inflation = plan
         share = step.likelihood.where_seen(share)
         update = retry_unless(
@@ -160,13 +161,13 @@ class PFGPF(FlowOptions, GPF):
 
         # The rest of its nonlinearity inflates the covariance.
         cov = update.cov if inflation is None else update.cov + inflation
-        return update._replace(cov=cov).with_fit()
+        return update._replace(cov=cov).with_proposal_gradient()
 
     def _joint(self, step: Step, update: Update, regression: Regression, share: Tensor) -> Update:
         policy = self._own_policy()
 
         def observe(step: Step, prediction: Prediction) -> Update:
-            found = policy.method(step.likelihood.sensors)(step, step.whitened(prediction))
+            found = policy.updater(step.likelihood.sensors)(step, step.whitened(prediction))
             return prediction.updated(step, found, self.num_particles)
 
         return policy.joint(step, update, regression, share, observe).update

@@ -1,6 +1,9 @@
 """The exact flow of one linear observation, in closed form:  xi ~ N(0, I),  y = J xi + N(0, I).
 
-`systems` solves the same problem for many linearisations and pseudo-times, without forming a map.
+Its root is triangular where the Daum-Huang equation's is symmetric. The two maps differ by a
+rotation of the prior, so they give the same Gaussian and the same determinant.
+
+`numerics/systems.py` solves this for many linearisations and pseudo-times, with no map.
 """
 
 from typing import NamedTuple

@@ -34,16 +34,19 @@ def statistical_linearisation(
         inside = all_finite(guide[0]) & all_finite(guide[1].factor())
         guide = likelihood.guide(select(inside, x, predictive.mean.unsqueeze(1))) or guide
     whitener = likelihood.fixed or likelihood.whitener(guide[1].average(points.shares[..., 0]))
-    residuals = whitener.columns(likelihood.residual_columns(guide[0]))
-    fitted = product(residuals, points.fit)
-    left = scaled_product(fitted, points.design, -1, residuals)
-    fitted = fitted * product(left := left * left, points.shares, eye(1, left)).rsqrt()
-    # The residual is slope @ xi - y, and what has been observed is that it is near zero.
-    y, slope = fitted.split_with_sizes([1, predictive.size()], -1)
+    residuals = whitener.columns(likelihood.residual_columns(guide[0]))  # z - h, as [B, M, points]
+    line = product(residuals, points.fit)  # [B, M, 1 + d]
+    misfit = scaled_product(line, points.design, -1, residuals)
+    squares = misfit * misfit
+    # Each reading's noise has the variance 1, plus that of its misfit. Whiten it again.
+    line = line * product(squares, points.shares, eye(1, squares)).rsqrt()
+    # z - h is slope @ xi - y, plus noise. So these are minus the J and y of docs/method.md, and
+    # the flow is the same for either sign.
+    y, slope = line.split_with_sizes([1, predictive.size()], -1)
     found = closed_form_flow(slope, y, True, control.assume)
     assert found.inverse is not None
     flow = AffineMap(found.mean, found.root, found.inverse, found.log_shrink)
-    holds = left.amax((1, 2)) <= tuning.gaussian.fold**2  # So near a line, h hides nothing.
+    holds = squares.amax((1, 2)) <= tuning.gaussian.fold**2  # So near a line, h hides nothing.
     holds = holds if control.all(holds) else holds | _is_monotone(residuals)
     holds = holds if inside is None else holds & inside
     flow = flow.where(holds, control, predictive)

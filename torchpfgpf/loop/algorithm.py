@@ -37,7 +37,7 @@ class Algorithm(nn.Module):
 
     def _draws_unplanned(self) -> bool:
         """Whether a step without a plan may draw from the generator."""
-        return self.num_particles > 1
+        return True
 
     def _adapts(self) -> bool:
         """Whether a step loops through pseudo-time only where its data are hard."""

@@ -193,7 +193,8 @@ def get_to_know(model: Any, mean: Tensor, inputs: Tensor | None, z: Tensor | Non
         function = trial.function
         if (known := function.traits) is not None:
             trial.value(x[:, :2], trace := Trace())
-            if known.operators == trace.operators and known.branches == trace.branches:
+            changed = (known.operators ^ trace.operators) - {"to"}  # Autocast adds that one.
+            if not changed and known.branches == trace.branches:
                 continue
             function.traits = None
         if isbuiltin(function.fn) and inputs is not None and trial.value(x) is None:

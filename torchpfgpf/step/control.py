@@ -19,7 +19,8 @@ class Control:
         return False
 
     def assume(self, flags: Tensor) -> bool:
-        """Whether the step may go on as if ``flags`` were all true."""
+        """Whether the step may go on as if ``flags`` were all true. Eagerly that is `all`. A
+        speculative step says yes without looking, and is taken again if that was wrong."""
         return self.all(flags)
 
     def is_finite(self, value: Tensor) -> bool:

@@ -159,7 +159,8 @@ class Update(NamedTuple):
         code = torch.full_like(self.nis, METHODS.index(method), dtype=torch.long)
         return self._replace(method=code)
 
-    def with_fit(self) -> "Update":
+    def with_proposal_gradient(self) -> "Update":
+        """The same values. If a proposal is learned, the log-likelihood carries its gradient."""
         fit = self.fit
         return (
             self

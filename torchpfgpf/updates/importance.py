@@ -138,8 +138,11 @@ class WeightedSample(NamedTuple):
 
 def _blended_moments(eta: Tensor, weights: Tensor, ess: Tensor) -> tuple[Tensor, Tensor]:
     """As `WeightedSample.moments`, for the points ``eta`` [B, d, N] in one flow's coordinates,
-    where its own moments are 0 and I. Balanced draws give a shift of the mean exactly, to first
-    order, so there they count as the square of their number."""
+    where its own moments are 0 and I.
+
+    In the mean, those get the share d / (d + ESS^2): antithetic draws give a shift exactly, to
+    first order. In the covariance they get d / (d + ESS), less d / (d + N) for balanced draws.
+    """
     size, ess, one = eta.shape[1], ess.view(-1, 1, 1), eye(1, ess)
     weighted, own = eta * weights.unsqueeze(1), torch.add(one, ess, alpha=1 / size).reciprocal()
     if can_balance(eta.shape[2] // 2, size):  # What even weights leave is a bias, and no noise.

@@ -1,6 +1,6 @@
 """What `PFGPF` chooses in a step. docs/method.md explains each part, and `tuning` each number.
 
-**Which proposal?** `Policy.method` says which are tried. All converge to the same update, so a
+**Which proposal?** `Policy.updater` says which are tried. All converge to the same update, so a
 change from one to another changes only the Monte Carlo noise.
 
 **How much of the joint update?** `Policy.joint_share` says. That is another approximation than the
@@ -76,7 +76,7 @@ class Policy(NamedTuple):
 
     # Which proposal?
 
-    def method(self, sensors: Sensors) -> Callable[[Step, WhitenedGaussian], Update]:
+    def updater(self, sensors: Sensors) -> Callable[[Step, WhitenedGaussian], Update]:
         """The ordinary update of a predictive, for these ``sensors``."""
         if self.is_exact(sensors):
             return kalman.linearised
@@ -111,7 +111,7 @@ class Policy(NamedTuple):
             codes = METHODS.index("linearised"), METHODS.index("unguided")
             update = update._replace(method=torch.where(is_monotone, *codes))
         if step.control.assume(accepted := self._has_ess(update, _enough_share(predictive))):
-            return update
+            return update  # An ordinary step ends here.
 
         # Then in few dimensions a better Gaussian, unless a mode may be hidden; in more, sites.
         if predictive.size() <= tuning.policy.few:
