@@ -10,11 +10,12 @@ import numpy as np
 from .table import Table
 
 NANOSECONDS = 10**9
+_LONGEST = 100  # No date has more characters, and the pattern is slow on a long text.
 
 # A day, and then perhaps a clock time with its zone. A year may follow that, as `ctime` has it.
 _PARTS = re.compile(
     r"([^:]*?)(?:(?<=\d)T|[ ,]*)(?:(?<!\d)(\d\d?:[\d:.,]+(?: ?[AaPp][Mm])?)"
-    r"( ?(?:Z|UTC|[+-]\d\d:?\d*))?(.*))?$"
+    r"( ?(?:Z|UTC|GMT|[+-]\d\d:?\d*))?(.*))?$"
 )
 
 
@@ -44,9 +45,8 @@ def read_dates(
 
 def _day_and_clock(text: str) -> tuple[str, str]:
     """The clock time as one on the first day of 1970, which is also the day of a clock alone."""
-    day, clock, zone, rest = (
-        parts.groups("") if (parts := _PARTS.match(text)) else (text, *[""] * 3)
-    )
+    parts = _PARTS.match(text) if len(text) <= _LONGEST else None
+    day, clock, zone, rest = parts.groups("") if parts else (text, "", "", "")
     if not day and clock:
         day = "1970-01-01"
     return day + rest, f"1970-01-01 {clock.replace(',', '.') or '00:00'}{zone}"
