@@ -60,14 +60,14 @@ def kalman_log_likelihood(z, theta, f, q, h, r):
     return total
 
 
-def gradients(parts, forms, steps, particles, dtype):
+def gradients(parts, forms, steps, particles, dtype, **options):
     """The default's, and the Kalman filter's."""
     theta = torch.tensor([1.0, 1, 0, 0], requires_grad=True)
     z = linear(theta.detach(), *parts).simulate(steps, generator=seed(1))[1]
     (expected,) = torch.autograd.grad(kalman_log_likelihood(z, theta, *parts), theta)
     torch.set_default_dtype(dtype)
     parts = [part.to(dtype) if torch.is_tensor(part) else part for part in parts]
-    filt = pf.PFGPF(linear(theta.to(dtype), *parts, forms), particles)
+    filt = pf.PFGPF(linear(theta.to(dtype), *parts, forms), particles, **options)
     found = filt(z.to(dtype), generator=seed(2), parallel=False).log_likelihood
     return torch.autograd.grad(found, theta)[0], expected
 
@@ -93,6 +93,14 @@ def test_random_linear_models_have_the_kalman_filters_gradient(number):
 def test_many_states_and_few_readings(size):
     parts = 0.95 * rotation(size, seed()), 0.1, torch.randn(4, size, generator=seed(3)), 0.01
     found, expected = gradients(parts, ("lambda", "lambda"), 63, 512, torch.float32)
+    torch.testing.assert_close(found, expected, rtol=0.01, atol=0.1)
+
+
+@pytest.mark.parametrize("readings", [4, 200])
+def test_a_bounded_cost_keeps_the_gradient(readings):
+    h = torch.randn(readings, 40, generator=seed(3)) / 40**0.5
+    parts, forms = (0.95 * rotation(40, seed()), 0.1, h, 0.1), ("lambda", "network")
+    found, expected = gradients(parts, forms, 300, 80, torch.float32, bounded_cost=True)
     torch.testing.assert_close(found, expected, rtol=0.01, atol=0.1)
 
 

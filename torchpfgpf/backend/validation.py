@@ -6,6 +6,7 @@ weight. On an accelerator they also wait for the device.
 
 import traceback
 from collections.abc import Callable
+from copy import copy
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -59,3 +60,10 @@ def unvalidated(like: Tensor, fn: Callable[..., Result], *args: Any) -> Result:
                 raise
     with Unvalidated():
         return fn(*args)
+
+
+def trusting(distribution: Any) -> Any:
+    """A copy whose ``log_prob`` does not check its value again at every state."""
+    other = copy(distribution)
+    other._validate_args = False
+    return other

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from copy import copy
 from typing import Any
 from weakref import ref
 
@@ -22,6 +21,7 @@ from torch.nn.functional import mse_loss
 
 from ..backend.device_sync import reads_are_free
 from ..backend.internals import base_of, version_of
+from ..backend.validation import trusting
 from .noise import LOG_2PI
 
 # Tails without a variance pass for a Gaussian with so many times their squared scale.
@@ -55,9 +55,10 @@ def log_prob(distribution: Distribution, value: Tensor, shape: torch.Size) -> Te
         scale = _compact(distribution.scale)
         squares = mse_loss(distribution.loc, value.expand(shape), reduction="none")
         return (squares * (-0.5 / scale.square())).sub_(scale.log() + 0.5 * LOG_2PI)
-    if type(distribution) is StudentT and not torch.compiler.is_compiling():
-        distribution = copy(distribution)
-        distribution.df = _compact(distribution.df)
+    if not torch.compiler.is_compiling():
+        distribution = trusting(distribution)
+        if type(distribution) is StudentT:
+            distribution.df = _compact(distribution.df)
     found = distribution.log_prob(value.expand(shape))
     if type(distribution) in (Bernoulli, Binomial) and not _has_logits(distribution):
         return found.masked_fill(distribution.variance < 0, math.nan)
