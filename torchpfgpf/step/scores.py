@@ -19,6 +19,7 @@ from ..numerics import derivatives
 from ..numerics.linalg import all_finite, eye, psd_factor
 from ..numerics.small import product, scaled_product, solve_lower
 from ..numerics.whitening import Centring, WhitenedGaussian
+from .faults import Faults
 from .likelihood import Likelihood
 
 # The mean eigenvalue of Cov(xi) Cov(s) is 1 for draws of a Gaussian posterior. It is about 10 at
@@ -67,13 +68,22 @@ def _where(holds: Tensor, value: Tensor) -> Tensor:
 
 
 def scores_at(likelihood: Likelihood, predictive: WhitenedGaussian, xi: Tensor) -> Scores:
+    return scores_by_state(likelihood, predictive, xi)[0]
+
+
+def scores_by_state(
+    likelihood: Likelihood, predictive: WhitenedGaussian, xi: Tensor, faults: Faults | None = None
+) -> tuple[Scores, Tensor]:
+    """With the gradient [B, n, D] by the state itself."""
     # The caller's checkpoint would answer this backward pass by running all the steps again.
     is_plain = not (torch.compiler.is_compiling() or in_transform())
     with saved_tensors_hooks(Tensor.detach, Tensor.detach) if is_plain else nullcontext():
-        values, slopes = derivatives.slopes(
-            likelihood.log_prob, predictive.states(xi), likelihood.sensors.derivative
+        values, by_state = derivatives.slopes(
+            lambda x: likelihood.log_prob(x, faults),
+            predictive.states(xi),
+            likelihood.sensors.derivative,
         )
-    slopes = product(predictive.basis.mT, slopes.mT)
+    slopes = product(predictive.basis.mT, by_state.mT)
     if slopes.requires_grad:  # A point without a slope counts as one without a value.
         values = values + 0 * slopes.detach().sum(1)
-    return Scores(xi, values, slopes.nan_to_num(0.0, 0.0, 0.0))
+    return Scores(xi, values, slopes.nan_to_num(0.0, 0.0, 0.0)), by_state

@@ -7,7 +7,8 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from ..backend.device_sync import reads_are_free
+from ..backend.device_sync import can_read, reads_are_free
+from ..backend.internals import in_transform
 from ..errors import FilterWarning
 from ..numerics.linalg import all_finite, diagonal, psd_factor, select
 from ..numerics.moments import effective_size, or_least, weighted_moments
@@ -17,8 +18,9 @@ from ..proposals.cloud import Cloud
 from ..proposals.gaussian import GaussianCloud
 from ..proposals.sites import SiteCloud
 from ..step import domain
+from ..step.faults import Faults
 from ..step.interface import Step
-from ..step.scores import scores_at
+from ..step.scores import scores_at, scores_by_state
 from ..step.sigma_points import sigma_points
 
 Gradient = Literal["auto", "importance", "pathwise"]
@@ -77,6 +79,9 @@ def importance_weights(
         if not (follows and log_prob.requires_grad):
             return predictive, log_prob - log_ratio, log_prob
 
+    is_own_probe = follows and isinstance(cloud, GaussianCloud) and probe is cloud.xi
+    if is_own_probe and (found := _by_one_evaluation(step, predictive, xi, log_ratio)):
+        return found
     if follows:
         if not isinstance(probe, Centring):
             probe = _measured_centring(
@@ -110,6 +115,27 @@ def importance_weights(
     mean, basis = select(moves, pinned.mean, eased.mean), select(moves, pinned.basis, eased.basis)
     centred = score - (weights * score).sum(-1, keepdim=True)
     return predictive._replace(mean=mean, basis=basis), log_weights - share * centred, log_prob
+
+
+def _by_one_evaluation(
+    step: Step, predictive: WhitenedGaussian, xi: Tensor, log_ratio: Tensor
+) -> tuple[WhitenedGaussian, Tensor, Tensor] | None:
+    """The same, where the particles are their own probe. Their slopes then also carry the gradient
+    by the state, which saves a call of the model. None unless all is defined there."""
+    sensors = step.likelihood.sensors
+    if not (sensors.has_second_derivative and can_read(xi)) or in_transform():
+        return None
+    still = predictive._replace(mean=predictive.mean.detach(), basis=predictive.basis.detach())
+    found, by_state = scores_by_state(step.likelihood, still, xi.mT, faults := Faults())
+    centring = found.centring()
+    if not step.control.assume((centring.cov[:, 0, 0] != 0) & all_finite(by_state)):
+        return None
+    step.faults.include(faults, lambda: faults.code(xi))
+    turn = step.counter_turn(predictive.block())
+    pinned, score, _ = predictive.pinned(xi, step.dynamics.full_rank, centring, turn)
+    x = pinned.points(xi)
+    log_prob = found.values + (by_state.detach() * (x - x.detach())).sum(-1)
+    return pinned, log_prob - log_ratio + score, log_prob
 
 
 @torch.no_grad()

@@ -203,6 +203,8 @@ class Policy(NamedTuple):
         self, step: Step, predictive: WhitenedGaussian, flow: AffineMap, probe: Probe = None
     ) -> Update:
         cloud = GaussianCloud.draw(step, flow, self.particles)
+        if isinstance(probe, Tensor) and self.particles <= 2 * probe.shape[-1] and not cloud.share:
+            probe = cloud.xi  # So few can be their own, for one evaluation less.
         return weigh(step, predictive, cloud, self.gradient, self.proposal, probe).update(step)
 
     def _by_mixture(self, step: Step, predictive: WhitenedGaussian) -> Update:
