@@ -49,7 +49,7 @@ def reading(args: Namespace) -> None:
             "pandas": partial(pd.read_csv, path, **options),
             "ours": lambda path=path: read(path, Columns(inputs=["dt"])).z,
         }
-        times = interleaved(calls, 9)
+        times = interleaved(calls, 3)
         memory = subprocess.check_output([sys.executable, "-c", PEAK, path], text=True).strip()
         ratio = times["ours"] / times["pandas"]
         print(f"{name:16}{times['ours']:.2f} s, {ratio:.1f} times pandas; {memory}", flush=True)

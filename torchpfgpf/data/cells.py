@@ -133,6 +133,17 @@ class CellReader:
             problem += f" with {self.mark!r} as its decimal mark, which the file has elsewhere"
         raise CellError(f"{problem}; leave the cell empty if the value is missing")
 
+    def all_plain(self, column: int, texts: list[str]) -> list[str]:
+        """`plain` of all the ``texts`` of a ``column``."""
+        if all(map(_PATTERNS[self.mark][0].fullmatch, texts)):
+            return "\n".join(texts).replace(",", ".").split("\n")
+        found: list[str] = []
+        try:
+            found.extend(map(self.plain, texts))
+        except CellError as error:
+            raise self.table.error(len(found), column, str(error)) from None
+        return found
+
     def numbers(self, column: int, advice: str = "") -> np.ndarray:
         """With the ``advice`` for a column that has a word."""
         if (values := self.table.numbers(column)) is None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cells import CellError, CellReader, fits, is_missing
+from .cells import CellReader, fits, is_missing
 from .dates import NANOSECONDS, read_dates, spelled_dates
 from .table import Table
 
@@ -33,17 +33,12 @@ def read_times(cells: CellReader, column: int, texts: list[str], date_format: st
     if date_format or not (fits(texts[0], cells.mark) or is_missing(texts[0])):
         values, is_zoned = read_dates(cells.table, column, texts, date_format)
         return Times(values, True, is_zoned)
-    values = np.empty(len(texts), object)
-    for row, text in enumerate(texts):
-        try:
-            values[row] = value = Decimal(cells.plain(text))
-            if value.is_nan():
-                raise CellError("a value is needed, but it is missing")
-            if value.is_infinite() or abs(value.adjusted()) > 300:
-                raise CellError("the value is infinite, or beyond float64")
-        except CellError as error:
-            raise cells.table.error(row, column, str(error)) from None
-    return Times(values)
+    plain = cells.all_plain(column, texts)
+    for row in np.flatnonzero(~np.isfinite(rounded := np.array(plain, float)))[:1]:
+        is_absent = np.isnan(rounded[row])
+        problem = "a value is needed, but it is missing" if is_absent else "the value is infinite"
+        raise cells.table.error(row, column, problem)
+    return Times(np.fromiter(map(Decimal, plain), object, len(plain)))
 
 
 def doubt(table: Table, column: int, times: Times, is_input: bool) -> ValueError | None:
