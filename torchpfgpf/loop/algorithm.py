@@ -1,4 +1,4 @@
-"""What the runtime asks of a filter."""
+"""What the loop asks of a filter."""
 
 from torch import Generator, Tensor, nn
 

@@ -1,7 +1,7 @@
 """The choices about running a step that the mathematics leaves to its caller.
 
 This plain version reads no tensor: every branch is taken, and every loop runs to its end. The
-runtime's versions skip what is not needed, cut work into pieces and compile. All give one result.
+loop's versions skip what is not needed, cut work into pieces and compile. All give one result.
 """
 
 from collections.abc import Callable
