@@ -160,7 +160,7 @@ def test_structure_changes_no_answer(integrator):
 
 @pytest.mark.parametrize("integrator", ["euler", "exact"])
 @pytest.mark.parametrize("r", [0.2, [0.1, 0.2, 0.3, 0.4]])
-def test_a_crowd_of_small_systems_is_solved_alike(integrator, r):
+def test_many_small_systems_are_solved_alike(integrator, r):
     """Without gradients, so many particles take arithmetic of their own."""
     observation = pf.GaussianObservation(lambda x: sensors(4)(x, torch), r)
     flow, (particles, anchors) = pf.LEDH(integrator=integrator), 0.5 * torch.randn(2, 1, 1100, 3)

@@ -63,7 +63,9 @@ def _solve(
     ``weight`` is lambda times the prior's variance: a narrower prior is the same as a likelihood
     that is tempered more.
     """
-    system, residual = target.linearise(centres + anchors, _worth_lanes(target, rows, batch_last))
+    system, residual = target.linearise(
+        centres + anchors, _worth_unrolling(target, rows, batch_last)
+    )
     factor = system.factorise(weight)
     entered = system.enter(residual.unsqueeze(2))
     mean = system.mean(factor, weight, entered, anchors.unsqueeze(2))
@@ -149,7 +151,7 @@ def _euler_step(
     anchors, offsets, log_det = carry
     weight, half = row[0] * variances, 0.5 * row[1] * variances
     system, residual = target.linearise(
-        centres + anchors, _worth_lanes(target, offsets, batch_last)
+        centres + anchors, _worth_unrolling(target, offsets, batch_last)
     )
     factor = system.factorise(weight)
     pulled = system.pull(torch.cat([anchors.unsqueeze(2), offsets], 2))
@@ -162,7 +164,7 @@ def _euler_step(
     return anchors + move[:, :, 0], offsets + move[:, :, 1:], log_det
 
 
-def _worth_lanes(target: LocalLikelihood, rows: Tensor, offered: bool) -> bool:
+def _worth_unrolling(target: LocalLikelihood, rows: Tensor, offered: bool) -> bool:
     """Whether there are many small systems, each with one row to move."""
     _, count, moved, size = rows.shape
     is_small = min(size, target.likelihood.size) <= MOST_ROWS

@@ -13,20 +13,20 @@ from .small import SHORT_ROW
 from .systems import System
 
 # From so many systems on, an operator's fixed cost is less than LAPACK's cost for each.
-_CROWD = 1000
+_MANY = 1000
 # The work on a column grows as the square of its length.
 MOST_ROWS = 10
 
 
-def is_crowd(slope: Tensor) -> bool:
-    """Whether a `CrowdSystem` is the fastest for ``H`` [B, K, M, d]."""
+def are_many_and_small(slope: Tensor) -> bool:
+    """Whether a `BatchedSystem` is the fastest for ``H`` [B, K, M, d]."""
     batch, count, measurements, size = slope.shape
-    is_many = count >= SHORT_ROW and batch * count >= _CROWD
+    is_many = count >= SHORT_ROW and batch * count >= _MANY
     is_small = size <= min(measurements, MOST_ROWS)
     return is_many and is_small and not torch.is_grad_enabled() and reads_are_free(slope)
 
 
-class CrowdSystem(System):
+class BatchedSystem(System):
     """The system of ``J = diag(scale) @ H @ block``, which is never formed.
 
     ``H`` is [B, K, M, d], ``scale`` [B, K, M] and ``block`` [B, d, d].

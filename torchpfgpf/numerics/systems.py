@@ -89,7 +89,7 @@ class StateSystem(System):
         return factor.upper(rows)
 
 
-class LaneSystem(StateSystem):
+class BatchLastSystem(StateSystem):
     """An unrolled `StateSystem` for ``J = H @ block``, given ``H'`` [B, K, d, M].
 
     It forms ``block' (H'H) block`` and never ``J``, so the largest array is passed over once.
@@ -159,7 +159,7 @@ def smallest_system(
     states, measurements = transposed.shape[-2:]
     if block is not None:
         if unrolled and states <= measurements:
-            return LaneSystem(transposed, block)
+            return BatchLastSystem(transposed, block)
         transposed = (
             times(transposed.mT, block.unsqueeze(1)).mT
             if states > SHORT_ROW

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..numerics.batched_cholesky import CrowdSystem, is_crowd
+from ..numerics.batched_cholesky import BatchedSystem, are_many_and_small
 from ..numerics.linalg import outer
 from ..numerics.systems import ElementwiseSystem, System, smallest_system
 from ..numerics.whitening import WhitenedGaussian
@@ -51,8 +51,8 @@ class LocalLikelihood:
         system: System
         if self.cov is not None and whitener.is_diagonal:
             system = ElementwiseSystem(whitener(slope), self.block, self.cov)
-        elif whitener.is_diagonal and is_crowd(slope):
-            system = CrowdSystem(slope, whitener.scale, self.block)
+        elif whitener.is_diagonal and are_many_and_small(slope):
+            system = BatchedSystem(slope, whitener.scale, self.block)
         else:
             slope = slope if self.cov is None else torch.diag_embed(slope)
             system = smallest_system(whitener.rows(slope.mT), self.block, batch_last)
