@@ -114,24 +114,24 @@ def test_the_limit_counts_batches_of_sequences(limit, is_own):
     assert fitter.estimated_stepping_batches == 32 and fitter.limit_train_batches == limit
 
 
-@pytest.mark.parametrize("sizes", [(4, 16), (16, 4)])
-def test_crops_may_change_their_length_between_epochs(sizes):
-    seen, checks = Seen(), []
+def test_ragged_passes_lose_no_window_and_resume(tmp_path):
+    """Batches of two take 2 or 4 windows, so the passes differ in length, and epochs do not."""
+    rows = [torch.arange(float(size)) + 100 * n for n, size in enumerate([8, 8, 2, 2])]
 
-    class Crops:
-        def __len__(self):
-            return 4
+    def padded(batch):
+        z = nn.utils.rnn.pad_sequence(batch, True, torch.nan).unsqueeze(-1)
+        return {"z": z, "lengths": [len(row) for row in batch]}
 
-        def __getitem__(self, index):
-            return torch.full((sizes[len(seen.epochs) > 1], 1), float(index))
-
-    module = walk(window=4)
-    module.on_validation_start = lambda: checks.append(module.global_step)
-    trainer(max_epochs=2, callbacks=[seen]).fit(
-        module, DataLoader(Crops()), DataLoader(observations(3, 1))
-    )
-    assert seen.epochs == [sorted([0, 1, 2, 3] * (size // 4)) for size in sizes]
-    assert checks == [sizes[0], 20]
+    loader, places = DataLoader(rows, 2, shuffle=True, collate_fn=padded), []
+    make = partial(walk, window=2, optimizer=pf.training.defaults.adam)
+    whole, saver = make(), ModelCheckpoint(tmp_path, "{step}", save_top_k=-1)
+    whole.on_train_batch_end = lambda _, batch, index: places.append(batch["place"])
+    trainer(max_epochs=8, callbacks=[saver], enable_checkpointing=True).fit(whole, loader)
+    passes = "".join(f"{place.first}{' ' * place.ends_pass}" for place in places).split(" ")[:-1]
+    assert {"02460246"} < set(passes) <= {"02460246", "02460", "00246"}
+    for path in tmp_path.glob("*.ckpt"):
+        trainer(max_epochs=8).fit(resumed := make(), loader, ckpt_path=path)
+        assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0, msg=path.name)
 
 
 @pytest.mark.parametrize("way", ["as they are", "rebuilt"])
@@ -237,14 +237,12 @@ def test_a_horizon_leaves_the_models_dtype_alone(dtype):
     assert {value.dtype for value in module.state_dict().values()} == {dtype}
 
 
-@pytest.mark.parametrize("is_direct", [False, True])
-def test_a_fit_without_validation_is_silent(is_direct):
-    data = SequenceData(observations(), **ALL)
-    given = [data.train_dataloader(), data.val_dataloader()] if is_direct else [data]
+def test_a_fit_without_validation_is_silent():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        trainer(max_epochs=1).fit(walk(), *given)
+        (fitter := trainer(max_epochs=1)).fit(walk(), SequenceData(observations(), **ALL))
     assert not [str(w.message) for w in caught if "LeafSpec" not in str(w.message)]
+    assert fitter.limit_val_batches == 1.0
 
 
 def with_dropout(model):

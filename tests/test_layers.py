@@ -55,6 +55,11 @@ def test_no_imports_go_in_a_circle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
 
 
+def test_nothing_uses_private_names_of_lightning():
+    private = re.compile(r"lightning[\w.]* import .*\b_|(trainer|_loop|strategy)\._")
+    assert not [path.name for path in ROOT.rglob("*.py") if private.search(path.read_text())]
+
+
 def test_only_the_backend_uses_private_names_of_torch():
     private = re.compile(r"\btorch(\.\w+)*(\.| import )_(?!_)|\._(version|base)\b")
     users = {path.parent.name for path in ROOT.rglob("*.py") if private.search(path.read_text())}

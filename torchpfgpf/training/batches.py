@@ -5,9 +5,6 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
-from lightning.pytorch.trainer.connectors.data_connector import _process_dataloader
-from lightning.pytorch.trainer.states import RunningStage, TrainerFn
-from lightning.pytorch.utilities import CombinedLoader
 from torch import Generator, Tensor
 
 from .seeds import checksum, mixed
@@ -42,24 +39,15 @@ class OwnBatches:
 
 
 class GivenBatches:
-    """Any other loader's, prepared as Lightning would. Its draws are seeded by the epoch."""
+    """Any other loader's. Its draws are seeded by the epoch."""
 
-    def __init__(self, trainer: Trainer, given: Any, seed: int) -> None:
-        self.seed = seed
-        self.loader = (
-            given if isinstance(given, CombinedLoader) else CombinedLoader(given, "max_size_cycle")
-        )
-        self.holders = list(self.loader.flattened)
-        self.loader.flattened = [
-            _process_dataloader(trainer, TrainerFn.FITTING, RunningStage.TRAINING, part)
-            for part in self.loader.flattened
-        ]
-        self.holders += self.loader.flattened
+    def __init__(self, loader: Any, seed: int) -> None:
+        self.loader, self.seed, self.holders = loader, seed, [loader]
         for name in ("batch_sampler", "sampler"):
             self.holders += [getattr(part, name) for part in self.holders if hasattr(part, name)]
         self.count: int | None
         try:
-            self.count = max(map(len, self.loader.flattened))
+            self.count = len(loader)
         except (TypeError, NotImplementedError):
             self.count = None
 
@@ -84,7 +72,7 @@ class GivenBatches:
                 _swap(states)
             if found is None:
                 return
-            yield found[0]
+            yield found
 
 
 def _swap(states: dict[Generator, Tensor]) -> None:

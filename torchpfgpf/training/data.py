@@ -39,6 +39,8 @@ class SequenceData(LightningDataModule):
         seed: of the split, and of the order of the batches.
     """
 
+    _val_limit: int | float | None = None  # The trainer's own, while a fit has turned it off.
+
     def __init__(
         self,
         z: Series | Mapping[str, Series],
@@ -127,9 +129,17 @@ class SequenceData(LightningDataModule):
             return None
         return Part(self.parts[number], self.seed, self._tilings[number], self._spans[number])
 
-    @property
-    def _no_val(self) -> bool:
-        return not self.parts[1] and type(self).val_dataloader is SequenceData.val_dataloader
+    def setup(self, stage: str) -> None:
+        """With nothing to validate on, a fit turns validation off, or Lightning would warn."""
+        if stage == "fit" and self.trainer is not None and self.val_dataloader() == []:
+            self._val_limit, self.trainer.limit_val_batches = self.trainer.limit_val_batches, 0
+
+    def teardown(self, stage: str) -> None:
+        if self.trainer is not None and self._val_limit is not None:
+            self.trainer.limit_val_batches, self._val_limit = self._val_limit, None
+
+    def on_exception(self, exception: BaseException) -> None:
+        self.teardown("fit")
 
     def train_dataloader(self) -> Any:
         return self._loader(self._part(0), shuffle=True)

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import torch
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
+from lightning.pytorch.utilities import CombinedLoader
 from torch import Generator, Tensor, nn
 from torch.nn.functional import embedding
 
@@ -17,7 +18,7 @@ from ..models.values import positive_int
 from ..sysid.neural_system import NeuralSystem
 from . import checkpoint as stored
 from .defaults import adam as _adam  # A config that --print_config wrote may name it here.
-from .loader import Cursor, Steps, attach, flattened
+from .loader import Cursor, Wrapper
 from .objective import Loss, WindowScore, first_warning, scored
 from .seeds import mixed
 from .skipping import Skipping
@@ -110,11 +111,7 @@ class FilterModule(Skipping):
         if (precision := self.trainer.precision) in ("16-true", "bf16-true"):
             raise ValueError(f"a filter cannot run with precision={precision!r}. {HALF_PRECISION}")
         self._starts, self._cursor.step, self._has_checked = Starts(), 0, False
-        attach(self.trainer)
-
-    def _steps(self, loader: Any, limit: int | float) -> Steps:
-        ahead, seed = self.horizon or 0, mixed(self.seed, self.global_rank)
-        return Steps(self.trainer, loader, limit, self.window, ahead, self._cursor, seed)
+        self.trainer.strategy.process_dataloader = Wrapper(self.trainer)  # type: ignore[method-assign, assignment]
 
     def _generator(self, *purpose: int) -> Generator:
         return Generator(self.device).manual_seed(mixed(self.seed, self.global_rank, *purpose))
@@ -218,9 +215,11 @@ class FilterModule(Skipping):
     def _begin(self, batch: dict[str, Any]) -> None:
         self._windows_seen += 1
         self._place, cursor = batch.get("place", Place()), self._cursor
-        cursor.epoch, cursor.step = (
-            (cursor.epoch + 1, 0) if self.trainer.is_last_batch else (cursor.epoch, cursor.step + 1)
-        )
+        ends_epoch, ends_pass = self.trainer.is_last_batch, self._place.ends_pass
+        if ends_pass or (ends_pass is None and ends_epoch):
+            cursor.epoch, cursor.step = cursor.epoch + 1, 0
+        else:
+            cursor.step, cursor.goes_on = cursor.step + 1, ends_epoch
         self._is_skipping &= self._place.first > 0
         self._starts.begin(self, batch, self.trainer.train_dataloader, None)
 
@@ -228,7 +227,8 @@ class FilterModule(Skipping):
         # The same draws at every epoch, so that a change in the loss is a change in the model.
         batch, generator = as_dict(batch), self._generator(1, index)
         window, starts = Window.of(batch, self.filter.model), self._starts.beside()
-        starts.begin(self, batch, flattened(loaders)[number], number)
+        loaders = loaders if isinstance(loaders, CombinedLoader) else CombinedLoader(loaders)
+        starts.begin(self, batch, loaders.flattened[number], number)
         try:
             score = self._score(window, starts.state(self.filter, generator), generator)
         except FilterError as error:
@@ -287,7 +287,7 @@ class FilterModule(Skipping):
         self.seed, self.skipped_batches = section["seed"], section["skipped_batches"]
         self._windows_seen = section["windows_seen"]
         self._cursor.epoch, self._cursor.step = section["cursor"] or (checkpoint.get("epoch", 0), 0)
-        self._cursor.is_resumed, self._is_skipping = True, False
+        self._cursor.goes_on, self._is_skipping = True, False
         # The beliefs lag behind the weights. Only a resumed fit needs them as they were.
         if self._trainer is None or self._is_fitting():
             self._starts = Starts.loaded(section, self.global_rank)

@@ -30,6 +30,7 @@ class Place(NamedTuple):
     first: int = 0
     is_last: bool = True
     checksum: int | None = None  # Of the whole batch.
+    ends_pass: bool | None = None  # Whether it is the loader's last window; None if not known.
 
 
 def as_dict(batch: Any) -> dict[str, Any]:
@@ -66,7 +67,7 @@ def num_steps(batch: Any) -> int:
     return int(batch["ends"].max()) if "ends" in batch else z.shape[1 if z.ndim == 3 else 0]
 
 
-def windows(batch: Any, size: int, ahead: int, count: int) -> Iterator[Any]:
+def windows(batch: Any, size: int, ahead: int, count: int, ends_pass: bool) -> Iterator[Any]:
     """``count`` windows of ``size`` steps, each with up to so many more ``ahead``."""
     batch = as_dict(batch)
     z = batch["z"] if batch["z"].ndim == 3 else batch["z"].reshape(1, len(batch["z"]), -1)
@@ -84,8 +85,8 @@ def windows(batch: Any, size: int, ahead: int, count: int) -> Iterator[Any]:
         cut["ends"] = (batch.get("ends", lengths) - first).clamp(0, size)
         if "starts" in batch:
             cut["starts"] = batch["starts"] - first
-        place = Place(first, first == (count - 1) * size, whole)
-        yield {**batch, **cut, "place": place}
+        is_last = first == (count - 1) * size
+        yield {**batch, **cut, "place": Place(first, is_last, whole, is_last and ends_pass)}
 
 
 class Window(NamedTuple):
