@@ -11,8 +11,9 @@ from torch import Tensor
 
 from .linalg import diagonal, eye, outer, psd_factor, select, take, whiten
 
-# Below this ratio of widths, the rotation's noise is no more than the particles' own.
-_THIN = 10.0
+# Below this ratio of widths the rotation's noise is at worst about twice the particles' own, and
+# turning back would take a sixth of a deep model's update.
+_THIN = 100.0
 
 
 def is_steady(factor: Tensor) -> Tensor:
