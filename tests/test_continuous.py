@@ -85,6 +85,72 @@ def test_a_nonlinear_rate_with_a_control_follows_an_ode_solver():
         assert_close(found, torch.tensor(state), atol=1e-6, rtol=0)
 
 
+@pytest.mark.parametrize("name", ["ekf", "ukf", "pfgpf"])
+@pytest.mark.parametrize(("dt", "dtype"), [(0.35, torch.float32), (2.0, torch.float64)])
+def test_a_noiseless_oscillator_keeps_its_phase(name, dt, dtype):
+    """From a mean at rest, where a step of any length has no error."""
+    a = torch.tensor([[0.0, 1.0], [-4.0, 0.0]], dtype=dtype)
+
+    def model(rate):
+        parts = pf.Gaussian([0.0, 0.0], 1.0), pf.ContinuousTransition(rate, 0, dt=dt)
+        return pf.StateSpaceModel(*parts, pf.GaussianObservation([[1.0, 0.0]], 0.01))
+
+    z = model(a).simulate(100 if dt < 1 else 20, generator=seed())[1].to(dtype)
+    exact, found = pf.EKF(model(a))(z), FILTERS[name](model(lambda x: x @ a.T), 64)(z)
+    assert ((found.mean - exact.mean) / exact.std).abs().max() < 0.02
+    assert_close(found.std, exact.std, rtol=0.003, atol=0)
+
+
+@pytest.mark.parametrize("dt", [0.01, 3.0])
+def test_noise_at_rest_spreads_as_by_the_matrix(dt):
+    a = torch.tensor([[-20.0, 5.0], [0.0, -0.3]])
+    exact, found = (
+        pf.EKF(model_of(pf.ContinuousTransition(rate, 1.0, dt=dt), [0.0, 0.0], 0.0))([torch.nan])
+        for rate in (a, lambda x: x @ a.T)
+    )
+    assert_close(found.cov, exact.cov, rtol=0.02, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("rate", "start", "end"),
+    [
+        # A phase drives the other coordinate, in units a million times as small.
+        (lambda a, b: (a * 0 + 30, 1e-6 * a.cos()), [0.0, 0.0], [60.0, 1e-6 * np.sin(60) / 30]),
+        # Far from the origin.
+        (lambda a, b: (b, -25 * (a - 5e6)), [5e6, 5.0], [5e6 + np.sin(10), 5 * np.cos(10)]),
+        # Stiff.
+        (lambda a, b: (500 * (b - a), -b), [0.0, 1.0], [np.exp(-2) * 500 / 499, np.exp(-2)]),
+    ],
+)
+def test_steps_find_their_own_length(rate, start, end):
+    transition = pf.ContinuousTransition(lambda x: torch.stack(rate(*x.unbind(-1)), -1), 0.0)
+    found = model_of(transition, start, 0.0).simulate(1, inputs=[2.0])[0][0]
+    start = torch.tensor(start)
+    assert_close(found - start, torch.tensor(end) - start, rtol=1e-5, atol=0)
+
+
+def test_dry_friction_stops_a_body():
+    def rate(x):
+        return torch.stack([x[..., 1], -2 * x[..., 1].sign()], -1)
+
+    x = model_of(pf.ContinuousTransition(rate, 0.0, dt=0.4), [0.0, 1.0], 0.0).simulate(3)[0]
+    assert_close(x[-1], torch.tensor([0.25, 0.0]), atol=0.005, rtol=0)
+
+
+def test_a_step_that_overflows_leaves_no_nan_in_the_gradient():
+    k = nn.Parameter(torch.tensor(1.0))
+    model = model_of(pf.ContinuousTransition(lambda x: -k * x**5, 0.0, dt=50.0), [3.0], 0.0)
+    end, exact = model.simulate(1)[0].sum(), (3.0**-4 + 4 * k * 50) ** -0.25
+    assert_close(*(torch.autograd.grad(v, k)[0] for v in (end, exact)), rtol=1e-5, atol=0)
+
+
+def test_a_state_that_escapes_leaves_the_others_alone():
+    transition = pf.ContinuousTransition(torch.square, 0.0, dt=1.0)
+    found = transition.f(torch.tensor([[[0.5], [2.0], [-3.0]]]), None).flatten()
+    assert not found[1].isfinite()
+    assert_close(found[::2], torch.tensor([1.0, -0.75]), rtol=1e-6, atol=0)
+
+
 def test_noise_that_depends_on_the_state():
     """A square-root process, whose variance has a closed form."""
     transition = pf.ContinuousTransition(lambda x: 2 - x, lambda x: 0.3 * x, dt=1.0, max_step=0.05)
@@ -103,7 +169,9 @@ def test_gradients(way):
         return pf.UKF(model_of(transition))([0.7, 0.1], dt).log_likelihood
 
     values = (SPRING.clone(), torch.tensor([0.1, 0.5]), torch.tensor([0.3, 0.9]))
-    assert torch.autograd.gradcheck(likelihood, [value.requires_grad_() for value in values])
+    # A difference also sees the steps change their lengths, and with that their error.
+    slack = 1e-3 if way == "matrix" else 0.02
+    assert torch.autograd.gradcheck(likelihood, [v.requires_grad_() for v in values], rtol=slack)
 
 
 @pytest.mark.parametrize(("input_size", "columns"), [(0, 1), (1, 2), (2, 2)])
@@ -122,7 +190,6 @@ def test_a_network_need_not_read_dt(input_size, columns):
         (lambda: pf.ContinuousTransition(SPRING, 1.0, cov=1.0), None, "either"),
         (lambda: pf.ContinuousTransition(SPRING, 1.0, dt=0.0), None, "`dt` must be positive"),
         (lambda: pf.ContinuousTransition(SPRING, 1.0, max_step=1.0), None, "solved exactly"),
-        (lambda: pf.ContinuousTransition(torch.sin, 1.0), None, "give `max_step`"),
         (lambda: pf.ContinuousTransition(SPRING, 1.0), None, "pass them"),
         (lambda: pf.ContinuousTransition(SPRING, 1.0), [-1.0], "is dt, but holds -1"),
         (lambda: pf.ContinuousTransition(SPRING, 1.0), [np.nan], "`inputs` is NaN"),

@@ -121,7 +121,7 @@ def test_deterministic_mode_repeats_the_gradient_too(name, deterministic):
 
 
 NO_WAITS = ["ekf", "ukf", "gpf", "pfgpf-edh", "published", "bootstrap", "pfpf-edh", "flow-edh"]
-NO_WAITS += ["matrix rate", "callable rate", "field", "field by parameters", "enkf"]
+NO_WAITS += ["matrix rate", "field", "field by parameters", "enkf"]
 
 
 @pytest.mark.parametrize("name", NO_WAITS)

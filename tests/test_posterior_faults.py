@@ -210,15 +210,12 @@ def test_a_stiff_matrix(rate):
     ("rate", "start"),
     [(lambda x: -3 * x, 1.0), (lambda x: 1 - 40 * (x - 3).clamp(min=0) ** 2, 0.0)],
 )
-def test_a_step_that_is_too_long_names_max_step(rate, start):
-    def last(**options):
-        transition = pf.ContinuousTransition(rate, 0.0, dt=1, **options)
-        model = pf.StateSpaceModel(pf.Gaussian(start, 0), transition, pf.GaussianObservation(1, 1))
-        return pf.PFGPF(model, 8)([NAN] * (2 if start else 4)).mean[-1].item()
-
-    with pytest.warns(pf.FilterWarning, match="`max_step`"):
-        last()
-    assert last(max_step=0.05) == pytest.approx(math.exp(-6) if start else 3 + 40**-0.5, rel=1e-3)
+@pytest.mark.parametrize("max_step", [None, 0.5])
+def test_an_interval_may_be_long_beside_the_rate(rate, start, max_step):
+    transition = pf.ContinuousTransition(rate, 0.0, dt=1, max_step=max_step)
+    model = pf.StateSpaceModel(pf.Gaussian(start, 0), transition, pf.GaussianObservation(1, 1))
+    last = pf.PFGPF(model, 8)([NAN] * (2 if start else 4)).mean[-1].item()
+    assert last == pytest.approx(math.exp(-6) if start else 3 + 40**-0.5, rel=1e-4)
 
 
 def _rare_jumps(x):

@@ -83,7 +83,14 @@ class Online(nn.Module):
         return self.filter.step(state, z, u)
 
 
-@pytest.mark.parametrize("make", [pf.EKF, pf.UKF, lambda m: pf.PFGPF(m, 16, flow=pf.EDH(2))])
+def in_continuous_time(model):
+    motion = pf.ContinuousTransition(lambda x: -x.flip(-1).sin(), cov=0.1, dt=0.1)
+    return pf.EKF(pf.StateSpaceModel(model.prior, motion, model.observation))
+
+
+@pytest.mark.parametrize(
+    "make", [pf.EKF, pf.UKF, lambda m: pf.PFGPF(m, 16, flow=pf.EDH(2)), in_continuous_time]
+)
 @torch.no_grad()
 def test_an_online_step_exports_and_loads(make, tmp_path):
     online, (z, u) = Online(make(curved_model())), data()

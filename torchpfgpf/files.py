@@ -78,4 +78,4 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, bool]:
             f"{path}, line {line}: a NUL character. If this is a workbook, save it as CSV; for "
             "UTF-32, or UTF-16 without a byte-order mark, set `encoding`"
         )
-    return re.sub("\r+\n|\r", "\n", text.replace("\ufeff", "")), not name.startswith("utf")
+    return re.sub("\r(?:\r*\n)?", "\n", text.replace("\ufeff", "")), not name.startswith("utf")

@@ -40,7 +40,7 @@ def read_dates(
         for row in np.flatnonzero(other != whole[0])[:1]:
             problem = "could have the day or the month first, or the year; set `date_format`"
             raise table.error(row, column, f"{texts[row]!r} {problem}, as in '%d/%m/%Y'")
-    return whole[0], bool((parts := _PARTS.match(texts[0])) and parts[3])
+    return whole[0], bool((parts := _PARTS.match(texts[0][:_LONGEST])) and parts[3])
 
 
 def _day_and_clock(text: str) -> tuple[str, str]:

@@ -15,7 +15,6 @@ from torch.overrides import TorchFunctionMode
 
 from ..backend.generators import drawing_from
 from ..errors import FilterWarning
-from ..models.continuous import ContinuousTransition
 from ..models.functions import traits_of, unless_refused
 from ..models.values import BLUR
 from ..numerics.linalg import diagonal
@@ -85,7 +84,6 @@ def after_a_run(
 
 
 def _findings(run: _Run, is_scanned: bool) -> Iterator[str | None]:
-    yield unless_refused(_long_steps, run)
     if not run.mean.isfinite().all() or run.end._record[:, 0].any():
         return  # The fault is the news.
     yield _small_counts(run.filter, run.mean, run.std) or _heavy_noise(run)
@@ -111,26 +109,6 @@ def _heavy_noise(run: _Run) -> str | None:
         "the transition's noise has no variance, and a Gaussian for its bulk misses its jumps. Use "
         "PFGPF with joint_update=True, or BootstrapFilter"
     )
-
-
-def _long_steps(run: _Run) -> str | None:
-    """Step doubling, at the beliefs of the first step, the last, and the one that moves most."""
-    transition = run.filter.model.transition
-    if not isinstance(transition, ContinuousTransition) or transition.is_exact:
-        return None
-    moves = run.mean.diff(dim=1).norm(dim=-1).nan_to_num(0.0, 0.0).amax(0)
-    for step in {0, int(moves.argmax()), len(moves) - 1}:
-        mean, std = run.mean[:, step, None], run.std[:, step, None]
-        error, move = transition._step_error(torch.cat([mean, mean + std], 1), run.inputs_at(step))
-        width = run.std[:, step + 1, None].nan_to_num(0.0, 0.0)
-        rounding = mean.abs() * torch.finfo(mean.dtype).eps / BLUR
-        is_off = error > BLUR * (move / 5).maximum(2 * width) + rounding
-        if is_off.float().mean(-1).max() > BLUR / 5:  # In a large field, a few always are.
-            return (
-                f"steps of {transition.max_step:g} are too long for this rate: half that changes "
-                f"a prediction by {error.nan_to_num(0.0).max():.2g}. Set a smaller `max_step`"
-            )
-    return None
 
 
 def _diffuse_flow(run: _Run) -> str | None:

@@ -15,24 +15,33 @@ from ..numerics.noise import Noise
 from ..numerics.sampling import normal
 from .covariance import Covariance, CovarianceLike
 from .functions import Map, derivative_of
-from .integration import Rate, diffused, exponential, runge_kutta, step_count
+from .integration import diffused, exponential
 from .neural import NeuralFunction
+from .ode import Leg, Limits, Rate, adaptive_steps, resolving_share, runge_kutta, step_count
 from .sparse import is_sparse
+from .traits import Traits
 from .transition import Additive, BaseTransition, check_size
 from .values import ArrayLike
 
-# A traced graph holds as many steps as eager calls have needed, up to this. A longer interval gives
-# NaN there, which sends a fused step back to be taken eagerly.
-_MOST_TRACED = 8
+# A step's error may be this share of the move, as far as the dtype resolves that; and the second
+# share of the process noise.
+_TOLERANCE, _OF_NOISE = 1e-7, 1e-3
+# The shortest step, as a share of the longest. No step resolves a jump, such as dry friction's, so
+# a rate that may have one stops sooner: at the second share of dt, or the third of `max_step`.
+_SHORTEST, _ROUGH, _ROUGH_IF_TOLD = 1e-6, 1 / 256, 1 / 8
+# A traced graph holds as many tries as eager calls have needed, up to the first number; without any
+# such call, the second. It gives NaN if they are too few, and a fused step is then taken eagerly.
+_MOST_TRACED, _UNTRIED = 8, 4
 # More steps than this in one interval mean that dt and `max_step` are in different units.
 _MOST_STEPS = 10**6
+_MOST_TRIES = 20_000  # Without a `max_step`.
 
 
 class ContinuousTransition(BaseTransition):
     """``dx = rate(x) dt + noise``, from one observation to the next.
 
-    A dense matrix is solved exactly. Any other rate is integrated by the classical Runge-Kutta
-    method, and its noise is spread as the rate's Jacobian along each path spreads it.
+    A dense matrix is solved exactly. Any other rate is integrated by Dormand and Prince's method,
+    which controls its own error, and its noise is spread by the rate's Jacobian along each path.
 
     Args:
         rate: dx/dt, as a matrix [D, D], or a callable or module like ``f``. It need not take
@@ -41,11 +50,12 @@ class ContinuousTransition(BaseTransition):
         cov: in the place of ``diffusion``, noise that is added whole at the end of each interval.
             It needs no Jacobian, so it is much the faster with many states.
         dt: the time between observations. By default it is the first column of the inputs.
-        max_step: the longest step of integration. It is ``dt`` by default, and must be given for
-            a callable whose dt comes from the inputs.
+        max_step: the longest step of integration. It is needed only where the rate has a feature
+            so brief that a step could pass over it.
     """
 
     _may_draw = False
+    _tries = 0  # The most that an eager call has needed, up to `_MOST_TRACED`.
 
     def __init__(
         self,
@@ -65,18 +75,12 @@ class ContinuousTransition(BaseTransition):
                 raise ValueError(f"`{name}` must be positive and finite, not {value}")
         self.rate = Map(rate, "rate")
         self.cov = Covariance(noise, "cov" if diffusion is None else "diffusion")
-        self.dt, self.max_step, self.diffuses = dt, max_step or dt, diffusion is not None
+        self.dt, self.max_step, self.diffuses = dt, max_step, diffusion is not None
         self._reads_inputs = dt is None
         is_dense = not callable(rate) and not is_sparse(rate)
         self.is_exact = is_dense and not (self.diffuses and self.cov.function)
         if self.is_exact and max_step is not None:
             raise ValueError("a matrix is solved exactly, so leave `max_step` out")
-        if not self.is_exact and self.max_step is None:
-            raise ValueError(
-                "with dt from the inputs, give `max_step`: a time over which the rate changes "
-                "little. Longer intervals are cut into such steps"
-            )
-        self._traced_steps = 1
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(pickles.transition(state))
@@ -107,9 +111,16 @@ class ContinuousTransition(BaseTransition):
         """Where the states ``x`` [B, K, D] go without noise."""
         if self.is_exact:
             return x @ self._exactly(x, inputs)[0].mT
-        rate = self._rate(inputs)
-        for h in self._steps(x, inputs):
-            x = runge_kutta(rate, x, h)
+        function, rate = self.rate.function, self._rate(inputs)
+        if function is not None and getattr(function.fn, "_has_classical_steps", False):
+            assert self.dt is not None and self.max_step is not None
+            for _ in range(count := step_count(self.dt, self.max_step)):
+                x = runge_kutta(rate, x, self.dt / count)
+            return x
+        # A lone state, or a copy of it for each coordinate, is how a filter asks for a Jacobian.
+        is_linearised = x.shape[1] in (1, x.shape[2])
+        for leg in self._legs(x, inputs, self._interval(x, inputs), is_linearised):
+            x = leg.end
         return x
 
     def forward(self, x: Tensor, inputs: Tensor | None, generator: Generator | None = None) -> Law:
@@ -119,12 +130,10 @@ class ContinuousTransition(BaseTransition):
         if not self._spreads():
             return GaussianLaw(self.f(x, inputs), self.cov(x, inputs, x.shape[-1]))
         rate, cov = self._rate(inputs), None
-        for h in self._steps(x, inputs):
-            start, x = x, runge_kutta(rate, x, h)
-            middle = (start + x) / 2
+        for leg in self._legs(x, inputs, self._interval(x, inputs), is_linearised=True):
+            x, middle = leg.end, leg.middle()
             diffusion = self.cov(middle, inputs, x.shape[-1]).checked().matrix()
-            h = h if isinstance(h, Tensor) else x.new_full((1, 1, 1), h)
-            cov = diffused(rate, derivative_of(self), middle, h, diffusion, cov)
+            cov = diffused(rate, derivative_of(self), middle, leg.time, diffusion, cov)
         assert cov is not None
         return GaussianLaw(x, Noise(cov, trusted=True))
 
@@ -135,21 +144,28 @@ class ContinuousTransition(BaseTransition):
         ):
             return self(x, inputs, generator)
 
-        def noise(x: Tensor, time: Tensor | float) -> Tensor:
+        def noise(x: Tensor, time: Tensor | None) -> Tensor:
             draws = self.cov(x, inputs, x.shape[-1]).colour(normal(x.shape, x, generator))
-            return draws * (safe_sqrt(time) if isinstance(time, Tensor) else time**0.5)
+            return draws if time is None else draws * safe_sqrt(time)
 
+        dt = self._interval(x, inputs)
         if self.is_exact:
             assert self.rate.array is not None
-            dt = self.dt or _interval(x, inputs)
             growth = 2 * self.rate.array(x) * dt
             safe = growth.masked_fill(is_slight := growth.abs() < 1e-4, 1.0)
             time = dt * torch.where(is_slight, 1 + growth / 2, safe.expm1() / safe)
-            return SampledLaw(x * (growth / 2).exp() + noise(x, time if self.diffuses else 1.0))
-        rate = self._rate(inputs)
-        for h in self._steps(x, inputs):  # Strang's splitting.
-            x = runge_kutta(rate, x + noise(x, h / 2), h)
-            x = x + noise(x, h / 2)
+            return SampledLaw(x * (growth / 2).exp() + noise(x, time if self.diffuses else None))
+        # Strang's splitting. Over a quarter of the rate's time scale, its variance is 2% off.
+        shortest, longest = self._step_range(dt)
+        share = resolving_share(self._rate(inputs), x, dt, shortest, 4 * longest).amin(
+            1, keepdim=True
+        )
+        counts = (4 / share - 1e-6).ceil().nan_to_num(1.0)
+        most = int(counts.max()) if can_read(x) else _MOST_TRACED
+        for done in range(most):
+            time = (dt / counts).masked_fill(counts > most, math.nan) * (counts > done)
+            *_, last = self._legs(x + noise(x, time / 2), inputs, time, is_linearised=False)
+            x = last.end + noise(last.end, time / 2)
         return SampledLaw(x)
 
     def _exactly(self, x: Tensor, inputs: Tensor | None) -> tuple[Tensor, Noise]:
@@ -159,17 +175,10 @@ class ContinuousTransition(BaseTransition):
         matrix, noise = self.rate.matrix(like), self.cov(x, inputs, x.shape[-1])
         assert matrix is not None
         check_size(len(matrix), x, "rate")
-        dt = like.new_full((1, 1, 1), self.dt) if self.dt else _interval(like, inputs)
+        dt = self._interval(like, inputs)
         diffusion = noise.checked().matrix()[0, 0] if self.diffuses else torch.zeros_like(matrix)
         slope, cov = (v.to(x.dtype) for v in exponential(matrix, diffusion.to(like.dtype), dt))
         return slope, Noise(cov.unsqueeze(1), trusted=True) if self.diffuses else noise
-
-    def _step_error(self, x: Tensor, inputs: Tensor | None) -> tuple[Tensor, Tensor]:
-        """How much steps of half the length change `f`; and how far it then moves ``x``."""
-        rate, finer = self._rate(inputs), x
-        for h in self._steps(x, inputs):
-            finer = runge_kutta(rate, runge_kutta(rate, finer, h / 2), h / 2)
-        return (self.f(x, inputs) - finer).abs(), (finer - x).abs()
 
     def _rate_inputs(self, inputs: Tensor | None) -> Tensor | None:
         """Those that the rate takes."""
@@ -192,25 +201,49 @@ class ContinuousTransition(BaseTransition):
 
         return rate
 
-    def _steps(self, x: Tensor, inputs: Tensor | None) -> Iterator[Tensor | float]:
-        """The lengths of the steps. A sequence that has arrived takes ones of zero."""
-        assert self.max_step is not None
+    def _interval(self, x: Tensor, inputs: Tensor | None) -> Tensor:
+        """dt [B, 1, 1]. Where a read would wait, a negative one becomes NaN."""
         if self.dt is not None:
-            count = step_count(self.dt, self.max_step)
-            yield from [self.dt / count] * count
-            return
-        dt, most = _interval(x, inputs), self._traced_steps
-        counts = (dt.detach() / self.max_step - 1e-6).ceil().clamp(min=1)
-        if can_read(counts):
-            most = int(counts.nan_to_num(1.0, 1.0).max())
-            if most > _MOST_STEPS:
-                raise ValueError(
-                    f"a dt of the `inputs` is {most:.3g} times `max_step`; check units"
-                )
-            self._traced_steps = max(self._traced_steps, min(most, _MOST_TRACED))
-        h = (dt / counts).masked_fill(counts > most, math.nan)
-        for done in range(most):
-            yield h * (counts > done)
+            return x.new_full((1, 1, 1), self.dt)
+        if inputs is None:
+            raise TypeError(
+                "this transition takes dt from the first column of `inputs`, so pass them"
+            )
+        dt = inputs[:, :1].unsqueeze(1).to(x.dtype)
+        if reads_are_free(dt) and (dt < 0).any():
+            raise ValueError(f"the first column of `inputs` is dt, but holds {float(dt.min()):g}")
+        return dt.masked_fill(dt < 0, math.nan)
+
+    def _step_range(self, dt: Tensor) -> tuple[Tensor, Tensor]:
+        """The shortest step and the longest, as shares of ``dt``."""
+        longest = ((self.max_step or math.inf) / dt.detach()).clamp(max=1).nan_to_num(1.0)
+        if reads_are_free(dt) and (most := 1 / float(longest.min())) > _MOST_STEPS:
+            raise ValueError(f"dt is {most:.3g} times `max_step`; check units")
+        function = self.rate.function
+        if function is None or ((function.traits or Traits()).is_smooth and not function.draws):
+            return (longest * _SHORTEST).clamp(min=4 * torch.finfo(dt.dtype).eps), longest
+        is_told = self.max_step not in (None, self.dt)
+        return longest * (_ROUGH_IF_TOLD if is_told else _ROUGH), longest
+
+    def _legs(
+        self, x: Tensor, inputs: Tensor | None, dt: Tensor, is_linearised: bool
+    ) -> Iterator[Leg]:
+        rate, (shortest, longest) = self._rate(inputs), self._step_range(dt)
+        noise = self.cov(x.detach(), inputs, x.shape[-1]).variances().detach()
+        allowed = (_OF_NOISE**2 * noise * (dt.detach() if self.diffuses else 1.0)).sqrt()
+        allowed = allowed.nan_to_num(0.0)
+        autocast = self.rate.function and self.rate.function.autocast
+        digits = torch.finfo(autocast).eps if autocast else 100 * torch.finfo(x.dtype).eps
+        tries = step_count(self.dt, self.max_step) if self.dt and self.max_step else 1
+        if is_eager := can_read(x):
+            tries = _MOST_TRIES + _MOST_STEPS * (self.max_step not in (None, self.dt))
+        else:
+            tries = max(tries, self._tries or _UNTRIED)
+        limits = Limits(max(_TOLERANCE, digits), allowed, shortest, longest, tries, is_linearised)
+        for count, leg in enumerate(adaptive_steps(rate, x, dt, limits), 1):
+            if is_eager and self._tries < count <= _MOST_TRACED:
+                self._tries = count
+            yield leg
 
 
 class _Linear:
@@ -219,13 +252,3 @@ class _Linear:
 
     def __call__(self, x: Tensor, inputs: Tensor | None) -> Tensor:
         return x @ self.matrix.mT
-
-
-def _interval(x: Tensor, inputs: Tensor | None) -> Tensor:
-    """dt [B, 1, 1]. Where a read would wait, a negative one becomes NaN."""
-    if inputs is None:
-        raise TypeError("this transition takes dt from the first column of `inputs`, so pass them")
-    dt = inputs[:, :1].unsqueeze(1).to(x.dtype)
-    if reads_are_free(dt) and (dt < 0).any():
-        raise ValueError(f"the first column of `inputs` is dt, but holds {float(dt.min()):g}")
-    return dt.masked_fill(dt < 0, math.nan)

@@ -1,7 +1,6 @@
-"""Solving ``dx = rate(x) dt + noise`` over one interval: exactly for a matrix, else in steps."""
+"""How ``dx = rate(x) dt + noise`` spreads its noise: exactly for a matrix, else step by step."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -9,8 +8,7 @@ from torch import Tensor
 from ..backend.device_sync import reads_are_free
 from ..numerics import derivatives
 from ..numerics.linalg import eye, symmetric
-
-Rate = Callable[[Tensor], Tensor]
+from .ode import Rate
 
 # So many terms give an exponential in float64, if the norm of a matrix times dt is this short.
 _TERMS, _SHORT = 12, 0.25
@@ -18,27 +16,10 @@ _TERMS, _SHORT = 12, 0.25
 _BLIND_DOUBLINGS = 29
 
 
-def step_count(duration: float, longest: float) -> int:
-    return max(1, math.ceil(duration / longest - 1e-9))
-
-
-def runge_kutta(rate: Rate, x: Tensor, h: Tensor | float) -> Tensor:
-    """One step of the classical fourth-order method."""
-    k1 = rate(x)
-    k2 = rate(_moved(x, k1, h / 2))
-    k3 = rate(_moved(x, k2, h / 2))
-    k4 = rate(_moved(x, k3, h))
-    return _moved(x, torch.add(k1 + k4, k2 + k3, alpha=2), h / 6)
-
-
-def _moved(x: Tensor, rate: Tensor, h: Tensor | float) -> Tensor:
-    return torch.addcmul(x, rate, h) if isinstance(h, Tensor) else torch.add(x, rate, alpha=h)
-
-
 def diffused(
     rate: Rate, mode: derivatives.Mode, x: Tensor, h: Tensor, diffusion: Tensor, cov: Tensor | None
 ) -> Tensor:
-    """The noise's ``cov`` [B, K, D, D] after a step ``h`` [B, 1, 1] whose middle is ``x``.
+    """The noise's ``cov`` [B, K, D, D] after a step ``h`` [B, K, 1] whose middle is ``x``.
 
     The rate counts as linear there, and Simpson's rule sums what the ``diffusion`` adds.
     """

@@ -17,6 +17,8 @@ _LONGEST_STEP = 0.01
 
 
 class _Convection(nn.Module):
+    _has_classical_steps = True
+
     def __init__(self, sigma: float, rho: float, beta: float) -> None:
         super().__init__()
         self.sigma, self.rho, self.beta = sigma, rho, beta

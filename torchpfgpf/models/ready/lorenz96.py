@@ -11,8 +11,8 @@ from torch import Generator, Tensor, nn
 
 from ..continuous import ContinuousTransition
 from ..covariance import LearnableCovariance
-from ..integration import runge_kutta, step_count
 from ..observation import GaussianObservation
+from ..ode import runge_kutta, step_count
 from ..prior import Gaussian
 from ..state_space import StateSpaceModel
 from ..transition import GaussianTransition
@@ -22,6 +22,8 @@ _LONGEST_STEP = 0.05
 
 
 class _Ring(nn.Module):
+    _has_classical_steps = True
+
     def __init__(self, forcing: float) -> None:
         super().__init__()
         self.forcing = forcing
