@@ -81,7 +81,7 @@ def test_a_float32_model_needs_no_float64(name, kind):
 def test_training_and_loading_bring_no_float64_back(tmp_path):
     torch.set_default_dtype(torch.float32)
     module, seen = (
-        FilterModule(pf.PFGPF(gaussian_model(r=pf.LearnableCovariance(1.0))), window=2),
+        FilterModule(pf.PFGPF(gaussian_model(r=pf.LearnableCovariance(1.0))).float(), window=2),
         [],
     )
     module.transfer_batch_to_device = lambda batch, *_: seen.append(batch["z"]) or batch

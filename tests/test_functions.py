@@ -154,34 +154,6 @@ def test_dropout_draws_from_the_callers_generator(name, part):
     assert torch.equal(torch.get_rng_state(), before)
 
 
-def test_precision_is_not_cast_away_in_silence():
-    torch.set_default_dtype(torch.float32)
-    filt, z = pf.PFGPF(gaussian_model(4e6, 100.0, r=1e-4)), np.array([4000000.11])
-    with pytest.warns(pf.FilterWarning, match=r"`z`.*\.double\(\)"):
-        filt(z)
-    assert filt(torch.tensor(z)).mean.item() == pytest.approx(4000000.11, abs=1e-5, rel=0)
-    assert filt.double()(z).mean.item() == pytest.approx(4000000.11, abs=1e-5, rel=0)
-
-
-def test_nor_is_that_of_inputs():
-    torch.set_default_dtype(torch.float32)
-    filt = pf.EKF(gaussian_model(f=lambda x, u: x + u[..., 1:] - u[..., :1]))
-    times = np.array([[1248444187, 1248444197]])
-    with pytest.warns(pf.FilterWarning, match="`inputs`"):
-        filt([NAN], times)
-    with pytest.warns(pf.FilterWarning, match="`inputs`"):
-        filt.step(filt.initial_state(), NAN, times[0])
-    assert filt.double()([NAN], times).mean.item() == 10
-
-
-@quietly
-def test_ordinary_float64_data_get_no_such_warning():
-    torch.set_default_dtype(torch.float32)
-    steps = np.random.default_rng(0).normal(size=(50, 3))
-    filt = pf.EKF(gaussian_model(f=lambda x, u: x + u[..., :1] * u[..., 2:], q=1.0))
-    assert filt(steps[:, 1], np.c_[np.full(50, 0.1), steps[:, :2]]).mean.dtype == torch.float32
-
-
 @every_filter
 def test_an_input_may_be_missing_along_with_its_reading(name):
     filt = FILTERS[name](gaussian_model(q=1.0, h=lambda x, u: u - x), 512)

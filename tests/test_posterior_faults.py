@@ -308,7 +308,7 @@ def test_a_count_that_dies_out(draw):
 )
 def test_missing_as_pandas_writes_it(z):
     filt = pf.PFGPF(gaussian_model(q=0.1))
-    assert_close(filt(z).mean, filt([1, NAN, 2]).mean)
+    assert_close(filt(z).mean, filt([1, NAN, 2]).mean, check_dtype=False, rtol=1e-6, atol=0)
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1.0, 1e3])

@@ -111,7 +111,8 @@ def test_whole_pickles_of_the_second_release_open():
         assert filt([3.0], generator=seed()).mean.item() == pytest.approx(2, abs=0.25)
     for case in stored["models"].values():
         filt, z, inputs = case["filter"], case["z"], case["inputs"]
-        torch.testing.assert_close(pf.EKF(filt.model)(z, inputs).mean, case["ekf"])
+        found = pf.EKF(filt.model)(z, inputs).mean  # The stored ones hold their solver's error.
+        torch.testing.assert_close(found, case["ekf"], rtol=1e-6, atol=1e-7)
         assert filt(z, inputs, generator=seed()).log_likelihood.isfinite()
     results = {name: result.to(torch.float32) for name, result in stored["results"].items()}
     for result in (results["filtered"], results["smoothed"], results["forecast"].states):

@@ -112,7 +112,7 @@ class Filter(Algorithm):
             raise TypeError("`z` must be an array of real numbers; write NaN for a missing one")
         data = arguments.one_row(self.model, state.mean, z, inputs)
         with arguments.running(data, generator):
-            old = batched(state if state.mean.dtype == data.z.dtype else state.to(data.z.dtype))
+            old = start.in_dtype(self, batched(state), data.z)
             call = Call(self, SaveOptions(half=half), data, old, generator)
             call.stepwise(1)
             new = call.finish().state
@@ -260,9 +260,9 @@ class Filter(Algorithm):
             state = start.prior_state(self, like)
         else:
             self._check_state(state)
-            state = batched(state if state.mean.dtype == data.z.dtype else state.to(data.z.dtype))
-            if len(state.mean) != batch:
+            if len((state := batched(state)).mean) != batch:
                 raise ValueError(f"`state` is for {len(state.mean)} sequences, but `z` has {batch}")
+            state = start.in_dtype(self, state, data.z)
         call = Call(self, saves, data, state, generator)
         with progress_bar(call.left) if progress else nullcontext() as call.bar:
             if parallel is not False:

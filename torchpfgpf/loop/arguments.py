@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ..backend.device_sync import reads_are_free
 from ..backend.generators import drawing_from
 from ..backend.precision import full_precision
+from ..models.dtypes import given_dtype, working_dtype
 from ..models.state_space import StateSpaceModel, batch_inputs
 from ..models.structure import Layouts, Structured, flat_series, flat_step, is_tensors, with_layouts
-from ..models.values import BLUR, ArrayLike, as_tensor, narrowed, warn_of_rounding
+from ..models.values import ArrayLike, as_tensor
 from ..numerics.trees import each
 from ..step.parts import SizeMismatchError
 
@@ -44,29 +44,13 @@ class Sequences(NamedTuple):
         return *with_layouts(self.layouts, self.z, self.inputs), lengths
 
 
-def _typed(model: StateSpaceModel, z: Tensor, is_own: bool, dtype: torch.dtype) -> Tensor:
-    """``z`` keeps its dtype if it is the caller's own float32 or float64 tensor."""
-    if is_own and z.device != model.device:
+def _typed(
+    model: StateSpaceModel, given: Structured, z: Tensor, inputs: Tensor | None, usual: torch.dtype
+) -> Tensor:
+    """``z``, which was ``given`` so, on the model's device and in the dtype of the computation."""
+    if is_tensors(given) and z.device != model.device:
         raise ValueError(f"`z` is on {z.device}, but the filter is on {model.device}; use .to()")
-    return z if is_own and z.dtype in (torch.float32, torch.float64) else in_dtype(model, z, dtype)
-
-
-def in_dtype(model: StateSpaceModel, z: Tensor, dtype: torch.dtype) -> Tensor:
-    """``z`` on the model's device, with a warning if rounding it is not small beside its noise."""
-    like, noise = model.template.to(dtype), model.observation._fixed_noise()
-    if (
-        z.dtype == torch.float64 != dtype
-        and noise is not None
-        and reads_are_free(z)
-        and like.is_cpu
-    ):
-        size = noise.size or 1
-        variances = noise(like, None, size).variances().flatten()
-        lost = (z - z.to(dtype)).nan_to_num(0.0, 0.0, 0.0).square()
-        if z.numel() % size == 0 and (lost.reshape(-1, size) > BLUR**2 * variances).any():
-            warn_of_rounding("z")
-        return z.to(dtype)
-    return narrowed(z, like, "z")
+    return z.to(model.device, working_dtype(model, given_dtype(model, given, z, usual), z, inputs))
 
 
 def sequences(
@@ -76,13 +60,13 @@ def sequences(
     lengths: ArrayLike | None,
 ) -> Sequences:
     given, layout = flat_series(z, "z")
-    given = _typed(model, given, is_tensors(z), model.dtype)
+    u, input_layout = (None, None) if inputs is None else flat_series(inputs, "inputs")
+    given = _typed(model, z, given, u, model.dtype)
     if given.ndim == 0 or given.numel() == 0:
         raise ValueError(f"`z` must have shape [T], [T, M] or [B, T, M], not {tuple(given.shape)}")
     data, active = given if given.ndim == 3 else given.reshape(1, len(given), -1), None
     batch, steps, size = data.shape
     model._check_call(batch, data.dtype, inputs is not None)
-    u, input_layout = (None, None) if inputs is None else flat_series(inputs, "inputs")
     u = None if u is None else batch_inputs(u, batch, steps, data)
     model._arrange(layout, size, input_layout)
     if lengths is not None:
@@ -98,15 +82,17 @@ def one_row(
 ) -> Sequences:
     """One step's data for the belief with this ``mean``. Without ``z``, nothing is observed."""
     batch, layout, input_layout, u = len(mean) if mean.ndim == 2 else None, None, None, None
-    if z is None:
-        given = row = mean.new_full((batch or 1, 1), torch.nan)
-    else:
-        given, layout = flat_step(z, "z", batch is not None)
-        given = _typed(model, given, is_tensors(z), mean.dtype)
-        row = one_step(given, batch, "z")
     if inputs is not None:
         u, input_layout = flat_step(inputs, "inputs", batch is not None)
-        u = one_step(narrowed(u, row, "inputs"), batch, "inputs", shared=True).unsqueeze(1)
+    if z is None:
+        dtype = working_dtype(model, mean.dtype, None, u)
+        given = row = mean.new_full((batch or 1, 1), torch.nan, dtype=dtype)
+    else:
+        given, layout = flat_step(z, "z", batch is not None)
+        given = _typed(model, z, given, u, mean.dtype)
+        row = one_step(given, batch, "z")
+    if u is not None:
+        u = one_step(u.to(row), batch, "inputs", shared=True).unsqueeze(1)
     model._check_call(len(row), row.dtype, inputs is not None)
     model._arrange(layout, None if z is None else row.shape[1], input_layout)
     return Sequences(row.unsqueeze(1), u, None, tuple(given.shape), (layout, input_layout))

@@ -10,6 +10,7 @@ from ..backend.device_sync import can_read, reads_are_free
 from ..backend.internals import tree_map
 from ..errors import FilterError
 from ..laws import Law
+from ..models.dtypes import working_dtype
 from ..models.inspection import get_to_know, takes_any_batch
 from ..models.joint import JointLaw
 from ..models.scored import Score
@@ -48,6 +49,7 @@ def forecast(
     x, given = batched(state).mean.unsqueeze(1), None
     if inputs is not None:
         u, layout = flat_series(inputs, "inputs")
+        x = x.to(working_dtype(model, x.dtype, None, u))
         given = Flat(batch_inputs(u, len(x), num_steps, x), layout)
 
     def blank(size: int, layout: Layout | None) -> arguments.Sequences:

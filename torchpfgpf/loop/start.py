@@ -1,5 +1,6 @@
 """The belief before the first observation."""
 
+from functools import partial
 from statistics import NormalDist
 
 import torch
@@ -7,7 +8,7 @@ from torch import Generator, Tensor
 
 from .. import tuning
 from ..models.state_space import StateSpaceModel
-from ..numerics.linalg import psd_factor
+from ..numerics.linalg import psd_factor, select
 from ..numerics.moments import weighted_moments
 from ..step.faults import Faults
 from ..step.interface import Belief
@@ -17,7 +18,7 @@ from . import diagnostics
 from .algorithm import Algorithm
 from .missing_inputs import off_centre
 from .rows import Row
-from .state import FilterState
+from .state import FilterState, combine
 
 
 def prior_state(filter: Algorithm, like: Tensor) -> FilterState:
@@ -43,6 +44,19 @@ def prior_state(filter: Algorithm, like: Tensor) -> FilterState:
         steps.new_zeros(batch, 4),
         carry,
         False,
+    )
+
+
+def in_dtype(filter: Algorithm, state: FilterState, like: Tensor) -> FilterState:
+    """The ``state`` in the dtype of ``like``. A prior gets the digits back that it had lost."""
+    if (dtype := state.mean.dtype) == like.dtype:
+        return state
+    found = state.to(like.dtype)
+    if state._started is not False:
+        return found
+    exact = prior_state(filter, like.new_empty(len(like), 1, 1))
+    return combine(
+        partial(select, (exact.mean.to(dtype) == state.mean).all(-1) & fresh(state)), exact, found
     )
 
 

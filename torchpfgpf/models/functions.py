@@ -11,6 +11,7 @@ from ..backend.device_sync import can_read
 from ..backend.generators import as_global, current_generator, default_generator
 from ..backend.internals import tree_leaves, tree_map_only, version_of
 from ..backend.validation import is_rejection
+from ..backend.widening import in_float64, is_about_dtypes
 from ..numerics.derivatives import Mode, common_mode
 from ..numerics.layout import Layout, nested
 from .arrays import Array, Stamp, accepts
@@ -41,6 +42,7 @@ class UserFunction(nn.Module):
     """
 
     is_known = writes = draws = scores = False
+    is_narrow = False  # Whether it has refused float64 states, since it holds float32 tensors.
     # What `inspection` finds out:
     form: Form = "expanded"
     traits: Traits | None = None
@@ -120,25 +122,37 @@ class UserFunction(nn.Module):
 
     def _called(self, args: list[Any]) -> Any:
         if torch.compiler.is_compiling():
-            return self.fn(*args)
+            return self._typed(*args)
         try:
-            return self.fn(*args) if self.is_known and not self.draws else self._watched(args)
+            return self._typed(*args) if self.is_known and not self.draws else self._watched(args)
         except REFUSALS as error:
             if not is_rejection(error):
                 self._explain(error, args)
             raise
 
+    def _typed(self, x: Tensor, *rest: Any) -> Any:
+        if x.dtype != torch.float64:
+            return self.fn(x, *rest)
+        if not self.is_narrow:
+            try:
+                return self.fn(x, *rest)
+            except (RuntimeError, ValueError) as error:
+                if not is_about_dtypes(error):
+                    raise
+        self.is_narrow = True
+        return in_float64(self.fn, x, *rest)
+
     def _watched(self, args: list[Any]) -> Any:
         with as_global(current_generator()):
             if self.is_known or not can_read(args[0]) or args[0].is_inference():
-                return self.fn(*args)
+                return self._typed(*args)
             tensors = tree_leaves(args)
             generator, versions = (
                 default_generator(args[0].device),
                 [version_of(v) for v in tensors],
             )
             before = generator.get_state()
-            value = self.fn(*args)
+            value = self._typed(*args)
             self.draws |= not torch.equal(before, generator.get_state())
         self.writes |= versions != [version_of(v) for v in tensors]
         self.is_known = True
@@ -151,7 +165,7 @@ class UserFunction(nn.Module):
                 return value[(0,) * (args[0].ndim - 1)][(None,) * axes].detach().clone()
 
             with suppress(*REFUSALS), torch.random.fork_rng([]):
-                self.fn(*tree_map_only(Tensor, one, args))
+                self._typed(*tree_map_only(Tensor, one, args))
                 return True
             return False
 

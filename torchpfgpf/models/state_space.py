@@ -1,6 +1,6 @@
 """A state-space model:  x_0 ~ prior,  x_t ~ transition(x_{t-1}),  z_t ~ observation(x_t)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from itertools import chain
 from typing import Any
@@ -16,6 +16,7 @@ from ..backend.precision import full_precision, precise_backward
 from ..numerics.layout import Layout, nested
 from .arrays import Array, Stamp
 from .distributions import tensors
+from .dtypes import working_dtype
 from .functions import UserFunction
 from .inspection import get_to_know
 from .observation import BaseObservation
@@ -24,7 +25,7 @@ from .prior import DistributionPrior, Gaussian
 from .sensors import ObservationDict
 from .structure import Structured, flat_series
 from .transition import BaseTransition
-from .values import ArrayLike, as_tensor, indices, narrowed, positive_int
+from .values import ArrayLike, as_tensor, indices, positive_int
 
 HALF_PRECISION = (
     "Half precision has three digits, which rounds readings and covariances. Keep the filter and "
@@ -60,6 +61,7 @@ class StateSpaceModel(nn.Module):
     period: tuple[float | None, ...] | None = None
     autocast = False
     _has_warned = False
+    _is_narrowed = False  # Whether the caller has asked for float32, by `.float()` or `.to()`.
     _stamps: tuple[Stamp, ...] = ()  # See `watch_hidden`.
     _batch: int | None = None  # The one batch size that a function fits, if it fits only one.
 
@@ -147,6 +149,13 @@ class StateSpaceModel(nn.Module):
     def device(self) -> torch.device:
         return self.template.device
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "StateSpaceModel":
+        # A mere move keeps both of these dtypes.
+        found = {fn(torch.empty(0, dtype=v, device="cpu")).dtype for v in (torch.half, torch.float)}
+        if len(found) == 1:
+            self._is_narrowed = found != {torch.float64}
+        return super()._apply(fn, recurse)
+
     def _decays(self) -> dict[nn.Parameter, float]:
         """The weights that the default optimiser is to shrink, and how fast."""
         return {}
@@ -194,7 +203,7 @@ class StateSpaceModel(nn.Module):
                 "must take (x, u)"
             )
         for weight in self._network_weights():
-            if weight.dtype != dtype:
+            if weight.dtype not in (dtype, torch.float32):
                 raise TypeError(
                     f"the data are {dtype}, but a network in the model is {weight.dtype}; "
                     "convert one of them with .to()"
@@ -221,7 +230,8 @@ class StateSpaceModel(nn.Module):
         if batch_size is None and self.prior.batch_size > 1:
             batch_size = self.prior.batch_size
         batch = 1 if batch_size is None else positive_int(batch_size, "batch_size")
-        like = torch.empty(batch, 1, 1, dtype=self.dtype, device=self.device)
+        dtype = working_dtype(self, self.dtype, None, u)
+        like = torch.empty(batch, 1, 1, dtype=dtype, device=self.device)
         self._check_call(batch, like.dtype, u is not None)
         u = None if u is None else batch_inputs(u, batch, num_steps, like)
         needed = 4 * batch * num_steps * self.state_size * like.element_size()
@@ -281,4 +291,4 @@ def batch_inputs(inputs: ArrayLike, batch: int, steps: int, like: Tensor) -> Ten
             f"`inputs` must have shape ({steps}, U) or ({batch}, {steps}, U), not "
             f"{tuple(given.shape)}"
         )
-    return narrowed(u, like, "inputs").expand(batch, -1, -1)
+    return u.to(like).expand(batch, -1, -1)

@@ -2,7 +2,6 @@
 
 import operator
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,8 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..backend.device_sync import reads_are_free
-from ..errors import FilterWarning
 from ..numerics.angles import Angles
 
 # Rounding matters once it is this share of a difference, or of a noise's standard deviation.
@@ -102,29 +99,3 @@ def difference(a: Tensor, b: Tensor, angles: Sequence[int] | None) -> Tensor:
 def default_device() -> torch.device:
     """That of a ``with torch.device(...)`` block too."""
     return torch.empty(0).device
-
-
-def narrowed(value: Tensor, like: Tensor, name: str) -> Tensor:
-    """Data ``value`` [..., T, n] in the dtype and on the device of ``like``, with a warning if that
-    blurs the differences between its steps, or between its columns."""
-    if value.dtype == torch.float64 != like.dtype and reads_are_free(value) and value.numel() > 1:
-        exact = value.detach().numpy()
-        with np.errstate(all="ignore"):
-            lost = exact.astype(np.float32) - exact
-            for axis in range(max(exact.ndim - 3, 0), exact.ndim) if lost.any() else ():
-                shares = np.abs(np.diff(lost, axis=axis) / np.diff(exact, axis=axis))
-                pairs, blurred = np.isfinite(shares), (shares > BLUR) & np.isfinite(shares)
-                others = tuple(range(exact.ndim - 1))
-                if (2 * blurred.sum(others) > pairs.sum(others)).any():
-                    warn_of_rounding(name)
-                    break
-    return value.to(like.device, like.dtype)
-
-
-def warn_of_rounding(name: str) -> None:
-    warnings.warn(
-        f"float32 has too few digits for `{name}`, and rounds away differences that matter. Call "
-        ".double() on the filter and pass float64 data, or subtract an offset first",
-        FilterWarning,
-        stacklevel=2,
-    )

@@ -98,7 +98,8 @@ class EncoderProposal(Proposal):
             missing = torch.zeros_like(z) if present is None else ~present[:, 0]
             pull, precision = self.encoder(z, missing, centre)
         else:
-            code = self.encoder(nested(z, likelihood.sensors.layout, typed=True))
+            dtype = next((v.dtype for v in self.encoder.parameters()), z.dtype)
+            code = self.encoder(nested(z.to(dtype), likelihood.sensors.layout, typed=True))
             code = torch.cat(list(code), -1) if isinstance(code, (tuple, list)) else code
             if code.shape != (len(z), 2 * size):
                 raise ValueError(

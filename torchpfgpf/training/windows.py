@@ -10,9 +10,10 @@ from ..filters.base import Filter
 from ..loop import arguments
 from ..loop.results import FilterResult
 from ..loop.state import FilterState
+from ..models.dtypes import array_dtype, working_dtype
 from ..models.state_space import StateSpaceModel, batch_inputs
 from ..models.structure import Layouts, flat_series, with_layouts
-from ..models.values import as_tensor, difference, narrowed
+from ..models.values import as_tensor, difference
 from .seeds import checksum
 
 _KEYS = ("z", "inputs", "lengths", "states", "starts", "index")
@@ -49,16 +50,18 @@ def as_dict(batch: Any) -> dict[str, Any]:
 
 
 def in_dtype(batch: dict[str, Any], model: StateSpaceModel) -> dict[str, Any]:
-    """The batch without float64, unless the model has that dtype."""
-
-    def convert(name: str, value: Any) -> Any:
-        if not isinstance(value, Tensor) or value.dtype != torch.float64:
-            return value
-        if name == "z" and model.device == value.device:
-            return arguments.in_dtype(model, value, model.dtype)
-        return narrowed(value, value.new_empty(0, dtype=model.dtype), name)
-
-    return {name: convert(name, value) for name, value in batch.items()}
+    """The batch in the dtype that the filter is to compute in."""
+    z, inputs = (
+        v if isinstance(v := batch.get(name), Tensor) else None for name in ("z", "inputs")
+    )
+    dtype = array_dtype(model) if z is not None and z.dtype == torch.float64 else model.dtype
+    dtype = working_dtype(model, dtype, z, inputs)
+    return {
+        name: value.to(dtype)
+        if isinstance(value, Tensor) and (value is z or value.dtype == torch.float64)
+        else value
+        for name, value in batch.items()
+    }
 
 
 def num_steps(batch: Any) -> int:
@@ -103,7 +106,7 @@ class Window(NamedTuple):
         """From a tensor of observations, or a dictionary as `SequenceData` makes."""
         batch = in_dtype(as_dict(batch), model)
         layouts = batch.get("layouts", (None, None))
-        given = with_layouts(layouts, batch["z"].to(model.dtype), batch.get("inputs"))
+        given = with_layouts(layouts, batch["z"], batch.get("inputs"))
         data = arguments.sequences(model, *given, batch.get("lengths"))
         time = torch.arange(data.z.shape[1], device=data.z.device).expand(data.z.shape[:2])
         if (
