@@ -79,3 +79,28 @@ def test_a_far_reading_is_mended_in_each_way_named():
     models = gaussian_model(cov=1e3), gaussian_model(r=1e3), heavy
     means = [float(quietly(pf.PFGPF(model), [30.0]).mean) for model in models]
     assert means == pytest.approx([30, 0.03, 0.13], abs=0.05)
+
+
+def test_a_training_loop_hears_of_each_kind_once():
+    model = pf.StateSpaceModel(
+        pf.Gaussian(0, 1),
+        pf.GaussianTransition(0.5, pf.LearnableCovariance(0.1)),
+        pf.GaussianObservation(1, 0.1),
+    )
+    filt, optimizer = pf.EKF(model), torch.optim.SGD(model.parameters(), 1e-9)
+    with pytest.warns(pf.FilterWarning, match="far from") as caught:
+        for step in range(6):
+            filt(100 * torch.eye(6)[step]).log_likelihood.backward()
+            optimizer.step()
+            with torch.no_grad():
+                filt(100 * torch.eye(6)[step])
+    assert len(caught) == 1
+    with torch.no_grad(), pytest.warns(pf.FilterWarning, match="far from"):
+        filt([100.0])  # The weights have come to rest.
+
+
+def test_a_user_of_the_default_is_not_told_to_try_it():
+    observation = pf.LogLikelihood(lambda x, z: 1e3 * (1e6 * (x - z)).sum(-1).round().cos())
+    model = pf.StateSpaceModel(pf.Gaussian([0.0] * 6, 1), pf.GaussianTransition(1, 1), observation)
+    with pytest.warns(pf.FilterWarning, match="collapsed.* Try more particles, and check"):
+        pf.PFGPF(model, 32)(torch.zeros(5, 6), generator=seed())

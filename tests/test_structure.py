@@ -1,5 +1,7 @@
 """Models as deep-learning users write them: images, dicts, scores and one-axis modules."""
 
+from functools import partial
+
 import pytest
 import torch
 from support import (
@@ -367,11 +369,34 @@ FITS = {
 }
 
 
-@pytest.mark.parametrize("fit", FITS)
-def test_hidden_parameters_are_named_once(fit):
+def test_in_a_loop_of_the_users_own_hidden_parameters_are_named_once():
     with pytest.warns(pf.FilterWarning, match="2 numbers.*`f`.*not being trained") as caught:
-        FITS[fit](hiding()[0])
+        FITS["loop"](hiding()[0])
     assert sum("not being trained" in str(each.message) for each in caught) == 1
+
+
+@pytest.mark.parametrize("fit", ["module", "maximum"])
+@pytest.mark.parametrize(
+    ("parts", "is_stale"),
+    [
+        (lambda phi: {"f": lambda x: phi * x}, False),
+        (lambda phi: {"cov": lambda: 1 / (1 - phi**2)}, False),
+        (lambda phi: {"f": phi.detach().requires_grad_()}, False),
+        (lambda phi: {"f": phi, "cov": 1 / (1 - phi**2)}, True),
+        (lambda phi: {"f": phi, "h": partial(torch.mul, other=phi.exp())}, True),
+    ],
+)
+def test_a_fit_refuses_a_parameter_that_it_would_leave_behind(fit, parts, is_stale):
+    given = {"cov": 1.0, "f": 0.5, "h": 1.0} | parts(nn.Parameter(torch.tensor(0.3)))
+    model = pf.StateSpaceModel(
+        pf.Gaussian(0, given["cov"]),
+        pf.GaussianTransition(given["f"], pf.LearnableCovariance(1.0)),
+        pf.GaussianObservation(given["h"], 1.0),
+    )
+    before = [weight.detach().clone() for weight in model.parameters()]
+    with pytest.raises(ValueError, match="computed from.* once" if is_stale else "leave them"):
+        FITS[fit](pf.PFGPF(model))
+    assert_close([*model.parameters()], before)
 
 
 @pytest.mark.filterwarnings("error:.*not being trained")

@@ -16,3 +16,8 @@ def renumbered(message: object, numbers: list[int]) -> str:
     return re.sub(
         r"^sequence (\d+)", lambda found: f"sequence {numbers[int(found[1])]}", str(message)
     )
+
+
+def kind_of(message: object) -> str:
+    """What stays of a ``message`` when the same trouble comes at another step or sequence."""
+    return re.sub(r"[\d.]+|sequence \d+, step \d+ .*?: ", "", str(message))[:40]

@@ -118,7 +118,7 @@ class Filter(Algorithm):
             new = call.finish().state
         if reads_are_free(data.z) or (data.z.is_cpu and torch.compiler.is_compiling()):
             new = diagnostics.reported(
-                new, new._record, old.num_steps.max() - int(half == "update")
+                self, new, new._record, old.num_steps.max() - int(half == "update")
             )
         return new if state.mean.ndim == 2 else unbatched(new)
 
@@ -272,7 +272,7 @@ class Filter(Algorithm):
             call.stepwise(call.left)
         run = call.finish()
         found = diagnostics.reported(
-            (run.state, run.columns), run.state._record, state.num_steps.min()
+            self, (run.state, run.columns), run.state._record, state.num_steps.min()
         )
         return run._replace(state=found[0], columns=found[1])
 

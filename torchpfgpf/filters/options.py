@@ -25,6 +25,11 @@ class FlowOptions(Algorithm):
     def _stops_early(self) -> bool:
         return super()._stops_early() or bool(self.joint_update)
 
+    def _remedy_for_collapse(self) -> str:
+        if not isinstance(self.flow, DefaultFlow):
+            return "Try more particles, more flow steps, or the default PFGPF"
+        return "Try more particles" + ", or leave `bounded_cost` out" * self.bounded_cost
+
     def _policy(self, proposal: Proposal | None = None, blocks: int = 1) -> Policy:
         flow = None if isinstance(self.flow, DefaultFlow) else self.flow
         anchors = self._anchors, self._anchors_given

@@ -1,8 +1,13 @@
 """What the loop asks of a filter."""
 
+import warnings
+
+import torch
 from torch import Generator, Tensor, nn
 
+from ..errors import FilterWarning, kind_of
 from ..flows.flow import LEDH, DefaultFlow
+from ..models.arrays import Stamp
 from ..models.state_space import StateSpaceModel
 from ..step.draws import DrawPlan
 from ..step.interface import Belief, Step, Update
@@ -22,10 +27,26 @@ class Algorithm(nn.Module):
     _takes_discrete_states = False
     _is_dense = True  # If not, no matrix of states is made, and a `Belief.cov` holds variances.
     _has_one_gaussian = False  # Its state then holds a square root of the covariance too.
+    # For each kind of warning: the parameters' versions when it last came, and if they had changed.
+    _warned: dict[str, tuple[int, bool]] = {}  # noqa: RUF012
 
     def advance(self, belief: Belief, step: Step) -> Update:
         """The filter's own arithmetic for one step, which a subclass supplies."""
         raise NotImplementedError
+
+    def _remedy_for_collapse(self) -> str:
+        return "Try more particles, or the default PFGPF"
+
+    def _warn(self, message: str) -> None:
+        """Of a run. While the parameters are being trained, each kind is given only once."""
+        used = [stamp.tensor for function in self.model._functions() for stamp in function.uses]
+        weights = [v for v in (*self.parameters(), *used) if v is not None]
+        now, kind = sum(Stamp(weight).version or 0 for weight in weights), kind_of(message)
+        then, was_training = self._warned.get(kind, (now, False))
+        is_training = now != then or (was_training and torch.is_grad_enabled())
+        self._warned = self._warned | {kind: (now, is_training or was_training)}
+        if not is_training:
+            warnings.warn(message, FilterWarning, stacklevel=6)
 
     def _draw_plan(self, dynamics: Dynamics, sensors: Sensors, first: bool) -> DrawPlan | None:
         """The block of draws that a step takes, unless it draws from the generator itself."""

@@ -5,7 +5,6 @@ call in which the count of steps passes a power of two.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -14,7 +13,6 @@ from torch import Generator, Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..backend.generators import drawing_from
-from ..errors import FilterWarning
 from ..models.functions import traits_of, unless_refused
 from ..models.values import BLUR
 from ..numerics.linalg import diagonal
@@ -44,7 +42,7 @@ def before_a_run(filter: Algorithm, state: FilterState) -> None:
     if any(traits.is_label for traits in traits_of(filter.model.transition)):
         raise TypeError(f"the states are labels, which have no mean. {_USE_BOOTSTRAP}")
     if message := _small_counts(filter, state.mean, state.std):
-        warnings.warn(message, FilterWarning, stacklevel=1)
+        filter._warn(message)
 
 
 class _Run(NamedTuple):
@@ -80,7 +78,7 @@ def after_a_run(
     run = _Run(filter, data.z[:, :steps], inputs, mean, std, columns.method, columns.joint, end)
     with drawing_from(Generator(mean.device).manual_seed(0)):
         for message in (text for text in _findings(run, is_scanned) if text):
-            warnings.warn(message, FilterWarning, stacklevel=5)
+            filter._warn(message)
 
 
 def _findings(run: _Run, is_scanned: bool) -> Iterator[str | None]:

@@ -15,13 +15,13 @@ from ..backend.internals import is_exporting, tree_map_only
 from ..errors import FilterError, FilterWarning
 from ..step.faults import describe
 from ..updates.modes import POOR_SUMMARY
+from .algorithm import Algorithm
 
 # The position of a warning, from 1 on, is its code, and saved states hold codes: only ever append.
 _ADVICE = {
     "collapsed": (
         "the weights collapsed onto a single particle",
-        "Try more particles, more flow steps or the default PFGPF, and check that the noise "
-        "levels are not too small.",
+        "{}, and check that the noise levels are not too small.",
     ),
     "contradicted": (
         "the observation is far from anything that the model expects",
@@ -84,7 +84,7 @@ def _rank(codes: Tensor) -> Tensor:
     )
 
 
-def report(record: Tensor, since: int = 0) -> None:
+def report(record: Tensor, since: int = 0, filter: Algorithm | None = None) -> None:
     """Raise the earliest fault; or give the earliest warning, unless it is before ``since``."""
     if record.is_meta:
         return
@@ -100,7 +100,10 @@ def report(record: Tensor, since: int = 0) -> None:
         what, advice = list(_ADVICE.values())[code - 1]
         others = f" {len(alarms)} of {len(rows)} sequences had trouble." if len(alarms) > 1 else ""
         message = f"sequence {sequence}, step {step} (counted from 0): {what}.{others} {advice}"
-        warnings.warn(message, FilterWarning, stacklevel=4)
+        if filter is None:
+            warnings.warn(message.format("Try more particles"), FilterWarning, stacklevel=4)
+        else:
+            filter._warn(message.format(filter._remedy_for_collapse()))
 
 
 # As an operator, the report stays in the caller's compiled graph and is made when that runs.
@@ -114,10 +117,10 @@ def _report_when_run(record: Tensor, since: Tensor) -> Tensor:
     return record.new_zeros(())
 
 
-def reported(tree: Any, record: Tensor, since: Tensor) -> Any:
+def reported(filter: Algorithm, tree: Any, record: Tensor, since: Tensor) -> Any:
     """`report`, and return the ``tree``. A compiler must make the report to have any of that."""
     if not torch.compiler.is_compiling():
-        report(record, 0 if since.is_meta else int(since))
+        report(record, 0 if since.is_meta else int(since), filter)
     elif not is_exporting():
         zero = torch.ops.torchpfgpf.report(record, since)
         return tree_map_only(Tensor, lambda value: value + zero, tree)

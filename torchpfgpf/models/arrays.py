@@ -13,6 +13,12 @@ from ..backend.internals import in_transform, version_of
 from ..numerics import derivatives
 from .values import ArrayLike, as_tensor, default_device
 
+STALE = (
+    "{} was computed from parameters once, when the model was built, and does not follow them. "
+    "Compute it in a callable, which is read afresh at each call, as in "
+    "Gaussian(0, lambda: 1 / (1 - phi**2)); or build the model anew for each step"
+)
+
 
 class Stamp:
     """Tells whether a tensor is still the one that something was worked out from."""
@@ -134,11 +140,7 @@ class Origin:
 
     def __init__(self, tensor: Tensor, name: str) -> None:
         self.tensor, self.is_used = tensor, [False]
-        self.advice = (
-            f"`{name}` was computed from parameters once, when the model was built, and does not "
-            "follow them. Give a callable, which is read afresh at each call, as in "
-            "Gaussian(0, lambda: 1 / (1 - phi**2)); or build the model anew for each step"
-        )
+        self.advice = STALE.format(f"`{name}`")
         self.leaves: list[Stamp] = []
         if torch.compiler.is_compiling():
             return

@@ -23,14 +23,12 @@ from ..errors import FilterWarning
 from ..filters.base import Filter
 from ..loop import arguments
 from ..models.functions import unless_refused
-from ..models.hidden import warn_of_hidden
-from ..models.inspection import get_to_know
 from ..models.structure import Structured
 from ..models.values import ArrayLike, positive_int
 from ..numerics.trees import each
 from .curvature import MOST_REFITS, Curvature, Point
 from .gradient_checkpointing import Batches
-from .objective import first_warning
+from .objective import each_kind_once, require_listed_for
 from .report import Fit, free_directions, reported
 
 # The curvature costs an evaluation for each number, so a network is better off with FilterModule.
@@ -144,9 +142,7 @@ def maximised(
         raise ValueError("`z` holds no observation")
     with arguments.running(data, generator):
         seed = int(torch.randint(2**31, (), generator=generator, device=data.z.device))
-        first = [v if v is None else v[:, 0].nan_to_num(1.0) for v in (data.inputs, data.z)]
-        get_to_know(filter.model, filter.initial_state(len(data.z)).mean.to(data.z), *first)
-    warn_of_hidden(filter.model)
+    require_listed_for(filter, data)
     budget = positive_int(max_evaluations, "max_evaluations")
     with warnings.catch_warnings(action="ignore", category=FilterWarning):
         shooting = Batches(filter, [each(Tensor.detach, part) for part in parts], weights, seed)
@@ -167,7 +163,7 @@ def maximised(
             best, curvature = _search(surface, surface.noted(surface.first, total, slope))
             surface.place(best.x)
             totals = shooting.redrawn(range(1, _REPEATS))
-        with first_warning([]):
+        with each_kind_once(filter, set()):
             totals = np.append(totals, shooting.redrawn(range(_REPEATS, _REPEATS + 1)))
     except BaseException:
         surface.place(surface.first)

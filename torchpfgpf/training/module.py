@@ -19,7 +19,7 @@ from ..sysid.neural_system import NeuralSystem
 from . import checkpoint as stored
 from .defaults import adam as _adam  # A config that --print_config wrote may name it here.
 from .loader import Cursor, Wrapper
-from .objective import Loss, WindowScore, first_warning, scored
+from .objective import Loss, WindowScore, each_kind_once, require_listed_for, scored
 from .seeds import mixed
 from .skipping import Skipping
 from .start_guard import StartGuard
@@ -101,7 +101,7 @@ class FilterModule(Skipping):
         self.seed = torch.initial_seed() if seed is None else positive_int(seed, "seed", 0)
         self.skipped_batches = self._windows_seen = 0
         self._cursor, self._starts = Cursor(), Starts()
-        self._warned: list[Warning | str] = []
+        self._warned = set()
         self._place, self._is_new = Place(), False
 
     def forward(self, *args: Any, **kwargs: Any) -> FilterResult:
@@ -117,7 +117,7 @@ class FilterModule(Skipping):
         return Generator(self.device).manual_seed(mixed(self.seed, self.global_rank, *purpose))
 
     def _score(self, window: Window, state: Any, generator: Generator) -> WindowScore:
-        with first_warning(self._warned):  # A model in training is often wrong.
+        with each_kind_once(self.filter, self._warned):  # A model in training is often wrong.
             return scored(self.filter, self.loss, self.horizon, window, state, generator)
 
     def _log(self, stage: str, totals: Totals) -> None:
@@ -174,7 +174,6 @@ class FilterModule(Skipping):
                 loss, self._cause = torch.nan * self._anchor(rows=1), str(error)
         self._loss = loss.detach()
         if is_new:
-            self._check_hidden()
             self._starts.end(self, batch, None if score is None else score.result.state)
             self._log("train", score.totals if score and loss.isfinite() else self._nothing(window))
         # `lr_find` stops at four times the least loss, which for a negative one is at once.
@@ -195,10 +194,8 @@ class FilterModule(Skipping):
 
     def _require_gradient(self, window: Window) -> None:
         """Before the first update, refuse a weight of the model that could never be trained."""
-        held = {
-            id(p) for own in self.trainer.optimizers for g in own.param_groups for p in g["params"]
-        }
-        weights = {name: p for name, p in trained(self.filter.model).items() if id(p) in held}
+        held = {p for own in self.trainer.optimizers for g in own.param_groups for p in g["params"]}
+        weights = {name: p for name, p in trained(self.filter.model).items() if p in held}
 
         def evaluate() -> Point:
             found = scored(self.filter, self.loss, self.horizon, window, None, self._generator(2))
@@ -206,6 +203,8 @@ class FilterModule(Skipping):
 
         with warnings.catch_warnings(action="ignore", category=FilterWarning):
             try:
+                if self.learn != "proposal":
+                    require_listed_for(self.filter, window.sequences(), held)
                 start = evaluate() if weights else (0.0, [])
             except FilterError:
                 return  # This batch will be skipped, and the next one serves.
@@ -234,7 +233,7 @@ class FilterModule(Skipping):
         except FilterError as error:
             if not self._is_fitting():
                 raise
-            self._count_skipped(f"skipped batch {index} of the validation: {error}")
+            self._count_skipped(f"{index} of the validation", error)
             starts.end(self, batch, None)
             return self._nothing(window)
         starts.end(self, batch, score.result.state)
@@ -257,7 +256,7 @@ class FilterModule(Skipping):
         """The batch's ``mean``, ``std``, ``log_likelihood``, ``ess`` and ``lengths``."""
         window = Window.of(batch, self.filter.model)
         generator = self._generator(1, batch_index)
-        with first_warning(self._warned):
+        with each_kind_once(self.filter, self._warned):
             result = window.filtered(self.filter, None, generator)
         found = {name: getattr(result, name) for name in ("mean", "std", "log_likelihood", "ess")}
         return {**found, "lengths": window.lengths}

@@ -1,21 +1,24 @@
 """What a window costs."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from ..errors import FilterWarning
+from ..errors import FilterWarning, kind_of
 from ..filters.base import Filter
+from ..loop.arguments import Sequences
 from ..loop.results import FilterResult
 from ..loop.state import FilterState
+from ..models.hidden import require_listed
 from .horizon import forecast_likelihood
 from .windows import Totals, Window
 
 Loss = Literal["likelihood", "mse"]
+_FIRST_STEPS = 3
 
 
 class WindowScore(NamedTuple):
@@ -28,17 +31,29 @@ class WindowScore(NamedTuple):
         return total / count.clamp(min=1)
 
 
+def require_listed_for(filter: Filter, data: Sequences, known: Iterable[Tensor] = ()) -> None:
+    """Refuse a model with a parameter that a fit would leave behind. The first steps show that."""
+    given = data.between(0, _FIRST_STEPS).map(Tensor.detach).as_given()
+
+    def evaluate() -> Tensor:
+        found = filter(*given, Generator(data.z.device).manual_seed(0), parallel=False)
+        return found.log_likelihood.sum() + found.mean.sum()
+
+    with torch.enable_grad(), warnings.catch_warnings(action="ignore", category=FilterWarning):
+        require_listed(filter.model, evaluate, [*filter.parameters(), *known])
+
+
 @contextmanager
-def first_warning(given: list[Warning | str]) -> Iterator[None]:
-    """Let a filter's warning through only while none has been ``given``, and note it there."""
+def each_kind_once(filter: Filter, given: set[str]) -> Iterator[None]:
+    """Let a filter's warning through only if its kind is not among those ``given``, and add it."""
+    filter._warned = {}  # Its own count includes the runs whose warnings a fit ignores.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FilterWarning)
         yield
     for warning in caught:
-        if warning.category is not FilterWarning or not given:
+        if warning.category is not FilterWarning or kind_of(warning.message) not in given:
             warnings.warn(warning.message, stacklevel=1)
-        if warning.category is FilterWarning and not given:
-            given.append(warning.message)
+        given.add(kind_of(warning.message))
 
 
 def scored(

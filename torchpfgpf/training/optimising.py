@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from ..filters.base import Filter
-from ..models.hidden import ADVICE, warn_of_hidden
+from ..models.hidden import ADVICE
 from .checkpoint import rebuilt
 from .defaults import HORIZON_NORM, HORIZON_RATE, adam, fading
 
@@ -55,12 +55,6 @@ class Optimising(LightningModule):
         # Lightning would need to be told now whether there will be a validation loss.
         timing = {"interval": interval, "reduce_on_plateau": False}
         return [optimizer], [{"scheduler": make_scheduler(optimizer), **timing}]
-
-    def _check_hidden(self) -> None:
-        """Once the model's functions have been called, it is known which parameters they use."""
-        if self.learn != "proposal":
-            groups = [group for each in self.trainer.optimizers for group in each.param_groups]
-            warn_of_hidden(self.filter.model, [p for group in groups for p in group["params"]])
 
     def _is_guided(self) -> bool:
         return self.horizon is not None and self.make_optimizer is adam

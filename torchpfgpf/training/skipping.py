@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..errors import kind_of
 from .optimising import Optimising
 from .starts import Starts
 from .windows import Place
@@ -20,6 +21,7 @@ class Skipping(Optimising):
     """A base of `FilterModule`. A failed step has a NaN loss, which so reaches all ranks."""
 
     skipped_batches: int
+    _warned: set[str]  # The kinds of warning that have been given.
     _starts: Starts
     _place: Place
     _loss: Tensor  # The latest, before any scaling.
@@ -28,15 +30,18 @@ class Skipping(Optimising):
     _has_gradient = False  # Whether a good window has added to it since the last update.
     _has_stepped = False  # In this epoch.
 
-    def _count_skipped(self, message: str) -> None:
+    def _count_skipped(self, which: str, cause: object) -> None:
         self.skipped_batches += 1
-        warnings.warn(message, RuntimeWarning, stacklevel=1)
+        if (kind := kind_of(which) + kind_of(cause)) not in self._warned:
+            self._warned.add(kind)
+            message = f"skipped batch {which}: {cause}. `skipped_batches` counts the later ones"
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
 
     def _skip(self) -> None:
         cause = self._cause or "its loss or gradient is not finite"
         self._is_skipping = self._starts.is_lost = True
         self._cause = ""
-        self._count_skipped(f"skipped batch from step {self._place.first} on: {cause}")
+        self._count_skipped(f"from step {self._place.first} on", cause)
 
     def _is_finite(self) -> bool:
         gradients = [weight.grad for weight in self._trained() if weight.grad is not None]

@@ -135,6 +135,10 @@ class Window(NamedTuple):
         # A sequence that has ended takes one step with nothing observed, which is not scored.
         return self.active.sum(-1).clamp(min=1)
 
+    def sequences(self) -> arguments.Sequences:
+        own = self._own()
+        return arguments.Sequences(own.z, own.inputs, own.active, own.z.shape, self.layouts)
+
     def _own(self) -> "Window":
         z, inputs, active, scored, states = (
             v if v is None else v[:, : self.size] for v in self[:5]
