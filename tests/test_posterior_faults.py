@@ -246,7 +246,7 @@ def test_a_jump_in_the_state(move, z):
 @pytest.mark.parametrize("kind", [pf.EKF, pf.GPF])
 def test_a_filter_that_cannot_follow_jumps_says_so(kind):
     move = pf.Transition(lambda x: td.Cauchy(x, 0.1))
-    with pytest.warns(pf.FilterWarning, match="no variance.*joint_update=True"):
+    with pytest.warns(pf.FilterWarning, match="no variance.*default PFGPF"):
         kind(pf.StateSpaceModel(pf.Gaussian(0, 0.01), move, pf.GaussianObservation(1, 0.04)))([0.1])
 
 

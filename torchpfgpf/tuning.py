@@ -136,10 +136,25 @@ class JointConstants:
     inflation: float = 3.0
 
 
+@dataclass(frozen=True)
+class JumpConstants:
+    # Each of the three grids for a coordinate's noise has so many.
+    nodes: int = 32
+    # The readings say nothing of a noise if they add less than this share to its precision.
+    faintest: float = 1e-4
+    # Noise is a jump once its square is so many times what was expected.
+    clear: float = 4.0
+    # The update is made again while the logarithm of a site's variance moves by so much.
+    settled: float = 0.2
+    # The most that a joint noise's scale grows in one round.
+    most_growth: float = 1e4
+
+
 policy, gaussian, flow, variational = (
     PolicyConstants(),
     GaussianConstants(),
     FlowConstants(),
     VariationalConstants(),
 )
-mixture, sites, joint = MixtureConstants(), SitesConstants(), JointConstants()
+mixture, sites = MixtureConstants(), SitesConstants()
+joint, jumps = JointConstants(), JumpConstants()

@@ -25,6 +25,10 @@ class FlowOptions(Algorithm):
     def _stops_early(self) -> bool:
         return super()._stops_early() or bool(self.joint_update)
 
+    def _follows_jumps(self) -> bool:
+        is_free = isinstance(self.flow, DefaultFlow) and (self.model.exchangeable or 1) == 1
+        return is_free and not self.bounded_cost if self.joint_update is None else self.joint_update
+
     def _remedy_for_collapse(self) -> str:
         if not isinstance(self.flow, DefaultFlow):
             return "Try more particles, more flow steps, or the default PFGPF"

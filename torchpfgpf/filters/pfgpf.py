@@ -18,6 +18,7 @@ from ..step.retry import retry_unless
 from ..updates import ensemble, predict
 from ..updates.gradient import Gradient, checked_gradient
 from ..updates.importance import by_encoder, weigh
+from ..updates.jumps import followed
 from ..updates.kalman import Kalman, checked_kalman
 from ..updates.policy import Policy
 from .gaussian_base import GaussianFilter
@@ -149,28 +150,36 @@ class PFGPF(FlowOptions, GPF):
         update = observe(step, step.whitened(prediction))
         update = prediction.updated(step, update, self.num_particles)
 
-        # As far as f is nonlinear, blend in the joint update of the last state and this one.
         found = prediction.nonlinearity
-        if found is None or (plan := policy.joint_share(step, found, update)) is None:
+        if found is None:
+            return update.with_proposal_gradient()
+
+        # Many states have too few paths to find a jump in the noise, so correct for its shape.
+        regression, jump = found.regression, None
+        if policy.follows_jumps(step, found):
+            update, regression, jump = followed(
+                step, update, found, self._observe, self.num_particles
+            )
+
+        # As far as f is nonlinear, blend in the joint update of the last state and this one.
+        if (plan := policy.joint_share(step, found, update)) is None:
             return update.with_proposal_gradient()
         share, inflation = plan
-        share = step.likelihood.where_seen(share)
-        update = retry_unless(
-            step, update, share == 0, self._joint, update, found.regression, share
-        )
+        share = step.likelihood.where_seen(share if jump is None else share * (1 - jump))
+        update = retry_unless(step, update, share == 0, self._joint, update, regression, share)
 
         # The rest of its nonlinearity inflates the covariance.
         cov = update.cov if inflation is None else update.cov + inflation
         return update._replace(cov=cov).with_proposal_gradient()
 
+    def _observe(self, step: Step, prediction: Prediction) -> Update:
+        update = self._own_policy().updater(step.likelihood.sensors)(
+            step, step.whitened(prediction)
+        )
+        return prediction.updated(step, update, self.num_particles)
+
     def _joint(self, step: Step, update: Update, regression: Regression, share: Tensor) -> Update:
-        policy = self._own_policy()
-
-        def observe(step: Step, prediction: Prediction) -> Update:
-            found = policy.updater(step.likelihood.sensors)(step, step.whitened(prediction))
-            return prediction.updated(step, found, self.num_particles)
-
-        return policy.joint(step, update, regression, share, observe).update
+        return self._own_policy().joint(step, update, regression, share, self._observe).update
 
     def _own_policy(self) -> Policy:
         return self._policy(self.proposal, self.model.exchangeable or 1)

@@ -28,6 +28,7 @@ from ..updates import predict
 from ..updates.gaussian_sum import Bank, possible, regrouped, torn
 from ..updates.gradient import Gradient, checked_gradient
 from ..updates.importance import WeightedSample
+from ..updates.jumps import followed
 from .base import Filter
 from .options import FlowOptions
 
@@ -127,13 +128,20 @@ class PFGSPF(FlowOptions, Filter):
         if (nonlinearity := prediction.nonlinearity) is None:
             return bank
 
-        # Where f bends for a member that matters, weigh all their paths through it, and split.
+        # Where the noise has jumped, each member follows it alone.
         own = blank if sample is None else self._own(step, prediction, sample)
-        if (plan := self._policy().joint_share(step, nonlinearity, own)) is None:
+        policy, regression = self._policy(), nonlinearity.regression
+        calm: Tensor | float = 1.0
+        if sample is not None and policy.follows_jumps(step, nonlinearity):
+            own, regression, jump = followed(step, own, nonlinearity, self._own, self.num_particles)
+            calm = 1 - jump.view(-1, count).amax(-1).repeat_interleave(count)
+            bank = each(partial(select, calm == 0), Bank.of(prior, own, count), bank)
+
+        # Where f bends for a member that matters, weigh all their paths through it, and split.
+        if (plan := policy.joint_share(step, nonlinearity, own)) is None:
             return bank
-        share = plan[0] * (prior.detach().exp() * self.num_particles).clamp(max=1)
+        share = plan[0] * calm * (prior.detach().exp() * self.num_particles).clamp(max=1)
         share = share.view(-1, count).amax(-1).repeat_interleave(count)
-        regression = nonlinearity.regression
         return retry_unless(
             step, bank, share == 0, self._joint, bank, prior, own, regression, share
         )

@@ -34,6 +34,10 @@ class Algorithm(nn.Module):
         """The filter's own arithmetic for one step, which a subclass supplies."""
         raise NotImplementedError
 
+    def _follows_jumps(self) -> bool:
+        """Whether it takes the process noise as it is, and not as a Gaussian."""
+        return self._carries_the_prior
+
     def _remedy_for_collapse(self) -> str:
         return "Try more particles, or the default PFGPF"
 

@@ -52,7 +52,6 @@ class _Run(NamedTuple):
     mean: Tensor  # [B, 1 + T, D]; with the belief that it started from
     std: Tensor
     method: Tensor
-    joint: Tensor
     end: FilterState
 
     def inputs_at(self, step: int) -> Tensor | None:
@@ -75,7 +74,7 @@ def after_a_run(
     steps, (mean, std, _) = columns.mean.shape[1], columns.moments()
     mean, std = (torch.cat([a[:, None], b], 1) for a, b in ((start.mean, mean), (start.std, std)))
     inputs = None if data.inputs is None else filled(data.inputs[:, :steps])
-    run = _Run(filter, data.z[:, :steps], inputs, mean, std, columns.method, columns.joint, end)
+    run = _Run(filter, data.z[:, :steps], inputs, mean, std, columns.method, end)
     with drawing_from(Generator(mean.device).manual_seed(0)):
         for message in (text for text in _findings(run, is_scanned) if text):
             filter._warn(message)
@@ -101,11 +100,11 @@ def _small_counts(filter: Algorithm, mean: Tensor, std: Tensor) -> str | None:
 
 def _heavy_noise(run: _Run) -> str | None:
     has_variance = all(traits.has_variance for traits in traits_of(run.filter.model.transition))
-    if has_variance or run.filter._carries_the_prior or run.joint.any():
+    if has_variance or run.filter._follows_jumps():
         return None
     return (
         "the transition's noise has no variance, and a Gaussian for its bulk misses its jumps. Use "
-        "PFGPF with joint_update=True, or BootstrapFilter"
+        "the default PFGPF, or BootstrapFilter"
     )
 
 

@@ -264,6 +264,17 @@ class Policy(NamedTuple):
 
     # How much of the joint update?
 
+    def follows_jumps(self, step: Step, found: Nonlinearity) -> bool:
+        """Whether the noise's shape needs `jumps`, since the joint update's paths would miss it."""
+        is_wanted = self.joint_update or (self.joint_update is None and self._may_join(step))
+        is_large = step.dynamics.size > tuning.policy.few
+        return bool(is_wanted) and is_large and found.is_shaped and found.residual is not None
+
+    def _may_join(self, step: Step) -> bool:
+        """Paths cannot tell relabellings apart."""
+        is_free = self.flow is None and self.blocks == 1
+        return is_free and not self.is_bounded(step.likelihood.sensors)
+
     def joint_share(
         self, step: Step, found: Nonlinearity, update: Update
     ) -> tuple[Tensor, Tensor | None] | None:
@@ -271,11 +282,8 @@ class Policy(NamedTuple):
         None where the ordinary ``update`` is all there is to do."""
         if self.joint_update:
             return torch.ones_like(update.nis), None
-        # A simulator's residual cannot be told from its noise, nor can paths tell relabellings.
-        if self.flow is not None or found.residual is None or self.blocks > 1:
-            return None
-        if self.is_bounded(step.likelihood.sensors):
-            return None
+        if found.residual is None or not self._may_join(step):
+            return None  # A simulator's residual cannot be told from its noise.
         return nonlinearity.share(step, found, update, may_join=self.joint_update is None)
 
     def joint(
