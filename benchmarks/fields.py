@@ -79,7 +79,7 @@ def inflation(args: Namespace) -> None:
     }
     rules = {
         "adaptive": adaptive,
-        "no gain": lambda weights, share, memory: adaptive(weights, 0 * share, memory),
+        "no gain": lambda found, share, memory: adaptive(found, 0 * share, memory),
         **{
             str(factor): lambda _, share, memory, factor=factor: (0 * share + factor, memory)
             for factor in (1.0, 1.03, 1.1, 1.3)

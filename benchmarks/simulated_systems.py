@@ -76,3 +76,65 @@ def basins(rng: Generator) -> Recording:
 
 
 SYSTEMS = {make.__name__: make for make in (carriage, circuit, belt, heater, plant, basins)}
+
+
+def valve(rng: Generator) -> Recording:
+    """A crane's oil pressure: a valve with a dead band fills a resonant, leaking cylinder."""
+    u = signal.lfilter([0.5], [1, -0.5], _held(rng, 512, 16) * _held(rng, 512, 40), axis=0)
+    flow = np.tanh(5 * np.sign(u) * (abs(u) - 0.05).clip(0))[:, 0]
+    swing = signal.lfilter([0, 1, -1], np.poly(0.96 * np.exp([0.3j, -0.3j])).real, flow)
+    return _noisy(rng, 0.5 * swing + signal.lfilter([0, 0.06], [1, -0.97], flow), 0.05), u
+
+
+def duffing(rng: Generator) -> Recording:
+    """A spring that stiffens."""
+    u, place, speed, places = 1.5 * _held(rng, 400, 3), 0.0, 0.0, []
+    for force in u[:, 0]:
+        for _ in range(10):
+            speed += 0.05 * (force - 0.4 * speed - place - place**3)
+            place += 0.05 * speed
+        places.append(place)
+    return _noisy(rng, np.array(places), 0.05), u
+
+
+def reactor(rng: Generator) -> Recording:
+    """Van de Vusse's, whose gain changes sign with the flow."""
+    u, a, b, levels = 1.1 + _held(rng, 300, 8), 0.4, 0.15, []
+    for flow in u[:, 0]:
+        for _ in range(5):
+            a, b = a + 0.06 * (flow * (1 - a) - a - a * a), b + 0.06 * (a - b - flow * b)
+        levels.append(b)
+    return _noisy(rng, np.array(levels), 0.05), u
+
+
+def dryer(rng: Generator) -> Recording:
+    """Nearly linear, with a short dead time, and a draught that is not measured."""
+    u = np.sign(_held(rng, 500, 3))
+    z = signal.lfilter([0, 0, 0, 0.07, 0.04], [1, -1.28, 0.4], u[:, 0])
+    draught = signal.lfilter([0.015], [1, -0.95], rng.normal(size=500))
+    return _noisy(rng, z + 0.1 * z**2 + draught, 0.03), u
+
+
+def gauge(rng: Generator) -> Recording:
+    """A lag behind a sensor that saturates softly; 250 steps."""
+    u = 2 * _held(rng, 250, 6)
+    z = np.tanh(2 * signal.lfilter([0, 0.1, 0.08], [1, -1.3, 0.48], u[:, 0]))
+    return _noisy(rng, z, 0.08), u
+
+
+def motor(rng: Generator) -> Recording:
+    """An angle, which integrates a speed with quadratic drag and a gusty load."""
+    u, speed, speeds = _held(rng, 400, 10), 0.0, []
+    for push in u[:, 0]:
+        speed += 0.3 * (push - 0.5 * speed - 0.5 * speed * abs(speed)) + 0.01 * rng.normal()
+        speeds.append(speed)
+    return _noisy(rng, np.cumsum(speeds), 0.005), u
+
+
+def pipe(rng: Generator) -> Recording:
+    """A lag after a dead time of 25 steps."""
+    u = rng.normal(size=(400, 1))
+    return _noisy(rng, signal.lfilter([0] * 25 + [1], [1, -0.7], u[:, 0]), 0.04), u
+
+
+SHORT = {make.__name__: make for make in (valve, duffing, reactor, dryer, gauge, motor, pipe, belt)}

@@ -76,12 +76,11 @@ def test_a_field_gets_a_better_radius():
         pf.GaussianObservation(1.0, 0.1),
         locations=range(60),
     )
-    report = checked(pf.LocalFlowFilter(model, 8, 4.0), model.simulate(8, 2, generator=seed())[1])
-    assert "calibration" in report.problems and report.findings["accuracy"].status == "not checked"
-    assert report.recommended in {
-        "LocalFlowFilter(model, 8, radius=2.0)",
-        "LocalFlowFilter(model, 16, radius=4.0)",
-    }
+    z = model.simulate(8, 2, generator=seed())[1]
+    report = checked(pf.LocalFlowFilter(model, 8, 500.0), z)
+    assert report.findings["accuracy"].status == "not checked"
+    better = eval(report.recommended, {"model": model, **vars(pf)})
+    assert better.radius < 2 and "calibration" not in checked(better, z).problems
 
 
 @pytest.mark.parametrize("name", ["regimes", "a dying count"])

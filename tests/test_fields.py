@@ -28,8 +28,9 @@ def field(observation, locations, period=None, std=1.0, transition=None):
 
 
 def updated(filt, z):
-    """The members before an update by ``z``, and the state after it."""
+    """The members before an update by ``z``, and the state after it, without cross-validation."""
     before = filt.predict(filt.initial_state(), generator=seed(0))
+    before._carry["fresh"].zero_()
     return before.members, filt.update(before, z)
 
 
@@ -322,3 +323,64 @@ def test_a_diffusion_spreads_the_members_as_it_should(rate):
     filt = pf.EnKF(field(pf.GaussianObservation(1.0, 1.0), range(4), transition=transition), 2000)
     found = filt.forecast(filt.initial_state(8), 1, generator=seed(0)).states.std.square()
     assert_unbiased(found.reshape(-1), math.exp(-1.4) + 0.5 * (1 - math.exp(-1.4)) / 1.4, 1e-3)
+
+
+def drifting(size, unit=1.0, noise=0.1, **options):
+    return pf.StateSpaceModel(
+        pf.Gaussian(torch.zeros(size), 1.0),
+        pf.GaussianTransition(lambda x: 0.5 * x + 0.24 * (x.roll(1, -1) + x.roll(-1, -1)), 0.1),
+        pf.GaussianObservation(options.pop("h", 1.0), noise, **options),
+        locations=unit * torch.arange(size),
+        period=unit * size,
+    )
+
+
+@pytest.mark.parametrize("unit", [2**-8, 1024.0])
+def test_the_default_radius_follows_the_spacing(unit):
+    z = drifting(50).simulate(3, generator=seed())[1]
+    found, usual = (pf.LocalFlowFilter(drifting(50, v))(z, generator=seed()) for v in (unit, 1.0))
+    assert_close(found.mean, usual.mean, atol=1e-5, rtol=0)
+    twice = torch.cartesian_prod(torch.arange(5), torch.arange(5)).repeat(2, 1) * unit
+    model = drifting(50)
+    model = pf.StateSpaceModel(model.prior, model.transition, model.observation, locations=twice)
+    assert pf.LocalFlowFilter(model).radius == pytest.approx(6 * unit)
+
+
+@pytest.mark.parametrize("kind", [pf.LocalFlowFilter, pf.EnKF])
+@pytest.mark.parametrize(("noise", "radius"), [(0.1, 6.0), (0.1, 1.0), (1e-3, 6.0)])
+def test_a_static_variable_keeps_honest_intervals(kind, noise, radius):
+    model = pf.StateSpaceModel(
+        pf.Gaussian(torch.zeros(120), 1.0),
+        pf.GaussianTransition(
+            lambda x: x * torch.tensor([0.8] * 60 + [1] * 60), [0.36] * 60 + [0] * 60
+        ),
+        pf.GaussianObservation(lambda x: x[..., :60] + x[..., 60:], noise),
+        locations=torch.arange(60).repeat(2),
+        period=60,
+    )
+    x, z = model.simulate(100, 2, generator=seed())
+    found = kind(model, 32, radius)(z, generator=seed(1))
+    is_covered = ((found.mean - x).abs() < 1.96 * found.std)[:, -20:].double()
+    assert is_covered[..., :60].mean() > 0.85 and is_covered[..., 60:].mean() > 0.85
+    assert (found.mean - x)[:, -1, 60:].square().mean() < (0.6 if noise == 0.1 else 3)
+
+
+def test_precise_sensors_keep_honest_intervals():
+    model = pf.models.Lorenz96(60, process_std=0.1, observation_std=0.01)
+    x, z = model.simulate(60, generator=seed())
+    found = pf.LocalFlowFilter(model, 20)(z, generator=seed(1))
+    assert pf.metrics.coverage(found.mean, found.std, x)[20:].mean() > 0.88
+
+
+def test_a_moving_sensor_is_followed_or_refused():
+    def read(x, u):
+        return x.gather(-1, u.long())
+
+    model, u = drifting(100, noise=0.01, h=read), (37.0 * torch.arange(12) % 100)[:, None]
+    z = model.simulate(12, inputs=u, generator=seed())[1]
+    found, exact = pf.LocalFlowFilter(model, 64)(z, u, generator=seed()), pf.EKF(model)(z, u)
+    assert_close(read(found.mean, u), read(exact.mean, u), atol=0.1, rtol=0)
+    with pytest.raises(ValueError, match="different places in different sequences"):
+        pf.LocalFlowFilter(model)(torch.stack([z, z]), torch.stack([u, u.flip(0)]))
+    with pytest.raises(ValueError, match="away from its `locations`"):
+        pf.LocalFlowFilter(drifting(100, h=read, locations=[0]))(z, u)

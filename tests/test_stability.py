@@ -14,6 +14,7 @@ from test_training import trainer
 
 import torchpfgpf as pf
 from torchpfgpf.cli.main import main
+from torchpfgpf.localisation import analysis
 
 STORED = Path(__file__).parent / "fixtures" / "format-1"
 
@@ -126,7 +127,7 @@ def test_whole_pickles_of_the_second_release_open():
 THIRD = STORED.with_name("release-3")
 
 
-def test_whole_pickles_of_the_third_release_open():
+def test_whole_pickles_of_the_third_release_open(monkeypatch):
     """Each filter had been used, so it holds whatever that release had found out."""
     stored = torch.load(THIRD / "modules.pt", weights_only=False)
     for name, filt in stored["filters"].items():
@@ -143,6 +144,9 @@ def test_whole_pickles_of_the_third_release_open():
     assert trainer().validate(stored["module"], stored["data"], verbose=False)[0]["val/loss"] > 0
 
     field, state = stored["field"], pf.FilterState.load(THIRD / "state-LocalFlowFilter.pt")
+    # The stored means are of an update that was not cross-validated.
+    plain = analysis.cross_validated
+    monkeypatch.setattr(analysis, "cross_validated", lambda *given: plain(*given[:4], 0 * given[4]))
     found = field["filter"](field["z"][2:], generator=seed(), state=state)
     torch.testing.assert_close(found.mean, field["mean"])
 

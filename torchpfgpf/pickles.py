@@ -70,6 +70,10 @@ def ensemble_filter(state: State) -> State:
     return _renamed(state, _atlas="_neighbours")
 
 
+def carry(state: State) -> State:
+    return {"fresh": 0 * state["gain"]} | state if "gain" in state else state
+
+
 def prior(state: State) -> State:
     return _renamed(state, distribution="given", is_heavy="_is_heavy")
 

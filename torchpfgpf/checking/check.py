@@ -13,13 +13,14 @@ from torch import Generator, Tensor
 from ..backend.internals import tree_map_only
 from ..errors import renumbered
 from ..filters.base import Filter
+from ..filters.ensemble import EnKF, LocalFlowFilter
 from ..filters.particle import BootstrapFilter
 from ..loop import arguments
 from ..models.state_space import StateSpaceModel
 from ..models.structure import Structured
 from ..models.values import ArrayLike
 from . import measures
-from .choice import chosen, compared, name_of, others
+from .choice import Comparison, chosen, name_of, others
 from .exact import Exact, exact_posterior
 from .report import Candidate, Check, Finding
 from .trials import Clock, NotCheckedError, Sample, Trial, attempt, errors, squared_distances
@@ -252,35 +253,41 @@ class _Checker:
         """By the distance from the exact posterior if that is known, and else by simulated data."""
         report, exact, simulated, own = self.report, self.exact, self.simulated, self.on_simulated
         if exact is not None:
-            data, error = self.data, partial(exact.distance, self.model)
-            own = (
-                self.runs[0]._replace(seconds=min(v.seconds for v in self.runs))
-                if self.runs
-                else None
+            field = Comparison(
+                self.data, lambda v: (exact.distance(self.model, v), True), self.clock
             )
+            fastest = min((run.seconds for run in self.runs), default=0.0)
+            own = self.runs[0]._replace(seconds=fastest) if self.runs else None
             report._measure = "distance from the exact posterior"
         elif simulated is not None and own is not None:
-            data, error = simulated.data, partial(self._relative_error, simulated.states, own)
+            field = Comparison(
+                simulated.data, partial(self._score, simulated.states, own), self.clock
+            )
             report._measure = "error on simulated data, relative to yours"
         else:
             report.advice = "No filter could be compared with another here."
             return
-        names = [] if own is None else [name_of(self.filter)]
-        filters = [
-            other
-            for other in others(self.filter)
-            if name_of(other) not in names or self._has_options()
-        ]
-        found = [] if own is None else [Candidate(f"{names[0]}, yours", error(own), own.seconds)]
-        found += compared(filters, data, error, self.clock)
-        report._left_out = [
-            name_of(v) for v in filters if name_of(v) not in {c.name for c in found}
-        ]
-        name = exact and f"BootstrapFilter(model, {exact.particles})"
-        if exact and name and name not in [candidate.name for candidate in found]:
-            found.append(Candidate(name, exact.noise, exact.run.seconds))
-        report.candidates = found
-        report.recommended, report.advice = chosen(found, exact and exact.noise, own is not None)
+        yours = f"{name_of(self.filter)}, yours"
+        if own is not None:
+            field.add(yours, own)
+        if isinstance(self.filter, EnKF | LocalFlowFilter):
+            field.search_ensembles(self.filter)
+        else:
+            for other in others(self.filter):
+                if own is None or name_of(other) != name_of(self.filter) or self._has_options():
+                    field.error(other)
+        if exact is not None:
+            name = f"BootstrapFilter(model, {exact.particles})"
+            field.found.setdefault(name, Candidate(name, exact.noise, exact.run.seconds))
+        report.candidates, report._left_out = [*field.found.values()], field.left_out
+        eligible = field.eligible()
+        report.recommended, report.advice = chosen(
+            eligible, exact and exact.noise, eligible[0].name == yours
+        )
+        if report.recommended in field.too_sure:
+            report.advice += (
+                " But its intervals are too narrow too; with more `seconds`, more are tried."
+            )
         if left := [topic for topic in report.problems if topic in ("innovations", "precision")]:
             report.advice = (
                 f"Mend the problem with the {' and the '.join(left)} first. {report.advice}"
@@ -291,7 +298,9 @@ class _Checker:
         plain = (other for other in others(self.filter) if name_of(other) == name_of(self.filter))
         return any(repr(other) != repr(self.filter) for other in plain)
 
-    def _relative_error(self, states: Tensor, own: Trial, found: Trial) -> float:
-        """The root mean square, with the user's filter's as each coordinate's unit."""
+    def _score(self, states: Tensor, own: Trial, found: Trial) -> tuple[float, bool]:
+        """The root mean square error, with the user's filter's as each coordinate's unit; and
+        whether it passes the test of calibration."""
         theirs, ours = (errors(self.model, v, states).square().mean((0, 1)) for v in (found, own))
-        return float((theirs / ours).nan_to_num(1.0, 1.0).mean().sqrt())
+        is_calibrated = measures.calibration(self.model, found, states)[0].status == "ok"
+        return float((theirs / ours).nan_to_num(1.0, 1.0).mean().sqrt()), is_calibrated

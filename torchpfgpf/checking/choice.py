@@ -1,7 +1,7 @@
 """A few other filters, their errors against their costs, and which one to use."""
 
+import math
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 
 from ..filters.base import Filter
 from ..filters.ensemble import EnKF, LocalFlowFilter
@@ -13,37 +13,81 @@ from .exact import SLIGHT
 from .report import Candidate
 from .trials import Clock, NotCheckedError, Sample, Trial, attempt
 
+_MOST_DOUBLINGS = 4
+
 
 def name_of(filter: Filter) -> str:
     count = f", {filter.num_particles}" if filter.num_particles > 1 else ""
-    radius = f", radius={filter.radius}" if isinstance(filter, EnKF | LocalFlowFilter) else ""
+    radius = (
+        f", radius={filter.radius and float(f'{filter.radius:.4g}')}"
+        if isinstance(filter, EnKF | LocalFlowFilter)
+        else ""
+    )
     return f"{type(filter).__name__}(model{count}{radius})"
 
 
 def others(filter: Filter) -> Iterator[Filter]:
-    """From the cheapest on. Those for an ensemble are ensembles too."""
-    model, count = filter.model, filter.num_particles
-    if isinstance(filter, EnKF | LocalFlowFilter):
-        radii = [None] if filter.radius is None else [filter.radius * v for v in (1, 2, 0.5)]
-        yield EnKF(model, count, filter.radius)
-        yield from (LocalFlowFilter(model, count, radius) for radius in radii)
-        yield LocalFlowFilter(model, 2 * count, filter.radius)
-        return
+    """From the cheapest on."""
+    model = filter.model
     yield from (EKF(model), UKF(model), BootstrapFilter(model), PFGPF(model, 64), PFGPF(model))
     yield from (BootstrapFilter(model, 4096), PFGPF(model, 4096), PFGSPF(model))
 
 
-def compared(
-    filters: list[Filter], data: Sample, error: Callable[[Trial], float], clock: Clock
-) -> list[Candidate]:
-    """Those of the ``filters`` that can run, and have the time to."""
-    found = []
-    for filter in filters:
-        with suppress(NotCheckedError), attempt():
-            clock.run(filter, data(steps=slice(1)))  # A first call may have libraries to load.
-            trial = clock.run(filter, data)
-            found.append(Candidate(name_of(filter), error(trial), trial.seconds))
-    return found
+class Comparison:
+    """Filters on the same ``data``. ``score`` gives a run's error, and whether it is calibrated."""
+
+    def __init__(
+        self, data: Sample, score: Callable[[Trial], tuple[float, bool]], clock: Clock
+    ) -> None:
+        self.data, self.score, self.clock = data, score, clock
+        self.found: dict[str, Candidate] = {}
+        self.left_out: list[str] = []
+        self.too_sure: set[str] = set()
+
+    def add(self, name: str, trial: Trial) -> None:
+        error, is_calibrated = self.score(trial)
+        self.found[name] = Candidate(name, error, trial.seconds)
+        if not is_calibrated:
+            self.too_sure.add(name)
+
+    def error(self, filter: Filter) -> float:
+        """Infinite if it cannot run, or has no time to."""
+        if (name := name_of(filter)) not in (*self.found, *self.left_out):
+            try:
+                with attempt():  # A first call may have libraries to load.
+                    self.clock.run(filter, self.data(steps=slice(1)))
+                    self.add(name, self.clock.run(filter, self.data))
+            except NotCheckedError:
+                self.left_out.append(name)
+        return self.found[name].error if name in self.found else math.inf
+
+    def eligible(self) -> list[Candidate]:
+        """Those whose intervals hold, if there are any."""
+        sound = [v for v in self.found.values() if v.name not in self.too_sure]
+        return sound or [*self.found.values()]
+
+    def search_ensembles(self, filter: EnKF | LocalFlowFilter) -> None:
+        """Halve or double the radius while that helps; then the members, until the best holds."""
+        model, count, radius = filter.model, filter.num_particles, filter.radius
+
+        def error(radius: float | None) -> float:
+            other = LocalFlowFilter(model, count, radius)
+            own = self.found.get(f"{name_of(other)}, yours")
+            return own.error if own else self.error(other)
+
+        if model.locations is not None:
+            usual = LocalFlowFilter(model).radius
+            radius = usual if radius in (None, math.inf) else min(radius, usual, key=error)
+        for doublings in range(_MOST_DOUBLINGS + 1):
+            count = filter.num_particles * 2**doublings
+            least = error(radius)
+            for factor in (0.5, 2.0):
+                while radius and (found := error(radius * factor)) < 0.99 * least:
+                    radius, least = radius * factor, found
+            if not doublings:
+                self.error(EnKF(model, count, radius))
+            elif min(self.found.values(), key=lambda v: v.error).name not in self.too_sure:
+                return
 
 
 def chosen(candidates: list[Candidate], noise: float | None, has_own: bool) -> tuple[str, str]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from ..laws import GaussianLaw
 from ..localisation import factors
 from ..localisation.analysis import Factors, analysed
 from ..localisation.inflation import Memory, inflation
-from ..localisation.neighbour_cache import NeighbourCache
+from ..localisation.neighbour_cache import NeighbourCache, spacing
 from ..localisation.neighbourhoods import Neighbourhoods
 from ..models.state_space import StateSpaceModel
 from ..step.interface import Belief, Step, Update
@@ -21,6 +21,9 @@ from .ensemble_base import EnsembleFilter
 
 # A local likelihood is only about right, so the data contradict a model only by this factor more.
 _LEEWAY = 3.0
+_SPACINGS = 6.0  # The default radius.
+
+Radius = float | Literal["auto"] | None
 
 
 class _Transforming(EnsembleFilter):
@@ -29,8 +32,10 @@ class _Transforming(EnsembleFilter):
     _method = "flow"
     _factors: Callable[[Step, Tensor, Neighbourhoods], Factors]
 
-    def __init__(self, model: StateSpaceModel, num_members: int, radius: float | None) -> None:
+    def __init__(self, model: StateSpaceModel, num_members: int, radius: Any) -> None:
         super().__init__(model, num_members)
+        if isinstance(radius, str) and radius == "auto":
+            radius = _SPACINGS * (1 if model.locations is None else spacing(model))
         if radius is not None and np.ndim(radius):
             raise TypeError("`radius` is one number; scale the axes of the `locations` to suit it")
         if radius is not None and not (radius := float(radius)) > 0:
@@ -49,29 +54,34 @@ class _Transforming(EnsembleFilter):
 
     def carry_shapes(self) -> dict[str, tuple[int, ...]]:
         size = self.model.state_size
-        return super().carry_shapes() | {"trend": (size, self.num_members), "gain": (size,)}
+        own = {"trend": (size, self.num_members), "gain": (size,), "fresh": (size,)}
+        return super().carry_shapes() | own
 
     def _holding(self, members: Tensor) -> dict[str, Tensor]:
         memory = Memory(members.new_zeros(members.mT.shape), torch.zeros_like(members[:, 0]))
-        return super()._holding(members) | memory._asdict()
+        return super()._holding(members) | memory._asdict() | {"fresh": memory.gain + 1}
 
     def advance(self, belief: Belief, step: Step) -> Update:
-        members = _moved(step, belief.carry["members"])
+        members, noise = _moved(step, belief.carry["members"])
         mean = members.mean(1)
         anomalies = (members - mean.unsqueeze(1)).mT / math.sqrt(self.num_members - 1)
         before, zero = anomalies.square().sum(-1), mean.new_zeros(len(mean))
-        carry = belief.carry | {"members": members, "variances": before}
+        # The share of each variance that was drawn since an update last reached the state.
+        total = before.masked_fill(before == 0, 1.0)
+        fresh = (belief.carry["fresh"] + (before if noise is None else noise) / total).clamp(max=1)
+        carry = belief.carry | {"members": members, "variances": before, "fresh": fresh}
         if step.likelihood.blank:
             return Update(mean, before, zero, zero, carry=carry)
         near = self._neighbours.of(self.model, self.radius, step)
         own = self._factors(step, members, near)
-        found = analysed(anomalies.contiguous(), own, near, step.control)
+        found = analysed(anomalies.contiguous(), fresh, own, near, step.control)
         after = found.anomalies.square().sum(-1)
-        reduction = (before - after) / before.masked_fill(before == 0, 1.0)
-        factor, memory = inflation(found.weights, reduction, Memory(carry["trend"], carry["gain"]))
+        memory = Memory(carry["trend"], carry["gain"])
+        factor, memory = inflation(found, (before - after).relu() / total, memory)
         mean, scale = mean + found.shift, (factor * (self.num_members - 1)).sqrt()
         members = torch.addcmul(mean.unsqueeze(1), found.anomalies.mT, scale.unsqueeze(1))
         carry = {"members": members.contiguous(), "variances": after * factor, **memory._asdict()}
+        carry["fresh"] = fresh * (found.weights == 0).all(-1)
         log_likelihood = own.level.sum((1, 2)) + found.fit - found.log_det / 2
         nis = own.pull.square().sum((1, 2)) - 2 * found.fit if own.is_gaussian else zero
         return Update(mean, carry["variances"], log_likelihood, nis / _LEEWAY, carry=carry)
@@ -80,9 +90,10 @@ class _Transforming(EnsembleFilter):
         return f"num_members={self.num_members}, radius={self.radius!r}"
 
 
-def _moved(step: Step, members: Tensor) -> Tensor:
+def _moved(step: Step, members: Tensor) -> tuple[Tensor, Tensor | None]:
+    """With the noise's variances [B, D], if they are known."""
     if step.dynamics.is_still:
-        return members
+        return members, torch.zeros_like(members[:, 0])
     law = step.transition(members)
     moved = law.sample(step.generator)
     if isinstance(law, GaussianLaw):
@@ -92,7 +103,9 @@ def _moved(step: Step, members: Tensor) -> Tensor:
     if (angles := step.dynamics.angles) is not None:
         even = moved.new_full(moved.shape[:2], 1 / moved.shape[1])
         moved = angles.gathered(moved, even)[0]
-    return moved
+    moments = law.marginals()
+    variances = moments and moments[1].mean(1)
+    return moved, variances if variances is None else variances.nan_to_num(1e30, 1e30)
 
 
 class LocalFlowFilter(_Transforming):
@@ -105,13 +118,13 @@ class LocalFlowFilter(_Transforming):
         model: the state-space model, with ``locations``.
         num_members: the size of each sequence's ensemble.
         radius: the distance at which a reading's weight is exp(-1/2), in the units of the
-            ``locations``. None makes the filter global.
+            ``locations``; by default six times their spacing. None makes the filter global.
     """
 
     _factors = staticmethod(factors.of_likelihoods)
 
     def __init__(
-        self, model: StateSpaceModel, num_members: int = 32, radius: float | None = 6.0
+        self, model: StateSpaceModel, num_members: int = 32, radius: Radius = "auto"
     ) -> None:
         super().__init__(model, num_members, radius)
 
@@ -127,6 +140,6 @@ class EnKF(_Transforming):
     _factors = staticmethod(factors.of_moments)
 
     def __init__(
-        self, model: StateSpaceModel, num_members: int = 32, radius: float | None = None
+        self, model: StateSpaceModel, num_members: int = 32, radius: Radius = None
     ) -> None:
         super().__init__(model, num_members, radius)

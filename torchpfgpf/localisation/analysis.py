@@ -15,6 +15,7 @@ from torch import Tensor
 from ..numerics.inverse_root import inverse_root
 from ..numerics.linalg import cholesky_solve, diagonal, eye, safe_sqrt
 from ..step.control import Control
+from .cross_validation import cross_validated
 from .neighbourhoods import Group, Neighbourhoods
 
 
@@ -35,18 +36,21 @@ class Analysis(NamedTuple):
     shift: Tensor  # [B, D]; of the mean
     anomalies: Tensor  # [B, D, N]
     weights: Tensor  # [B, D, N]; the mean of w
+    validated: Tensor  # [B, D]; the share of the regression's error that the anomalies hold
     fit: Tensor  # [B]; the two parts of the log-likelihood that the factors share
     log_det: Tensor
 
 
 def analysed(
-    anomalies: Tensor, factors: Factors, near: Neighbourhoods, control: Control
+    anomalies: Tensor, fresh: Tensor, factors: Factors, near: Neighbourhoods, control: Control
 ) -> Analysis:
-    """``anomalies`` [B, D, N] are scaled so that their squares add up to the variances."""
+    """``anomalies`` [B, D, N] are scaled so that their squares add up to the variances, whose
+    share ``fresh`` [B, D] has just been drawn."""
     batch, _, count = anomalies.shape
     found, evidence = [], anomalies.new_zeros(2, batch)
     for group, heard in _chunks(factors, near, control):
-        found.append(_flowed(_picked(anomalies, group.states), *_weighted(heard, group.roots)))
+        own, share = _picked(anomalies, group.states), _picked(fresh, group.states).amax(-1)
+        found.append(_flowed(own, share[..., None, None], *_weighted(heard, group.roots)))
         # The likelihood of a cell's readings, given those of the earlier cells nearby.
         evidence = evidence + _evidence(*_weighted(heard, group.joint))
         if group.given.shape[1]:
@@ -54,8 +58,8 @@ def analysed(
     flowed, blend = torch.cat(found, 1), anomalies.new_zeros(())
     for slots, shares in zip(near.slots.T, near.shares.T, strict=True):
         blend = torch.addcmul(blend, flowed.index_select(1, slots), shares.unsqueeze(-1))
-    moved, weights, shift = blend.split([count, count, 1], -1)
-    return Analysis(shift[..., 0], moved, weights, *evidence)
+    moved, weights, shift, share = blend.split([count, count, 1, 1], -1)
+    return Analysis(shift[..., 0], moved, weights, share[..., 0], *evidence)
 
 
 def cavities(factors: Factors, near: Neighbourhoods, control: Control) -> tuple[Tensor, Tensor]:
@@ -113,19 +117,23 @@ def _gram(rows: Tensor) -> tuple[Tensor, bool]:
     return gram + eye(gram.shape[-1], gram), is_tall
 
 
-def _flowed(anomalies: Tensor, rows: Tensor, offset: Tensor, pull: Tensor) -> Tensor:
-    """[B, C P, 2 N + 1]: the flowed ``anomalies`` [B, C, P, N], the mean of w, and the shift."""
+def _flowed(anomalies: Tensor, fresh: Tensor, rows: Tensor, offset: Tensor, pull: Tensor) -> Tensor:
+    """[B, C P, 2 N + 2]: the flowed ``anomalies`` [B, C, P, N], the mean of w, the shift, and the
+    share of the regression's error that those hold. ``fresh`` is [B, C, 1, 1]."""
     gram, is_tall = _gram(rows)
-    root = inverse_root(gram)
+    root, count = inverse_root(gram), rows.shape[-1]
     if is_tall:
-        mean, moved = root @ (root @ (rows.mT @ (offset + pull))), anomalies @ root
+        # Anomalies have no part along the ones, which would only take digits from what is left.
+        mean, root = root @ (root @ (rows.mT @ (offset + pull))), root - 1 / count
+        residuals, left = (moved := anomalies @ root) @ root, root.square().sum((2, 3), True)
     else:
-        mean = rows.mT @ (root @ (root @ (offset + pull)))
-        inner = root @ cholesky_solve(
-            root, torch.linalg.cholesky_ex(root + eye(root.shape[-1], root))[0]
-        )
-        moved = anomalies - anomalies @ rows.mT @ inner @ rows
-    return torch.cat([moved, mean.mT.expand_as(moved), anomalies @ mean], -1).flatten(1, 2)
+        mean, across = rows.mT @ (root @ (root @ (offset + pull))), anomalies @ rows.mT @ root
+        inner = cholesky_solve(root, torch.linalg.cholesky_ex(root + eye(root.shape[-1], root))[0])
+        moved, residuals = anomalies - across @ inner @ rows, anomalies - across @ root @ rows
+        left = count - 1 - root.shape[-1] + root.square().sum((2, 3), True)
+    moved, trust, held = cross_validated(anomalies, moved, residuals, left, fresh)
+    parts = moved, mean.mT.expand_as(moved), trust * (anomalies @ mean), held
+    return torch.cat(parts, -1).flatten(1, 2)
 
 
 def _evidence(rows: Tensor, offset: Tensor, pull: Tensor) -> Tensor:

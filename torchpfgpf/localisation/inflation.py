@@ -15,6 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .analysis import Analysis
+
 # What is left after an update: of the trend, and of the gain.
 _TREND, _GAIN = 0.7, 0.995
 _SLIGHT = 0.1  # Updates with a smaller |w|^2 say less and less.
@@ -25,13 +27,14 @@ class Memory(NamedTuple):
     gain: Tensor  # [B, D]
 
 
-def inflation(weights: Tensor, reduction: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
-    """The factor [B, D] on the variances, after an update whose mean of w was ``weights``
-    [B, D, N], and which took the share ``reduction`` [B, D] off them."""
-    trend, gain = memory
+def inflation(found: Analysis, reduction: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
+    """The factor [B, D] on the variances, after an update that took the share ``reduction`` [B, D]
+    off them."""
+    (trend, gain), weights = memory, found.weights
     surprise = weights.square().sum(-1)
     agreement = 2 * (trend * weights).sum(-1) / (_SLIGHT + surprise + trend.square().sum(-1))
     is_read = surprise > 0
     gain = torch.where(is_read, (_GAIN * gain + agreement).clamp(min=0), gain)
     trend = torch.where(is_read.unsqueeze(-1), _TREND * trend + weights, trend)
-    return 1 + (surprise + gain * reduction) / weights.shape[-1], Memory(trend, gain)
+    added = (1 - found.validated) * surprise + gain * reduction
+    return 1 + added / weights.shape[-1], Memory(trend, gain)

@@ -72,6 +72,17 @@ def local(states: NDArray, readings: NDArray, radius: float, period: NDArray) ->
     return _packed(centre, reading, roots, owners[reading], *_blend(tree, states))
 
 
+def usual_distance(states: NDArray, period: NDArray) -> float:
+    """The median one from a place to its second neighbour, which on a grid is the spacing."""
+    places = _wrapped(states, period)
+    extent = np.ptp(places, axis=0).max() or 1.0
+    places = places[np.unique((places / extent).round(9), axis=0, return_index=True)[1]]
+    if len(places) == 1:
+        return 1.0
+    tree = KDTree(places, boxsize=period)
+    return float(np.median(tree.query(places, [2 + (len(places) > 4)])[0]))
+
+
 def unheard(near: Neighbourhoods) -> int:
     """How many readings are beyond the reach of every centre."""
     return int((near.own_weights < math.exp(-(_REACH**2) / 2)).sum())

@@ -15,6 +15,7 @@ from torch import Generator, Tensor
 
 from ..backend.generators import drawing_from
 from ..laws import GaussianLaw
+from ..models.functions import functions_of
 from ..models.observation import BaseObservation
 from ..models.sensors import ObservationDict
 from ..models.state_space import StateSpaceModel
@@ -29,31 +30,81 @@ _FINER = 6  # Each wave is so many times shorter than the last,
 _COHERENT = 0.7  # and counts only for readings that span a small part of it.
 
 
+def may_move(observation: BaseObservation) -> bool:
+    """Whether the inputs could change which states a reading is of."""
+    if isinstance(observation, ObservationDict):
+        return any(may_move(observation[name]) for name in observation.names)
+    return not observation.elementwise and any(f.accepts[1] for f in functions_of(observation))
+
+
 @torch.no_grad()
-def places(model: StateSpaceModel, step: Step, radius: float, period: NDArray) -> NDArray:
-    """Those [M, axes] of the readings in a ``step``'s data."""
+def places(
+    model: StateSpaceModel,
+    step: Step,
+    radius: float,
+    period: NDArray,
+    has_inputs: bool,
+    before: NDArray | None,
+) -> NDArray:
+    """Those [M, axes] of the readings in a ``step``'s data. One that does not respond at this step
+    stays where it was ``before``."""
     assert model.locations is not None
     states, observation = model.locations.numpy(), model.observation
     sizes = [step.likelihood.size]
     parts: list[BaseObservation] = [observation]
     if isinstance(observation, ObservationDict) and (layout := observation._layout) is not None:
         sizes, parts = list(layout.sizes()), [observation[name] for name in layout.names or ()]
-    found = []
+    found, present = [], step.likelihood.present
     for number, (part, size) in enumerate(zip(parts, sizes, strict=True)):
-        if part.locations is not None:
-            found.append(part.locations.numpy())
-        elif part.elementwise:
-            found.append(states[part._positions["observed"] or slice(None)])
-        else:
-            only = None if len(parts) == 1 else number
-            found.append(_probed(_Probe(model, step, only), states, radius, period))
-        if found[-1].shape != (size, states.shape[1]):
+        given = None if part.locations is None else part.locations.numpy()
+        if given is None and part.elementwise:
+            given = states[part._positions["observed"] or slice(None)]
+        if given is not None and given.shape != (size, states.shape[1]):
             name = "`elementwise` places" if part.locations is None else "their `locations` are"
             raise ValueError(
                 f"`z` has {size} readings a step, in a field of {states.shape[1]} axes, but "
-                f"{name} {found[-1].shape}"
+                f"{name} {given.shape}"
             )
-    return np.concatenate(found)
+        if given is None or (has_inputs and may_move(part)):
+            probe = _Probe(model, step, None if len(parts) == 1 else number)
+            probed = _probed(probe, states, radius, period).reshape(-1, size, states.shape[1])
+            if has_inputs and present is not None:  # A missing reading's inputs may be anything.
+                is_missing = ~present[:, 0].split(sizes, -1)[number].cpu().numpy()
+                probed[is_missing] = np.nan
+            given = _agreed(probed, given, radius, period)
+        found.append(given)
+    readings = np.concatenate(found)
+    if before is not None:
+        return np.where(np.isnan(readings), before, readings)
+    is_lost = np.isnan(readings[:, 0])
+    if has_inputs and present is not None:
+        is_lost &= present.any(0)[0].cpu().numpy()
+    if is_lost.any():
+        raise ValueError(
+            f"reading {int(is_lost.argmax())} does not respond to the state near the prior, so its "
+            "place cannot be found; give the observation `locations`, or declare it `elementwise`"
+        )
+    return np.where(np.isnan(readings), states[:1], readings)
+
+
+def _agreed(probed: NDArray, given: NDArray | None, radius: float, period: NDArray) -> NDArray:
+    """The one place [M, axes] of each reading, from those [B, M, axes] in each sequence."""
+    first = np.take_along_axis(probed, np.isnan(probed).argmin(0)[None], 0)[0]
+    apart = np.abs(probed - (first if given is None else given))
+    apart = np.where(
+        period > 0, np.minimum(apart % (v := period + (period == 0)), -apart % v), apart
+    )
+    if given is None and (apart > radius / 2).any():
+        raise ValueError(
+            "the inputs put a reading at different places in different sequences. Filter them one "
+            "at a time, or give `z` a column for each place, with NaN while the sensor is elsewhere"
+        )
+    if (apart > 2 * radius).any():
+        raise ValueError(
+            "the inputs move a reading away from its `locations`; leave those out, and its place "
+            "is found at each step"
+        )
+    return first if given is None else given
 
 
 class _Probe:
@@ -81,10 +132,10 @@ class _Probe:
         return torch.cat([torch.nn.functional.pad(v, (0, most - v.shape[-1])) for v in values], 2)
 
     def __call__(self, pattern: NDArray) -> NDArray:
-        """How each of M readings responds [M, n] to the nudges times a ``pattern`` [D]."""
+        """How each sequence's readings respond [B M, n] to the nudges times a ``pattern`` [D]."""
         x = self.x + self.nudge * torch.from_numpy(pattern).to(self.x)
         change = (self._values(x) - self.base).nan_to_num(0.0, 0.0, 0.0)
-        return change.movedim(2, 0).flatten(1).cpu().double().numpy()
+        return change.transpose(1, 2).flatten(0, 1).flatten(1).cpu().double().numpy()
 
 
 def _parameters(sensor: Sensor, x: Tensor) -> Tensor:
@@ -100,11 +151,8 @@ def _probed(
     probe: Callable[[NDArray], NDArray], states: NDArray, radius: float, period: NDArray
 ) -> NDArray:
     plain = probe(np.ones(len(states)))
-    if not (power := np.square(plain).sum(1)).all():
-        raise ValueError(
-            f"reading {int(power.argmin())} does not respond to the state near the prior, so its "
-            "place cannot be found; give the observation `locations`, or declare it `elementwise`"
-        )
+    power = np.square(plain).sum(1)
+    power[power == 0] = np.nan
     found = []
     for axis, length in zip(states.T, period, strict=True):
         first = length = length or 2 * np.ptp(axis) or 1.0
@@ -112,7 +160,7 @@ def _probed(
         while length == first or length > radius:
             phases = math.tau * axis / length
             cosine, sine = ((probe(wave(phases)) * plain).sum(1) for wave in (np.cos, np.sin))
-            wave = (cosine + 1j * sine) / power * np.exp(-1j * math.tau * place / length)
+            wave = (cosine + 1j * sine) * (1 / power) * np.exp(-1j * math.tau * place / length)
             is_clear = (abs(wave) > _COHERENT) | (length == first)
             place, length = place + is_clear * np.angle(wave) / math.tau * length, length / _FINER
         found.append(place)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from .. import pickles
 from ..files import PathLike, atomic, check_version, load_tensors
 from ..numerics.linalg import diagonal, safe_sqrt
 from ..step.interface import Belief
@@ -131,7 +132,7 @@ class FilterState(Tree):
         """The belief whose `state_dict` is ``content``."""
         check_version(content.get("format_version"), _FORMAT_VERSION, "a saved filter state")
         try:
-            content = {"root": None, **content}
+            content = {"root": None, **content, "carry": pickles.carry(content["carry"])}
             return cls(*(content[field.name.lstrip("_")] for field in fields(cls)))
         except KeyError as error:
             raise ValueError(f"this is not a saved filter state: it lacks {error}") from None
