@@ -12,6 +12,7 @@ import torch
 import yaml
 from support import kalman
 
+from torchpfgpf.cli.config import find_config
 from torchpfgpf.cli.main import main
 
 pytestmark = pytest.mark.slow
@@ -134,8 +135,8 @@ def test_the_built_in_fits_start(run, name):
         ("filter -c linear in.csv --checkpoint in.csv", "not a checkpoint"),
         ("filter -c acoustic in.csv", "columns measured"),
         ("smooth -c linear in.csv --filter BootstrapFilter", "cannot smooth"),
-        ("filter -c linear in.csv --filter.num_particles=1000000000000", "GiB.*num_particles"),
-        ("simulate -c linear --steps 1000000000000", "GiB.*num_steps"),
+        ("filter -c linear in.csv --filter.num_particles=1000000000000", "num_particles.*limit"),
+        ("simulate -c linear --steps 1000000000000", "num_steps.*limit"),
         ("forecast -c linear in.csv", "--steps"),
         ("fit -c uwb", "--data.file"),
     ],
@@ -281,3 +282,67 @@ def test_what_the_trainer_is_asked_for_on_other_devices(run, monkeypatch, line, 
         run(f"fit -c acoustic --simulation.num_steps=2 --simulation.num_sequences=2 {line}")
     assert found.value.code == expected
     assert "--dtype float32" in run("demo --device mps --dtype float64", fails=True)
+
+
+def test_no_output_takes_the_place_of_another_file(run):
+    Path("m").write_text(text := find_config("linear").read_text())
+    run("simulate -c m --steps 5 -o t.csv")
+    Path("link.csv").symlink_to("t.csv")
+    for line in (
+        "simulate -c m -o m",
+        "filter --config=m t.csv -o ./m",
+        "smooth -c m t.csv -o link.csv",
+        "forecast -c m t.csv --steps 1 -o a.svg --plot a.svg",
+    ):
+        assert "reads or writes already" in run(line, fails=True)
+    assert "ending .csv" in run("filter -c m t.csv -o model.py", fails=True)
+    assert Path("m").read_text() == text and not Path("a.svg").exists()
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"observations": ["+5V"], "sequence": "=run"},
+        {"decimal": ",", "encoding": "utf-16"},
+        {"date_format": "%d.%m.%Y", "time": "day"},
+    ],
+)
+def test_what_simulate_writes_is_read_back(run, columns):
+    Path("c.yaml").write_text(yaml.safe_dump({"columns": columns}))
+    found = []
+    for more in ("", "-c c.yaml"):
+        run(f"simulate -c linear {more} --steps 40 -o t.csv")
+        found.append(re.search("Log-likelihood.*", run(f"filter -c linear {more} t.csv"))[0])
+    assert found[0] == found[1]
+
+
+def test_a_forecast_has_the_next_working_days(run):
+    Path("t.csv").write_text(
+        "time,measured\n2024-05-02,1\n2024-05-03,2\n2024-05-07,3\n2024-05-08,4\n"
+    )
+    assert "5 steps" in run("forecast -c linear t.csv --steps 3")
+    found = pd.read_csv("forecast.csv", parse_dates=["time"])
+    assert found["time"].dt.day.tolist() == [9, 10, 13] and found["steps_ahead"].tolist() == [
+        1,
+        2,
+        3,
+    ]
+    Path("t.csv").write_text("time,measured\n0,1\n1,2\n2.5,3\n")
+    assert "`columns.regular`" in run("filter -c linear t.csv", fails=True)
+
+
+def test_a_fit_uses_all_rows_and_resumes_only_on_the_same(run):
+    model = "--model StochasticVolatility --model.learn true --filter GPF --filter.num_particles 16"
+    model = model.replace("Stochastic", "torchpfgpf.models.Stochastic")
+    for name, number in (("a", 1), ("b", 2)):
+        run(f"simulate {model} --steps 14 --seed {number} -o {name}.csv")
+    fit = f"fit {model} --simulation.num_steps 14 {QUIET} --trainer.max_epochs"
+    run(f"{fit} 1 --data.file a.csv")
+    stored = Path("runs/fit/last.ckpt").read_bytes()
+    for other in ("", "--data.file b.csv", "--data.file a.csv --data.fractions [1,0,0]"):
+        assert "was fitted to" in run(f"{fit} 2 --resume {other}", fails=True)
+    assert Path("runs/fit/last.ckpt").read_bytes() == stored
+    Path("a.csv").rename("moved.csv")
+    run(f"{fit} 2 --resume --data.file moved.csv")
+    printed = run(f"{fit} 2 --resume --data.file moved.csv --method maximum_likelihood")
+    assert "14 of the 14 steps" in printed

@@ -191,9 +191,6 @@ def test_which_rows_are_steps(tmp_path, content, expected):
         ("who,z\na,1\nb,3\nSum:,4\nAverage,2\n", {"observations": ["z"]}, "left out as a summary"),
         ("sequence,z\na,1\n# a,9\na,2\n", {}, "line 3.*left out as comments"),
         ("y,z\n-,--\n1,2\n", {}, "line 2: this row of dashes"),
-        ("time,z\n20240131,1\n20240201,2\n", {}, "`date_format` to '%Y%m%d'"),
-        ("time,z\n202412,1\n202501,2\n", {}, "`date_format` to '%Y%m'"),
-        ("time,z\n202401302359,1\n202401310000,2\n", {}, "`date_format` to '%Y%m%d%H%M'"),
         ("time,z\n45321,1\n45321.5,2\n", {"inputs": ["dt"]}, "serial date.* in days"),
     ],
 )

@@ -7,6 +7,10 @@ class FilterError(ValueError):
     """A step could not be computed. The message names the cause, the sequence and the step."""
 
 
+class LimitError(ValueError, MemoryError):
+    """A size is beyond its stated limit."""
+
+
 class FilterWarning(UserWarning):
     """Estimates may be poor. The message says why, and what to try."""
 

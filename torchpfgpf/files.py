@@ -5,7 +5,7 @@ import pickle
 import re
 import uuid
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -32,6 +32,22 @@ def atomic(path: PathLike) -> Iterator[Path]:
         temporary.replace(final)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def check_outputs(outputs: Iterable[PathLike | None], sources: Iterable[PathLike | None]) -> None:
+    """Fail before the work is done, if an output would take the place of another file in use."""
+    taken = [Path(path).resolve() for path in sources if path]
+    for path in filter(None, outputs):
+        own = Path(path).resolve()
+        if own.is_dir() or any(
+            own == other or (own.exists() and other.exists() and own.samefile(other))
+            for other in taken
+        ):
+            raise ValueError(
+                f"{path} is a folder, or a file that this command reads or writes already; choose "
+                "another output"
+            )
+        taken.append(own)
 
 
 def load_tensors(path: PathLike, what: str) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import torch
 from torch import Generator, Tensor
 
+from .backend.memory import require_memory
 from .filters.kalman import EKF
 from .flows.flow import LEDH, Flow, checked_flow
 from .loop import arguments
@@ -27,6 +28,10 @@ def flow_paths(
 ) -> tuple[Tensor, Tensor]:
     """The first step's pseudo-times [S + 1], and the particles [S + 1, N, D] at each."""
     flow = checked_flow(flow or LEDH(integrator="euler"))
+    size = positive_int(count, "num_particles", most=10**5) * model.state_size
+    require_memory(
+        8 * size * (flow.num_steps + 10 * model.state_size), model.device, "lower `num_particles`"
+    )
     ekf = EKF(model)
     state = ekf.initial_state(1)
     ekf.step(state, z, inputs)  # It raises if anything is wrong with the arguments.
@@ -43,7 +48,7 @@ def flow_paths(
     _, predictive = kalman_step("ekf", step, state._belief)
     _, before, _ = ensemble.propagate(
         step,
-        ensemble.from_prior(model, state._belief, positive_int(count, "num_particles"), generator),
+        ensemble.from_prior(model, state._belief, count, generator),
     )
     moved = [
         ensemble.migrate(step, flow, predictive, before, before, until, volumes=False)[0]

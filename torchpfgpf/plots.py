@@ -74,7 +74,7 @@ def tracks(
             )
         ax.plot(mean[:, i], mean[:, j], color=colour, lw=1.5, label=f"{hidden}estimate")
         for count, t in enumerate(
-            np.unique(np.linspace(0, len(mean) - 1, num_ellipses).astype(int))
+            np.unique(np.linspace(0, len(mean) - 1, min(num_ellipses, len(mean))).astype(int))
         ):
             values, vectors = np.linalg.eigh(cov[t][np.ix_([i, j], [i, j])])
             width, height = 2 * radius * np.sqrt(values.clip(min=0))

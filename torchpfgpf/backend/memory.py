@@ -13,7 +13,9 @@ def require_memory(needed: int, device: torch.device, advice: str) -> None:
     else:
         import psutil
 
-        available = psutil.virtual_memory().available
+        available, process = psutil.virtual_memory().available, psutil.Process()
+        if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+            available = min(available, cap - process.memory_info().vms)
     if needed > available:
         raise MemoryError(
             f"this job needs about {needed / 2**30:,.1f} GiB, but {available / 2**30:,.1f} GiB "

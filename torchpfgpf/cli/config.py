@@ -43,14 +43,15 @@ class Data:
     Args:
         file: a table of observations.
         split: by whole sequences, or by cutting each in time.
-        fractions: the shares of training, validation and testing.
+        fractions: the shares of training, validation and testing. By default a fifth validates,
+            but maximum likelihood fits all.
         segment: train on pieces of so many steps, as a batch.
         batch_size: the most sequences, or segments, in a batch.
     """
 
     file: str | None = None
     split: Literal["sequence", "time"] | None = None
-    fractions: tuple[float, float, float] = (0.8, 0.2, 0.0)
+    fractions: tuple[float, float, float] | None = None
     segment: int | None = None
     batch_size: int = 32
 
@@ -121,12 +122,23 @@ def _separated(argv: list[str], flag: str) -> list[str]:
     ]
 
 
+def _config_places(argv: list[str]) -> tuple[list[str], list[int]]:
+    """The words, and which of them name a config."""
+    words = _separated(["--config" if word == "-c" else word for word in argv], "--config")
+    return words, [index + 1 for index, word in enumerate(words[:-1]) if word == "--config"]
+
+
+def config_files(argv: list[str]) -> list[Path]:
+    words, places = _config_places(argv)
+    return [find_config(words[index]) for index in places]
+
+
 def inline_configs(argv: list[str], aside: list[dict[str, Any]] | None = None) -> list[str]:
     """Put the content of each ``--config`` file in the place of its name. The sections for fitting
     go to the list ``aside``, if there is one."""
     _make_importable(Path.cwd())
-    words = _separated(["--config" if word == "-c" else word for word in argv], "--config")
-    for index in [index + 1 for index, word in enumerate(words[:-1]) if word == "--config"]:
+    words, places = _config_places(argv)
+    for index in places:
         content = load_config(words[index])
         if aside is not None and content.keys() & set(FIT_SECTIONS):
             aside.append({name: content.pop(name) for name in FIT_SECTIONS if name in content})

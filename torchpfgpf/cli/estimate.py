@@ -18,6 +18,7 @@ from ..filters.base import Filter
 from ..filters.gaussian_base import GaussianFilter
 from ..loop.arguments import repeat_last
 from ..loop.results import Estimate, FilterResult
+from ..models.values import positive_int
 from .loading import loaded, parsed, table_parser
 from .summary import Summary
 from .tables import Column, estimate_columns, index_columns, merged, unpadded
@@ -47,7 +48,7 @@ def _parser(command: str, summary: str) -> ArgumentParser:
 def run(command: str, summary: str, argv: list[str]) -> None:
     parser = _parser(command, summary)
     settings, unused = parsed(parser, argv)
-    check_writable(settings.output, settings.table, settings.get("future"), settings.checkpoint)
+    check_writable(settings.output)
     filt, columns, data, generator = loaded(parser, settings, unused)
     future = _future(settings, columns, data, filt.model.dtype) if command == "forecast" else None
     names, totals = columns.states or [], Summary(columns.states or [], filt.model.angles)
@@ -103,6 +104,11 @@ def _estimate(
             return filt.smooth(*given, parallel=parallel, progress=True)
         return filt(*given, keep_cov=False, parallel=parallel, progress=True)
     except ValueError as error:
+        if data._num_absent and "`inputs` is NaN" in str(error):
+            raise type(error)(
+                f"{error}. The table lacks {data._num_absent} rows of its grid of times, and so "
+                "their inputs; add them, or set `columns.regular` to false"
+            ) from None
         if not str(error).startswith("`z` has shape"):
             raise
         used = ", ".join(data.observation_names[:12]) + ", ..." * (len(data.observation_names) > 12)
@@ -136,12 +142,14 @@ def _forecast(
 ) -> tuple[Estimate, list[Column]]:
     if future is None or future.inputs is None:
         steps, inputs = settings.steps, None
-        lengths, times = torch.full_like(data.lengths, steps), None
+        lengths, times = torch.full_like(data.lengths, positive_int(steps, "num_steps")), None
     else:
         lengths, times = future.lengths, future.times
         steps, inputs = int(lengths.max()), repeat_last(future.inputs, lengths)
     forecast = filt.forecast(result.state, steps, inputs, generator, parallel=settings.parallel)
     table = index_columns(columns, data.labels, times, lengths, "steps_ahead")
+    if future is None and (times := data._next_times(steps)) is not None:
+        table[-1:-1] = index_columns(columns, None, times, lengths)
     table += estimate_columns(columns.states or [], forecast.states, lengths, settings.level)
     sensors = [f"z{name}" if name.isdigit() else name for name in data.observation_names]
     sensors = [f"observed_{name}" if name in (columns.states or []) else name for name in sensors]

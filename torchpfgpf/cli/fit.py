@@ -40,8 +40,8 @@ def _recording(command: str, summary: str, argv: list[str]) -> Recording | None:
 
 
 def run(command: str, summary: str, argv: list[str]) -> None:
-    argv = config.inline_configs(argv)
+    configs, argv = config.config_files(argv), config.inline_configs(argv)
     recording = _recording(command, summary, argv)
     from .trainer import train
 
-    train(command, summary, argv, recording)
+    train(command, summary, argv, recording, configs)

@@ -8,6 +8,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from ..data.columns import Columns
 from ..data.recording import Recording, read
+from ..files import check_outputs
 from ..filters.base import Filter
 from . import config
 from .fit import check_fit_sections
@@ -34,6 +35,8 @@ def parsed(parser: ArgumentParser, argv: list[str]) -> tuple[Namespace, list[dic
     """The settings, and the config's sections for fitting."""
     unused: list[dict[str, Any]] = []
     settings = parser.parse_args([*_stored_config(argv), *config.inline_configs(argv, unused)])
+    sources = settings.table, settings.get("future"), settings.checkpoint
+    check_outputs([settings.get("output"), settings.plot], [*sources, *config.config_files(argv)])
     if settings.plot:
         from .figures import check_plot_name
 

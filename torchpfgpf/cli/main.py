@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .. import __version__
+from ..data.timeline import OffGridWarning
 
 _COMMANDS = {
     "demo": ("demo", "track the paper's four acoustic targets, and plot them"),
@@ -43,6 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            warnings.simplefilter("error", OffGridWarning)
             importlib.import_module(f".{module}", __package__).run(command, summary, argv[1:])
     except (ValueError, TypeError, OSError, MemoryError, argparse.ArgumentError) as error:
         if os.environ.get("TORCHPFGPF_TRACEBACK"):

@@ -1,12 +1,15 @@
 """``torchpfgpf simulate``: a table that ``filter`` reads."""
 
+import re
 from typing import Any
 
+import numpy as np
 import torch
 
-from ..data.columns import key
+from ..data.columns import Columns, key
 from ..data.output import check_writable, write_table
 from ..data.recording import read_inputs
+from ..files import check_outputs
 from ..loop.arguments import repeat_last
 from . import config
 from .fit import check_fit_sections
@@ -30,7 +33,8 @@ def run(command: str, summary: str, argv: list[str]) -> None:
     )
     unused: list[dict[str, Any]] = []
     settings = parser.parse_args(config.inline_configs(argv, unused))
-    check_writable(settings.output, settings.inputs)
+    check_outputs([settings.output], [settings.inputs, *config.config_files(argv)])
+    check_writable(settings.output)
     device, dtype = config.placement(settings)
     parts = config.instantiate(parser, settings)
     model = (parts.simulation.model or parts.model).to(device, dtype)
@@ -66,6 +70,7 @@ def run(command: str, summary: str, argv: list[str]) -> None:
             f"`columns.observations` has {len(names)} names, but the model gives {z.shape[-1]}"
         )
     table = index_columns(columns, labels, times, lengths, columns.time or "time")
+    table[-1] = table[-1][0], _as_read(table[-1][1], columns, is_given=times is not None)
     if u is not None:
         taken = {key(name) for name, _ in table}
         table += [
@@ -77,5 +82,24 @@ def run(command: str, summary: str, argv: list[str]) -> None:
         [f"true_{name}" for name in columns.states or []], x, lengths
     )
     check_fit_sections(unused)
-    write_table(settings.output, table)
+    write_table(settings.output, table, columns.decimal, columns.encoding)
     print(f"Saved {int(lengths.sum())} rows in {settings.output}")
+
+
+def _as_read(times: Any, columns: Columns, is_given: bool) -> Any:
+    """The ``times`` as the ``columns`` say that they are written. Unless they were given, they
+    count the steps, which then lie one apart in the last field of a `date_format`."""
+    if (form := columns.date_format) is None:
+        is_text = is_given and columns.decimal == ","
+        return (
+            [time if ":" in time else time.replace(".", ",") for time in times]
+            if is_text
+            else times
+        )
+    import pandas as pd
+
+    if not is_given:
+        fields = {"s": "STXcs", "m": "MR", "h": "HI", "D": "djDFx", "M": "mbB"}
+        unit = next((k for k, v in fields.items() if re.search(f"%[{v}]", form)), "Y")
+        times = (np.array("2000", f"M8[{unit}]") + (times - 1)).astype("M8[s]")
+    return [*pd.to_datetime(times, format="ISO8601", utc="%z" in form).strftime(form)]

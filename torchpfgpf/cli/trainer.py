@@ -1,5 +1,6 @@
 """The fit itself: LightningCLI, over the same config sections as the other commands."""
 
+import hashlib
 import json
 import logging
 import sys
@@ -17,7 +18,7 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from ..data import Recording, read
 from ..data.ragged import alike
-from ..files import atomic
+from ..files import atomic, check_outputs
 from ..training import FilterModule, SequenceData, load_weights
 from ..training.checkpoint import SECTION, read_checkpoint
 from ..training.maximum import maximised
@@ -28,20 +29,20 @@ from .fit_sections import add_fit_sections
 
 
 class _KeepConfig(Callback):
-    """Puts the sections that `filter` needs into each checkpoint."""
+    """Puts into each checkpoint the sections that `filter` needs, and which data were fitted."""
 
-    def __init__(self, sections: dict[str, Any]) -> None:
-        self.sections = sections
+    def __init__(self, sections: dict[str, Any], data: dict[str, str]) -> None:
+        self.sections, self.data = sections, data
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        checkpoint.setdefault(SECTION, {})["config"] = self.sections
+        checkpoint.setdefault(SECTION, {}).update(config=self.sections, data=self.data)
 
 
 class _FitCLI(LightningCLI):
-    def __init__(self, recording: Recording | None, **options: Any) -> None:
-        self.recording = recording
+    def __init__(self, recording: Recording | None, configs: list[Path], **options: Any) -> None:
+        self.recording, self.configs = recording, configs
         super().__init__(**options)
 
     def add_default_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
@@ -68,6 +69,8 @@ class _FitCLI(LightningCLI):
     def instantiate_classes(self) -> None:
         settings, folder = self.config, Path(self.config.output)
         self.last = folder / "last.ckpt"
+        outputs = [self.last, folder / "summary.txt"]
+        check_outputs(outputs, [settings.data.file, *self.configs])
         if settings.resume:
             stored = read_checkpoint(self.last)
             if settings.method == "gradient" and not stored.get("optimizer_states"):
@@ -85,10 +88,13 @@ class _FitCLI(LightningCLI):
         self.model = FilterModule(filt, seed=settings.seed, **vars(parts.training))
         self.datamodule = _data(parts, dtype, self.recording)
         dumped = json.loads(self.parser.dump(settings, format="json", skip_unset=False))
+        data = _described(self.datamodule, dumped)
+        if settings.resume:
+            _check_same_data(stored.get(SECTION, {}).get("data"), data, self.last)
         trainer = parts.trainer
         trainer.callbacks = [
             *_listed(trainer.callbacks),
-            _KeepConfig({name: dumped[name] for name in config.SHARED_SECTIONS}),
+            _KeepConfig({name: dumped[name] for name in config.SHARED_SECTIONS}, data),
         ]
         trainer.callbacks.append(
             ModelCheckpoint(
@@ -121,9 +127,10 @@ def _listed(callbacks: Any) -> list[Callback]:
 
 def _data(parts: Any, dtype: torch.dtype, found: Recording | None) -> SequenceData:
     data, simulation = parts.data, parts.simulation
+    usual = (0.8, 0.2, 0.0) if parts.method == "gradient" else (1.0, 0.0, 0.0)
     options = {
         "split": data.split,
-        "fractions": data.fractions,
+        "fractions": data.fractions or usual,
         "segment": data.segment,
         "batch_size": data.batch_size,
         "seed": parts.seed,
@@ -138,6 +145,41 @@ def _data(parts: Any, dtype: torch.dtype, found: Recording | None) -> SequenceDa
         )
     truth = (simulation.model or parts.model).to(dtype)
     return SequenceData.from_model(truth, simulation.num_steps, simulation.num_sequences, **options)
+
+
+def _described(data: SequenceData, settings: dict[str, Any]) -> dict[str, str]:
+    """Where the ``data`` are from, and digests of them and of their split."""
+    file, digest = settings["data"]["file"], hashlib.sha256()
+    if file is None:  # Another machine may round a simulation otherwise.
+        truth = settings["simulation"]["model"] or settings["model"]
+        digest.update(json.dumps([settings["simulation"], truth, settings["seed"]]).encode())
+    for item in () if file is None else data.items:
+        for name in sorted(item.keys() & {"z", "inputs", "states"}):
+            digest.update(item[name].nan_to_num(torch.inf).contiguous().numpy().tobytes() + b"|")
+    return {
+        "source": "a simulation" if file is None else f"the table {Path(file).name}",
+        "digest": digest.hexdigest(),
+        "method": settings["method"],
+        "split": hashlib.sha256(repr(data._spans).encode()).hexdigest(),
+    }
+
+
+def _check_same_data(before: dict[str, str] | None, now: dict[str, str], path: Path) -> None:
+    if before is None:
+        warnings.warn(
+            f"{path} does not say what it was fitted to; this fit is to {now['source']}",
+            stacklevel=1,
+        )
+    elif before["digest"] != now["digest"]:
+        raise ValueError(
+            f"{path} was fitted to {before['source']}, and {now['source']} now gives other data; "
+            "pass the same --data.file, config and --seed again, or another --output"
+        )
+    elif before["method"] == now["method"] and before["split"] != now["split"]:
+        raise ValueError(
+            f"{path} was fitted to other parts of the data; pass the same --data.fractions, "
+            "--data.split and --seed again, or another --output"
+        )
 
 
 def _maximise(cli: _FitCLI) -> None:
@@ -166,13 +208,18 @@ def _maximise(cli: _FitCLI) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit (converged|did not)")  # The summary says so.
         fit = maximised(filt, batches, generator)
-    print(fit)
+    used, rows = (sum(len(item["z"]) for item in part) for part in (items, data.items))
+    print(summary := f"{fit}\nIt is of {used:,} of the {rows:,} steps.")
     with atomic(cli.last.with_name("summary.txt")) as temporary:
-        temporary.write_text(f"{fit}\n", encoding="utf-8")
-    trainer.validate(module, datamodule=data, verbose=False)
+        temporary.write_text(f"{summary}\n", encoding="utf-8")
+    trainer.strategy.connect(module)
+    if data.parts[1]:
+        trainer.validate(module, datamodule=data, verbose=False)
 
 
-def train(command: str, summary: str, argv: list[str], recording: Recording | None) -> None:
+def train(
+    command: str, summary: str, argv: list[str], recording: Recording | None, configs: list[Path]
+) -> None:
     """Pass the ``recording`` if the data's file has been read already."""
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     # The sequences are in memory already, and the output folder is meant to be used again.
@@ -182,6 +229,7 @@ def train(command: str, summary: str, argv: list[str], recording: Recording | No
     )
     cli = _FitCLI(
         recording,
+        configs,
         args=argv,
         run=False,
         save_config_callback=None,

@@ -1,5 +1,6 @@
 """What the columns of a table mean."""
 
+import re
 import unicodedata
 from dataclasses import dataclass
 from typing import Literal
@@ -18,6 +19,8 @@ class Columns:
         encoding: of a text file that is not UTF-8, UTF-16 with a byte-order mark, or Windows-1252.
         decimal: the decimal mark, where the file leaves it in doubt.
         date_format: a strptime format, where the dates leave it in doubt.
+        regular: unless the model reads the time, its steps lie on a grid of times, and an absent
+            row is a step with nothing observed. False takes one step for each row.
     """
 
     observations: list[str] | None = None
@@ -28,6 +31,7 @@ class Columns:
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     date_format: str | None = None
+    regular: bool = True
 
     def __post_init__(self) -> None:
         for field in ("observations", "inputs", "states"):
@@ -40,7 +44,12 @@ class Columns:
             raise ValueError(f"`decimal` must be '.' or ',', not {self.decimal!r}")
 
 
+def unguarded(text: str) -> str:
+    """Without the apostrophes that keep a spreadsheet from running it as a formula."""
+    return re.sub(r"""(^|[;,\t\r\n])'(?=[\s"]*[=+@-])""", r"\1", text)
+
+
 def key(name: str) -> str:
     """The form in which names are compared."""
-    name = unicodedata.normalize("NFKC", name).casefold()
+    name = unicodedata.normalize("NFKC", unguarded(name)).casefold()
     return "".join(c for c in name if c not in "_-" and unicodedata.category(c)[0] not in "ZC")

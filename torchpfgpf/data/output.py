@@ -11,6 +11,7 @@ from ..files import PathLike, atomic
 from .arrays import SUFFIXES
 from .cells import fits
 
+_NO_TABLES = ".xlsx", ".xls", ".json", ".parquet", ".py", ".yaml", ".yml", ".ckpt", ".pt"
 # Where a cell starts, for a spreadsheet that may split the line at other places than we do.
 _FORMULA = re.compile(r"""(^|[;,\t\r\n])(?=[\s"]*[=+@-])(?![\s"]*[+-][\d.]+($|[;,\t\r\n]))""")
 
@@ -22,17 +23,18 @@ def _as_text(cell: Any) -> Any:
     return _FORMULA.sub(r"\1'", cell)
 
 
-def check_writable(path: PathLike, *sources: PathLike | None) -> None:
-    """Fail before the work is done, if the table cannot or must not go to ``path``."""
-    if Path(path).is_dir() or any(Path(path).resolve() == Path(s).resolve() for s in sources if s):
-        raise ValueError(
-            f"{path} is a folder, or a file that this command reads; choose another output"
-        )
-    if Path(path).suffix.lower() in (*SUFFIXES, ".xlsx", ".xls", ".json", ".parquet"):
+def check_writable(path: PathLike) -> None:
+    """Fail before the work is done, if a table cannot go to ``path``."""
+    if Path(path).suffix.lower() in (*SUFFIXES, *_NO_TABLES):
         raise ValueError(f"{path}: tables are written as text; use the ending .csv or .tsv")
 
 
-def write_table(path: PathLike, columns: Sequence[tuple[str, Sequence[Any] | np.ndarray]]) -> None:
+def write_table(
+    path: PathLike,
+    columns: Sequence[tuple[str, Sequence[Any] | np.ndarray]],
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> None:
     """Write CSV, or TSV if ``path`` ends so. The file appears whole or not at all."""
     import pandas as pd
 
@@ -52,7 +54,10 @@ def write_table(path: PathLike, columns: Sequence[tuple[str, Sequence[Any] | np.
         *names,
         *(cell for _, cells in columns if not isinstance(cells, np.ndarray) for cell in cells),
     ]
-    encoding = "utf-8" if all(str(word).isascii() for word in words) else "utf-8-sig"
-    delimiter = "\t" if Path(path).suffix.lower() == ".tsv" else ","
+    if encoding is None:
+        encoding = "utf-8" if all(str(word).isascii() for word in words) else "utf-8-sig"
+    delimiter = "\t" if Path(path).suffix.lower() == ".tsv" else ";" if decimal == "," else ","
     with atomic(path) as temporary:
-        pd.DataFrame(texts).to_csv(temporary, sep=delimiter, index=False, encoding=encoding)
+        pd.DataFrame(texts).to_csv(
+            temporary, sep=delimiter, index=False, encoding=encoding, decimal=decimal or "."
+        )

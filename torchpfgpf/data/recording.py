@@ -1,9 +1,7 @@
 """From a table to the tensors that a filter takes."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +13,13 @@ from ..files import PathLike
 from .arrays import SUFFIXES, read_arrays
 from .cells import CellReader
 from .columns import Columns, key
+from .grid import Grid
 from .ragged import Padded, Ragged, alike
-from .sequences import Grouping, grouped
+from .sequences import grouped
 from .table import Table
 from .text import read_delimited
-from .times import Times, doubt, read_times
+from .timeline import Span, Timeline, continued
+from .times import Times, read_times
 
 _DERIVED = ("dt", "elapsed")
 
@@ -47,7 +47,14 @@ class Recording:
     labels: list[str] | None
     times: list[list[str]] | None
     elapsed: Tensor | None
-    _spans: list[tuple[Decimal, Decimal]] | None  # Each sequence's first and last time.
+    _spans: list[Span] | None
+    _grid: Grid | None = None
+    _ends: Times | None = None  # Each sequence's last time.
+    _num_absent: int = 0  # Of the file's steps, those that had no row.
+
+    def _next_times(self, count: int) -> list[list[str]] | None:
+        """Those of so many steps after each sequence, if its rows lie on a grid."""
+        return self._ends and self._grid and continued(self._ends, self._grid, count)
 
     def batches(self) -> Iterator[tuple[list[int], "Recording"]]:
         """The sequences in batches that need little padding, each with its positions in this one.
@@ -72,11 +79,12 @@ class Recording:
                 return value.pick(np.array(sequences))
             if isinstance(value, Tensor):
                 return value[sequences] if value.ndim == 1 else value[sequences, :steps]
+            if isinstance(value, Times):
+                return value._replace(values=value.values[sequences])
             return value and [value[index] for index in sequences]
 
-        own = {name: v for name, v in vars(self).items() if name != "observation_names"}
-        picked = {name: pick(value) for name, value in own.items()}
-        return Recording(observation_names=self.observation_names, **picked)
+        shared = "observation_names", "_grid", "_num_absent"
+        return Recording(**{k: v if k in shared else pick(v) for k, v in vars(self).items()})
 
 
 for _name in ("z", "inputs", "states", "times", "elapsed"):
@@ -126,32 +134,40 @@ def _read(
     texts = None if time is None else table.texts(time)
     table.close()
 
-    def gathered(sources: list[Any], given: dict[Any, np.ndarray]) -> Ragged:
-        values = np.empty((len(rows), len(sources)))
-        for place, source in enumerate(sources):
-            values[:, place] = given.get(source, np.nan)
-        return Ragged(values, lengths, dtype)
-
     found = {index: grouping.in_order(found.pop(index)) for index in used}
-    readings = gathered(z, found)
-    states = gathered(truth, found) if any(index is not None for index in truth) else None
-    found = {index: values for index, values in found.items() if index in inputs}
     derived: dict[str, np.ndarray] = {}
-    spelled = spans = None
+    line, is_absent = None, np.zeros(len(rows), bool)
     if time is not None and texts is not None:
-        times = read_times(cells, time, texts, columns.date_format)
+        is_input = bool({time, *_DERIVED} & {*inputs})
+        times = read_times(cells, time, texts, columns.date_format, is_input)
         del texts
-        if message := doubt(table, time, times, bool({time, *_DERIVED} & {*inputs})):
-            warnings.warn(str(message), stacklevel=3)
-        derived, spans = _intervals(table, time, times, grouping, after)
-        spelled = Ragged(rows, lengths, spelled=times.spelled)
+        line = Timeline.of(table, time, times, grouping)
+        if (
+            columns.regular
+            and not is_input
+            and not any(line.is_told_by(found[v]) for v in found if v in inputs)
+        ):
+            line = line.filled(table, time)
+        rows, lengths, is_absent = line.rows, line.lengths, line.is_absent
+        derived = line.intervals(None if after is None else after._spans)
+        for row in rows[derived["dt"] < 0][:1]:
+            raise table.error(int(row), time, "time runs backwards from the end of the recording")
         if time in inputs and dtype != torch.float64:
             _check_precision(table, time, times.in_units(times.values), derived["dt"])
-    u = gathered(inputs, {**found, **derived})
+
+    def gathered(sources: list[Any]) -> Ragged:
+        values = np.full((len(rows), len(sources)), np.nan)
+        for place, source in enumerate(sources):
+            values[~is_absent, place] = derived.get(source, found.get(source, np.nan))
+        return Ragged(values, lengths, dtype)
+
+    readings, u = gathered(z), gathered(inputs)
+    states = gathered(truth) if any(index is not None for index in truth) else None
     # An input may be missing along with a reading. The filter checks that nothing else needs it.
     for source, is_missing in zip(inputs, np.isnan(u.rows).T, strict=True):
         if len(lacking := rows[is_missing][~np.isnan(readings.rows[is_missing]).any(1)]):
-            raise table.error(int(lacking.min()), int(source), "a value is needed here")
+            problem = "rows are absent after this one" if is_absent[is_missing].all() else ""
+            raise table.error(int(lacking.min()), int(source), problem or "a value is needed here")
     parts: list[Any] = [
         readings,
         u if inputs else None,
@@ -159,9 +175,12 @@ def _read(
         states,
         [table.names[index] for index in z],
         labels,
-        spelled,
+        line and Ragged(np.arange(len(rows)), lengths, spelled=line.times.spelled),
         Ragged(derived["elapsed"], lengths, torch.float64) if derived else None,
-        spans,
+        line and line.spans(),
+        line and line.grid,
+        line and line.times._replace(values=line.times.values[lengths.cumsum() - 1]),
+        int(is_absent.sum()),
     ]
     return Recording(*parts)
 
@@ -188,31 +207,6 @@ def _observations(table: Table, columns: Columns, others: set[int]) -> list[int]
             raise ValueError(f"{table.path} has no column left for the observations")
         return rest
     return [index for name in names for index in table.require(name)]
-
-
-def _intervals(
-    table: Table, column: int, times: Times, grouping: Grouping, after: Recording | None
-) -> tuple[dict[str, np.ndarray], list[tuple[Decimal, Decimal]]]:
-    """dt and elapsed, in the order of the sequences; and each one's first and last time."""
-    (_, rows, lengths, _), firsts = grouping, grouping.firsts()
-    ends = zip(rows[firsts], rows[firsts + lengths - 1], strict=True)
-    spans = [(times.exact(first), times.exact(last)) for first, last in ends]
-    values = grouping.in_order(times.values)
-    dt = times.in_units(np.diff(values, prepend=values[:1]))
-    elapsed = times.in_units(values - values[firsts].repeat(lengths))
-    dt[firsts] = 0
-    if after is not None and after._spans:
-        pairs = zip(spans, after._spans, strict=True)
-        since = np.array([[float(own[0] - time) for time in earlier] for own, earlier in pairs])
-        elapsed, dt[firsts] = elapsed + since[:, 0].repeat(lengths), since[:, 1]
-    if len(backwards := rows[dt < 0]):
-        raise table.error(
-            int(backwards[0]),
-            column,
-            f"time runs backwards, to {times.spelled(backwards[:1])[0]}; sort the rows, or name "
-            "the column that tells the sequences apart as `sequence`",
-        )
-    return {"dt": dt, "elapsed": elapsed}, spans
 
 
 def _check_precision(table: Table, column: int, times: np.ndarray, dt: np.ndarray) -> None:

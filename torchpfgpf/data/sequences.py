@@ -7,6 +7,7 @@ from unicodedata import normalize
 
 import numpy as np
 
+from .columns import unguarded
 from .table import Table
 
 
@@ -26,7 +27,9 @@ class Grouping(NamedTuple):
 
 def _as_seen(name: str) -> str:
     """Without what does not show: the kind and number of spaces, and marks of no width."""
-    visible = re.sub("[\u00ad\u200b\u200e\u200f\u2060\ufeff]", "", normalize("NFC", name))
+    visible = re.sub(
+        "[\u00ad\u200b\u200e\u200f\u2060\ufeff]", "", normalize("NFC", unguarded(name))
+    )
     return " ".join(visible.split())
 
 

@@ -51,7 +51,7 @@ def read_delimited(
     names = [*map(str, range(width))] if start is None else _as_names(rows[start][1], width)
     while not names[-1]:
         names = names[:-1]
-    _leave_out_summaries(body, keep, path)
+    _leave_out_footer(body, keep, path)
     _check_for_units(body, np.flatnonzero(keep)[:2], path)
     if not {key(time), key(sequence)} & set(map(key, names)):
         keep |= _empty_steps(body, keep, is_empty & (body.widths >= len(names)), start, path)
@@ -123,15 +123,34 @@ def _check_for_units(body: Body, rows: np.ndarray, path: Path) -> None:
         )
 
 
-def _leave_out_summaries(body: Body, keep: np.ndarray, path: Path) -> None:
-    """A spreadsheet may end in rows such as "Total", each of which is the only one of its name."""
+def _is_note(cells: list[str], first: list[str]) -> bool:
+    """Whether a row is a sentence, such as "Source: ...", below a table with that ``first`` row.
+    A row that was cut off, or has a slip in it, is none."""
+    text, (label, *rest) = " ".join(filter(None, cells)), filter(None, cells)
+    if _shape(cells[0]) == _shape(first[0]) or looks_numeric(label) or is_missing(label):
+        return False
+    is_prose = len(re.findall(r"[^\W\d_]{2,}", text)) > 1 or re.search(r"[^\W\d]:|^[^\w+.-]", text)
+    has_readings = len(cells) == len(first) and any(map(looks_numeric, rest))
+    return bool(is_prose) and (not has_readings or bool(re.match(r"[^\d:]+:", label)))
+
+
+def _shape(cell: str) -> str:
+    return re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "9", cell))
+
+
+def _leave_out_footer(body: Body, keep: np.ndarray, path: Path) -> None:
+    """A table may end in notes, and in rows such as "Total", each the only one of its name."""
+    first = body.cells(int(keep.argmax()))
     for row in np.flatnonzero(keep)[:0:-1]:
-        label = next(filter(None, body.cells(row)))
-        if not _SUMMARY.fullmatch(label.casefold().rstrip(":.")):
+        label = next(filter(None, cells := body.cells(row)))
+        is_summary = _SUMMARY.fullmatch(label.casefold().rstrip(":."))
+        if not (is_summary or _is_note(cells, first)):
             return
-        if label in body.kept(np.arange(len(keep)) < row):
+        if body.widths[row] == len(first) and label in body.kept(np.arange(len(keep)) < row):
             return
         keep[row] = False
+        if not is_summary:
+            continue
         warnings.warn(
             f"{path}, line {body.lines[row]}: the last row {label!r} was left out as a summary; if "
             "it is data, rename it",

@@ -44,7 +44,8 @@ class Filter(Algorithm):
         """The belief about x_0. Without ``batch_size`` it has no batch axis."""
         batch = 1 if batch_size is None else positive_int(batch_size, "batch_size")
         self.model._check_call(batch, self.model.dtype, has_inputs=False)
-        like = self.model.template.new_empty(batch, 1, 1, dtype=self.model.dtype)
+        like = self.model.template.new_empty(1, 1, 1, dtype=self.model.dtype).expand(batch, 1, 1)
+        check_memory(self, like, kept_matrices=0)
         state = start.prior_state(self, like)
         return unbatched(state) if batch_size is None else state
 
@@ -175,6 +176,8 @@ class Filter(Algorithm):
         call of the filter.
         """
         self._check_state(state)
+        steps = batched(state).mean[:, :1, None].expand(-1, positive_int(num_steps, "num_steps"), 1)
+        check_memory(self, steps, kept_matrices=2 * self._is_dense)
         ahead = partial(self._forecasts, state=state, generator=generator, parallel=parallel)
         return forecast(self.model, ahead, state, num_steps, inputs, generator)
 

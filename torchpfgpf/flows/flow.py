@@ -33,7 +33,7 @@ class Flow:
             raise ValueError(f"`integrator` must be 'exact' or 'euler', not {integrator!r}")
         if num_steps is None:
             num_steps = 16 if integrator == "exact" else 29
-        self.num_steps = positive_int(num_steps, "num_steps")
+        self.num_steps = positive_int(num_steps, "num_steps", most=10**5)
         self.integrator = integrator
 
     def __repr__(self) -> str:

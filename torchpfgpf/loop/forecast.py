@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 from .. import tuning
 from ..backend.device_sync import can_read, reads_are_free
 from ..backend.internals import tree_map
+from ..backend.memory import require_memory
 from ..errors import FilterError
 from ..laws import Law
 from ..models.dtypes import working_dtype
@@ -16,7 +17,6 @@ from ..models.joint import JointLaw
 from ..models.scored import Score
 from ..models.state_space import StateSpaceModel, batch_inputs
 from ..models.structure import Flat, Structured, flat_series
-from ..models.values import positive_int
 from ..numerics.layout import Layout, nested
 from ..numerics.linalg import all_finite, psd_factor
 from ..numerics.moments import Rule, mixture_moments
@@ -45,7 +45,6 @@ def forecast(
     inputs: Structured | None,
     generator: Generator | None,
 ) -> Forecast:
-    positive_int(num_steps, "num_steps")
     x, given = batched(state).mean.unsqueeze(1), None
     if inputs is not None:
         u, layout = flat_series(inputs, "inputs")
@@ -53,6 +52,9 @@ def forecast(
         given = Flat(batch_inputs(u, len(x), num_steps, x), layout)
 
     def blank(size: int, layout: Layout | None) -> arguments.Sequences:
+        require_memory(
+            8 * len(x) * num_steps * size * x.element_size(), x.device, "lower `num_steps`"
+        )
         z = x.new_full((len(x), num_steps, size), torch.nan)
         return arguments.sequences(model, Flat(z, layout), given, None)
 

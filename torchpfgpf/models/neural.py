@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .functions import Map
-from .values import ArrayLike, positive_int
+from .values import ArrayLike, linear, positive_int
 
 
 class _Gate(nn.Module):
@@ -56,9 +56,9 @@ class NeuralFunction(nn.Module):
         layers: list[nn.Module] = []
         width = state_size + input_size
         for hidden in hidden_sizes:
-            layers += [nn.Linear(width, 2 * positive_int(hidden, "hidden_sizes")), _Gate()]
+            layers += [linear(width, 2 * positive_int(hidden, "hidden_sizes")), _Gate()]
             width = hidden
-        last = nn.Linear(
+        last = linear(
             width, positive_int(state_size if output_size is None else output_size, "output_size")
         )
         self.network = nn.Sequential(*layers, last if base is None else zeroed(last))

@@ -32,6 +32,7 @@ HALF_PRECISION = (
     "its data in float32; for half precision in its networks, use 'bf16-mixed', '16-mixed' or "
     "torch.autocast, and give the model autocast=True"
 )
+_BYTES_A_TENSOR = 512  # Beside its numbers.
 
 
 class StateSpaceModel(nn.Module):
@@ -231,10 +232,10 @@ class StateSpaceModel(nn.Module):
             batch_size = self.prior.batch_size
         batch = 1 if batch_size is None else positive_int(batch_size, "batch_size")
         dtype = working_dtype(self, self.dtype, None, u)
-        like = torch.empty(batch, 1, 1, dtype=dtype, device=self.device)
+        like = torch.empty(1, 1, 1, dtype=dtype, device=self.device).expand(batch, 1, 1)
         self._check_call(batch, like.dtype, u is not None)
         u = None if u is None else batch_inputs(u, batch, num_steps, like)
-        needed = 4 * batch * num_steps * self.state_size * like.element_size()
+        needed = num_steps * (4 * batch * self.state_size * like.element_size() + _BYTES_A_TENSOR)
         require_memory(needed, like.device, "lower `num_steps` or the number of sequences")
         self._arrange(None, None, layout)
         with drawing_from(generator), full_precision:

@@ -1,5 +1,6 @@
 """Reading and checking the numbers that callers give."""
 
+import math
 import operator
 import sys
 from collections.abc import Sequence
@@ -9,10 +10,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..backend.memory import require_memory
+from ..errors import LimitError
 from ..numerics.angles import Angles
 
 # Rounding matters once it is this share of a difference, or of a noise's standard deviation.
 BLUR = 0.05
+
+# The most of each size that a caller may pass; docs/limits.md lists them.
+LIMITS = {
+    **dict.fromkeys(["num_steps", "batch_size", "num_particles", "num_samples"], 10**8),
+    **dict.fromkeys(["state_size", "observation_size", "input_size", "output_size"], 10**8),
+    **dict.fromkeys(["num_members", "num_anchors", "num_readings", "horizon"], 10**6),
+    **dict.fromkeys(["hidden_size", "hidden_sizes", "tracks", "priors", "runs"], 10**6),
+    **dict.fromkeys(["num_components", "num_bins", "grid_size"], 10**4),
+    **dict.fromkeys(["num_layers", "range_components"], 10**3),
+}
+_BYTES_TO_BUILD = 256  # For each state.
 
 Rows = Sequence[Sequence[float]]
 ArrayLike = float | Sequence[float] | Rows | Sequence[Rows] | Tensor | np.ndarray
@@ -65,10 +79,27 @@ def parameter(value: ArrayLike, name: str) -> nn.Parameter:
     return nn.Parameter(tensor if own else tensor.to(device, torch.get_default_dtype()))
 
 
-def positive_int(value: int, name: str, least: int = 1) -> int:
+def positive_int(value: int, name: str, least: int = 1, most: float | None = None) -> int:
+    """``most`` is by default the limit of a size with that ``name``."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}")
+    if value > (most := most or LIMITS.get(name, math.inf)):
+        raise LimitError(f"`{name}` is {value:,}, but its limit is {most:,}")
     return int(value)
+
+
+def field_size(size: int, least: int = 1) -> int:
+    """A ready model's ``state_size``, unless building it would take too much memory."""
+    size = positive_int(size, "state_size", least)
+    require_memory(_BYTES_TO_BUILD * size, torch.device("cpu"), "lower the size of the state")
+    return size
+
+
+def linear(inputs: int, outputs: int, bias: bool = True) -> nn.Linear:
+    """A layer, unless it is too large for the memory."""
+    needed = inputs * outputs * torch.get_default_dtype().itemsize
+    require_memory(needed, default_device(), f"a layer of {inputs:,} by {outputs:,} is too large")
+    return nn.Linear(inputs, outputs, bias)
 
 
 def indices(values: Sequence[int] | None, name: str) -> list[int] | None:

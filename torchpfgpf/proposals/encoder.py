@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .. import tuning
 from ..flows.affine import AffineMap
-from ..models.values import positive_int
+from ..models.values import linear, positive_int
 from ..numerics.layout import nested
 from ..numerics.small import product
 from ..numerics.whitening import WhitenedGaussian
@@ -122,7 +122,7 @@ def _precision(log: Tensor) -> Tensor:
 class _Network(nn.Module):
     def __init__(self, readings: int, hidden: int, size: int) -> None:
         super().__init__()
-        self.first, self.last = nn.Linear(readings + size, hidden), nn.Linear(hidden, 2 * size)
+        self.first, self.last = linear(readings + size, hidden), linear(hidden, 2 * size)
         self.gaps = nn.Parameter(torch.zeros(readings, hidden))  # So that a gap is not a zero.
         # Adam moves all weights alike, which would shake a unit that reads a whole image.
         self.gain = min(1, math.sqrt(hidden / readings))

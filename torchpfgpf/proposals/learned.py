@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..models.neural import zeroed
-from ..models.values import positive_int
+from ..models.values import linear, positive_int
 
 # One bad update must not scale the particles out of all reach. This still allows 150 times.
 _MOST_LOG_SCALE = 5
@@ -87,9 +87,9 @@ class SplineProposal(Proposal):
         hidden = positive_int(hidden_size, "hidden_size")
         features = 4 * state_size + 2 * observation_size + input_size
         self.encoder = nn.Sequential(
-            nn.Linear(features, hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU()
+            linear(features, hidden), nn.SiLU(), linear(hidden, hidden), nn.SiLU()
         )
-        self.affine = zeroed(nn.Linear(hidden, 2 * state_size))
+        self.affine = zeroed(linear(hidden, 2 * state_size))
         self.layers = nn.ModuleList(
             _Coupling(state_size, hidden, positive_int(num_bins, "num_bins", 2), layer % 2 == 1)
             for layer in range(positive_int(num_layers, "num_layers"))
@@ -142,11 +142,11 @@ class _Coupling(nn.Module):
         self.flip = flip  # Every other layer counts from the far end, so that all get a turn.
         self.halves = [(size + 1) // 2, size // 2]
         self.bins = bins
-        self.first = zeroed(nn.Linear(hidden, self.halves[0] * (3 * bins - 1)))
+        self.first = zeroed(linear(hidden, self.halves[0] * (3 * bins - 1)))
         if self.halves[1]:
-            self.mix = nn.Linear(self.halves[0], hidden)
+            self.mix = linear(self.halves[0], hidden)
             self.second = nn.Sequential(
-                nn.SiLU(), zeroed(nn.Linear(hidden, self.halves[1] * (3 * bins - 1)))
+                nn.SiLU(), zeroed(linear(hidden, self.halves[1] * (3 * bins - 1)))
             )
 
     def _bend(self, values: Tensor, knots: Tensor, inverse: bool) -> tuple[Tensor, Tensor]:

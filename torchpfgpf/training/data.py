@@ -1,5 +1,6 @@
 """Sequences for training: from tensors, a file or a simulation."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -55,7 +56,7 @@ class SequenceData(LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.batch_size = positive_int(batch_size, "batch_size")
+        self.batch_size = positive_int(batch_size, "batch_size", most=math.inf)
         if len(fractions) != 3 or min(fractions) < 0 or abs(sum(fractions) - 1) > 1e-6:
             raise ValueError(f"`fractions` must be three shares that sum to 1, not {fractions}")
         if split not in (None, "sequence", "time"):

@@ -28,7 +28,8 @@ class Experiment:
     def __post_init__(self) -> None:
         for name in ("tracks", "priors", "batch_size"):
             positive_int(getattr(self, name), name)
-        positive_int(min(self.horizons, default=0), "horizons")
+        for horizon in self.horizons or [0]:
+            positive_int(horizon, "horizons", most=10**6)
 
 
 @dataclass

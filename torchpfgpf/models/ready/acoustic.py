@@ -12,6 +12,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from ... import pickles
+from ...backend.memory import require_memory
 from ...numerics.sampling import normal
 from ..arrays import Array
 from ..covariance import LearnableCovariance
@@ -149,7 +150,9 @@ class Acoustic(StateSpaceModel):
                 rows + normal(rows.shape, rows, generator) * rows.new_tensor(self.prior_std)
             ).unsqueeze(1)
 
-        rows = starts.repeat(positive_int(batch_size, "batch_size"), 1)
+        needed = 8 * positive_int(batch_size, "batch_size") * starts.nbytes
+        require_memory(needed, starts.device, "lower `batch_size`")
+        rows = starts.repeat(batch_size, 1)
         return self._inside(draw, rows, 0.0).reshape(batch_size, -1)
 
     def _draw_states(

@@ -16,7 +16,7 @@ from ..ode import runge_kutta, step_count
 from ..prior import Gaussian
 from ..state_space import StateSpaceModel
 from ..transition import GaussianTransition
-from ..values import indices, positive_int
+from ..values import field_size, indices
 
 _LONGEST_STEP = 0.05
 
@@ -79,7 +79,7 @@ class Lorenz96(StateSpaceModel):
         dynamics: nn.Module | None = None,
         learn_noise: bool = False,
     ) -> None:
-        positive_int(state_size, "state_size", 4)
+        field_size(state_size, 4)
         if not dt > 0 or min(process_std, observation_std, prior_std, spin_up) < 0:
             raise ValueError(
                 "`dt` must be positive, and neither `spin_up` nor a deviation negative"

@@ -16,7 +16,7 @@ from ..observation import Observation
 from ..prior import Gaussian
 from ..state_space import StateSpaceModel
 from ..transition import Transition
-from ..values import positive_int
+from ..values import field_size, positive_int
 from .skewed_t import SkewedT
 
 
@@ -116,7 +116,8 @@ class SensorNetwork(StateSpaceModel):
     ) -> None:
         if not all(value > 0 for value in (df, variance, reach, nugget, rate)):
             raise ValueError("`df`, `variance`, `reach`, `nugget` and `rate` must be positive")
-        side = torch.arange(positive_int(grid_size, "grid_size"), dtype=torch.float64, device="cpu")
+        field_size(positive_int(grid_size, "grid_size") ** 2)
+        side = torch.arange(grid_size, dtype=torch.float64, device="cpu")
         along = (-(side.unsqueeze(-1) - side).square() / reach).exp()
         values, basis = torch.linalg.eigh(along)
         roots = (variance * torch.outer(values, values).clamp(min=0) + nugget).sqrt()

@@ -15,7 +15,7 @@ from ..observation import Observation
 from ..prior import Gaussian
 from ..state_space import StateSpaceModel
 from ..transition import GaussianTransition
-from ..values import parameter, positive_int
+from ..values import field_size, parameter, positive_int
 
 
 class _Readings(nn.Module):
@@ -94,7 +94,7 @@ class StochasticVolatility(StateSpaceModel):
     ) -> None:
         if not -1 <= decay <= 1 or (learn and abs(decay) == 1):
             raise ValueError(f"`decay` must be from -1 to 1, and inside to be learned, not {decay}")
-        size = positive_int(state_size, "state_size")
+        size = field_size(state_size)
         observation = Observation(_Readings(positive_int(num_readings, "num_readings")))
         if not learn:
             f = _Pulled(level, decay) if level else decay
