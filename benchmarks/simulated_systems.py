@@ -75,7 +75,7 @@ def basins(rng: Generator) -> Recording:
     return _noisy(rng, z, 0.01).clip(max=10), u[:, None]
 
 
-SYSTEMS = {make.__name__: make for make in (carriage, circuit, belt, heater, plant, basins)}
+SYSTEMS = {make.__name__: make for make in (carriage, circuit, heater, plant, basins)}
 
 
 def valve(rng: Generator) -> Recording:

@@ -8,13 +8,15 @@ import statistics
 import time
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from common import main, seed
+from lightning.pytorch import Trainer
 from plain_shooting import PlainShooting
-from simulated_systems import SYSTEMS
+from simulated_systems import SHORT, SYSTEMS
 from torch import Tensor
 
 import torchpfgpf as pf
@@ -41,7 +43,7 @@ def _compare(
         start, system = time.perf_counter(), pf.models.NeuralSystem.identify(*fit.unbind(1))
         taken = time.perf_counter() - start
         mean, report = _simulation(system, z, u, known)
-        print(f"seed {number}: {system.state_size} states, fitted in {taken:.0f} s and {report}")
+        print(f"seed {number}: {system.order} states, fitted in {taken:.0f} s and {report}")
         means = {"ours": mean[:, 0]}
         if not args.eager:
             means["plain"] = PlainShooting(*fit.float().unbind(1), taken).simulate(z, u, known)
@@ -88,22 +90,47 @@ def silverbox(args: Namespace) -> None:
     _compare(args, rows[40_650:105_712], rows[100:40_575], 50, 32_000 - 50)
 
 
-def simulated(args: Namespace) -> None:
-    """simulated systems, in standard deviations of their readings; `--model` picks one by name"""
+def _through_the_likelihood(z: Tensor, u: Tensor) -> pf.StateSpaceModel:
+    """The recipe in the manual."""
+    system = pf.models.NeuralSystem.from_data(z, u)
+    module = pf.training.FilterModule(pf.PFGPF(system, 32), horizon=24)
+    data = pf.training.SequenceData(z, u, fractions=(1, 0, 0), segment=16, batch_size=64)
+    quiet = {"enable_checkpointing": False, "enable_progress_bar": False, "logger": False}
+    Trainer(accelerator="cpu", max_steps=200, enable_model_summary=False, **quiet).fit(module, data)
+    return system
+
+
+def _simulated(args: Namespace, systems: dict[str, Any], with_rivals: bool) -> None:
     torch.set_default_dtype(torch.float32)
-    for name in args.model or SYSTEMS:
+    for name in args.model or systems:
         torch.manual_seed(121)
         fit, (z, u) = (
-            [torch.tensor(v).float() for v in SYSTEMS[name](np.random.default_rng(number))]
+            [torch.tensor(v).float() for v in systems[name](np.random.default_rng(number))]
             for number in (122, 123)
         )
         start, system = time.perf_counter(), pf.models.NeuralSystem.identify(*fit)
-        print(f"{name}: {system.state_size} states, fitted in {time.perf_counter() - start:.0f} s")
-        for kind, own in (("ours", system), ("start", pf.models.NeuralSystem.from_data(*fit))):
-            mean, report = _simulation(own, z, u, 50)
+        taken = time.perf_counter() - start
+        print(f"{name}: {system.order} states, fitted in {taken:.0f} s")
+        found = {"ours": _simulation(system, z, u, 50)}
+        found["start"] = _simulation(pf.models.NeuralSystem.from_data(*fit), z, u, 50)
+        if with_rivals:
+            found["likelihood"] = _simulation(_through_the_likelihood(*fit), z, u, 50)
+            plain = PlainShooting(fit[0][:, 0], fit[1][:, 0], min(taken, 30))
+            found["plain"] = plain.simulate(z[:, 0], u[:, 0], 50).unsqueeze(-1), ""
+        for kind, (mean, report) in found.items():
             error = ((mean - z[50:]) / z.std(0)).square().mean().sqrt()
             print(f"  {kind} {error:.3g}, {report}", flush=True)
 
 
+def short(args: Namespace) -> None:
+    """250 to 512 simulated steps, in standard deviations of their readings; `--model` picks one"""
+    _simulated(args, SHORT, with_rivals=not args.eager)
+
+
+def simulated(args: Namespace) -> None:
+    """longer ones, likewise"""
+    _simulated(args, SYSTEMS, with_rivals=False)
+
+
 if __name__ == "__main__":
-    main(__doc__, furnace, ball, tanks, silverbox, simulated)
+    main(__doc__, furnace, ball, tanks, silverbox, short, simulated)

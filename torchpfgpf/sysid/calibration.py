@@ -5,6 +5,9 @@ simulation the system is linear, and the Kalman filter gives two likelihoods: of
 ahead, and of those of the free simulation. The noises make both large, and are then scaled until
 the simulation's intervals cover what they should.
 
+Errors that last for many steps are few independent draws, and new data often bring larger ones. So
+these are tolerance intervals: they allow for the upper confidence limit of the errors' size.
+
 Process noise also moves a nonlinear system's mean, as when it bounces off a stop. It is halved
 until that does no harm, and the readings' noise makes up for it.
 """
@@ -21,6 +24,8 @@ from .shooting import Simulator, Stretches
 
 _LEVEL = 0.95
 _REACH = NormalDist().inv_cdf(0.5 + _LEVEL / 2)
+_CONFIDENCE = 0.99
+_FEWEST_DRAWS = 8  # Fewer belong to a drift, whose interval widens with time anyway.
 _LEAST = 1e-6  # Of a standard deviation, beside that of its coordinate. Float32 has no more digits.
 _HARMLESS = 0.15  # A shift of this share of the error adds 1% to it.
 
@@ -71,14 +76,31 @@ class Simulation:
         return (moved / self.system.scale)[self.scored]
 
 
-def noises(trials: list[Simulation]) -> tuple[Tensor, Tensor]:
-    """Standard deviations of the states [D], and of the readings [M] in their scale."""
+def _tolerance(trials: list[Simulation]) -> float:
+    """By how much the errors' true size may exceed their root mean square. Bartlett's formula
+    tells how many independent ones they are worth."""
+    from scipy.stats import chi2
 
-    def pooled(way: str, q: Tensor, r: Tensor) -> tuple[Tensor, ...]:
-        return tuple(map(torch.cat, zip(*(getattr(v, way)(q, r) for v in trials), strict=True)))
+    errors = torch.cat([v.errors.where(v.scored, 0.0).flatten(0, 1) for v in trials])
+    power = torch.fft.rfft(errors, 2 * len(errors), 0).abs().square()
+    correlations = torch.fft.irfft(power, dim=0)[: len(errors) // 4 + 1]
+    correlations = (correlations / correlations[0]).nan_to_num()
+    steps = sum(int(v.scored.any(-1).sum()) for v in trials)
+    draws = max(steps / (1 + 2 * float(correlations[1:].square().sum(0).mean())), _FEWEST_DRAWS)
+    return float(draws / chi2.ppf(1 - _CONFIDENCE, draws)) ** 0.5
 
+
+def noises(trials: list[Simulation], validated: float) -> tuple[Tensor, Tensor]:
+    """Standard deviations of the states [D], and of the readings [M] in their scale. The
+    ``validated`` root mean square error stands in for that of the ``trials``, if it is larger."""
     sensors, size = trials[0].slope.shape[2:]
     unit = torch.cat([v.errors[v.scored] for v in trials]).square().mean().sqrt().clamp(min=_LEAST)
+    margin = _tolerance(trials) * max(1.0, validated / float(unit))
+
+    def pooled(way: str, q: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
+        error, std = map(torch.cat, zip(*(getattr(v, way)(q, r) for v in trials), strict=True))
+        return error * (margin if way == "free" else 1), std
+
     logs = unit.new_zeros(size + sensors).requires_grad_()
 
     def stds() -> tuple[Tensor, ...]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, silu, softplus
 
+from ..models.values import linear as layer
 from ..numerics.linalg import eye
 from .stops import no_stops
 
@@ -27,7 +28,7 @@ class _Part(nn.Module):
 
     def __init__(self, linear: nn.Linear, hidden: int, unit: nn.Module, columns: int) -> None:
         super().__init__()
-        first, last = nn.Linear(linear.in_features, hidden), nn.Linear(hidden, linear.out_features)
+        first, last = layer(linear.in_features, hidden), layer(hidden, linear.out_features)
         last.weight.data *= 0.1
         last.bias.data.zero_()
         self.linear, self.network = linear, nn.Sequential(first, unit, last)
@@ -61,16 +62,19 @@ class NeuralDynamics(_Part):
     change: Tensor
 
     def __init__(self, size: int, inputs: int, hidden: int, saturates: bool) -> None:
-        linear = nn.Linear(size + inputs, size, bias=False)
+        linear = layer(size + inputs, size, bias=False)
         super().__init__(linear, hidden, nn.SiLU(), inputs)
         self.register_buffer("change", torch.tensor(0.1))
         limits = torch.tensor([[-_LIMIT] * size, [_LIMIT] * size])
         self.limits = nn.Parameter(limits) if saturates else None
         linear.weight.data.mul_(0.5).sub_(0.5 * torch.eye(size, size + inputs))
 
-    def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+    def check_inputs(self, u: Tensor | None) -> None:
         if (given := 0 if u is None else u.shape[-1]) != len(self.mean):
             raise ValueError(f"this system has {len(self.mean)} inputs, but `inputs` has {given}")
+
+    def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        self.check_inputs(u)
         x = self._unlimited(x, u)[0]
         if self.limits is None:
             return x
@@ -119,7 +123,7 @@ class NeuralSensors(_Part):
     ends: Tensor
 
     def __init__(self, read: int, sensors: int, hidden: int) -> None:
-        linear = nn.Linear(read, sensors, bias=False).requires_grad_(read < sensors)
+        linear = layer(read, sensors, bias=False).requires_grad_(read < sensors)
         super().__init__(linear, hidden, nn.ReLU(), sensors)
         self.register_buffer("ends", no_stops(sensors))
         linear.weight.data.copy_(torch.eye(sensors, read))

@@ -1,25 +1,29 @@
 """The data that a system is fitted to."""
 
+from collections.abc import Sequence
 from functools import cache, partial
 
 import torch
 from torch import Tensor
 
 from ..models.values import Series, as_sequences
+from .dead_times import delayed
 from .subspace import linear_fit
 
 
 class Recordings:
     """``series`` are [T, M + U], in float64 on the host, with the M ``sensors`` first."""
 
-    def __init__(self, z: Series, inputs: Series | None) -> None:
+    def __init__(self, z: Series, inputs: Series | None, dead_times: Sequence[int] = ()) -> None:
         self.series, self.sensors = _series(z, inputs)
+        if any(dead_times):
+            self.series = [delayed(rows, self.sensors, dead_times) for rows in self.series]
         self.rows = rows = torch.cat(self.series)
         self.mean = rows.nanmean(0)
         scale = (rows - self.mean).square().nanmean(0).sqrt()
         self.scale = scale.masked_fill(scale == 0, 1.0)
-        standardised = [(v - self.mean) / self.scale for v in self.series]
-        self.linear_fit = cache(partial(linear_fit, standardised, self.sensors))  # For each size.
+        self.standardised = [(v - self.mean) / self.scale for v in self.series]
+        self.linear_fit = cache(partial(linear_fit, self.standardised, self.sensors))  # By size.
 
     def driven(self) -> list[Tensor]:
         """The parts between steps that lack an input, up to their last reading."""

@@ -7,7 +7,9 @@ before it, and a step is kept only if it clearly gains.
 
 import copy
 import math
+import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import groupby
 from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple, TypeVar
@@ -17,7 +19,7 @@ from torch import Tensor
 
 from .calibration import Simulation
 from .networks import Weights
-from .shooting import Simulator, Stretches, cut
+from .shooting import Stretches, cut, simulator
 
 _FOLDS = 4
 _LONGEST_BLOCK = 1024
@@ -51,17 +53,12 @@ class Choice(NamedTuple):
 _error = attrgetter("error")
 
 
-def simulator(system: Any) -> Simulator:
-    f, h, *_ = system._parts
-    return Simulator(f, h, system.state_size, h.scale)
-
-
 def lead_in(data: Stretches) -> int:
     return min(_LEAD_IN, -(-data.z.shape[1] // 4))
 
 
 def first_states(system: Any, data: Stretches) -> Tensor:
-    zero = data.z.new_zeros(len(data.z), system.state_size)
+    zero = data.z.new_zeros(len(data.z), system.order)
     return simulator(system).fit(data.first(lead_in(data)), zero)
 
 
@@ -104,18 +101,18 @@ def _joined(blocks: list[_Block]) -> list[Tensor]:
 
 
 class Search:
-    """On ``records`` [T, M + U]. ``goes_on`` hears of each candidate, and says if there is time."""
+    """On ``records`` [T, M + U]. ``report`` hears of each candidate. Every fit stops at the
+    ``deadline``, by `time.perf_counter`."""
 
     def __init__(
-        self, records: list[Tensor], sensors: int, goes_on: Callable[[Choice], bool]
+        self,
+        records: list[Tensor],
+        sensors: int,
+        report: Callable[[Choice], object],
+        deadline: float = math.inf,
     ) -> None:
-        self.records, self.sensors, self.goes_on = records, sensors, goes_on
+        self.records, self.sensors, self.report, self.deadline = records, sensors, report, deadline
         steps = sum(map(len, records))
-        if (count := sum(int((~v[:, :sensors].isnan()).any(-1).sum()) for v in records)) < _LEAD_IN:
-            raise ValueError(
-                f"the recordings have {count} steps with a reading and all their inputs, and "
-                f"cross-validation needs at least {_LEAD_IN}"
-            )
         unread = sum(int(v[:, :sensors].isnan().all(-1).cumprod(0).sum()) for v in records)
         length = min(_LONGEST_BLOCK, -(-(steps - unread) // _FOLDS))
         self.blocks = [
@@ -137,7 +134,11 @@ class Search:
             for rest in rests
         ]
         self.longest = min(max(len(v) for parts in self.kept for v in parts), _LONGEST_BLOCK)
-        self.has_time, self.is_scarce = True, len(folds) > 1
+        self.is_scarce = len(folds) > 1
+
+    @property
+    def has_time(self) -> bool:
+        return time.perf_counter() < self.deadline
 
     def best(self, start: Any, other: Callable[..., Any], grows: bool) -> Choice:
         """Of those that come from the ``start``, or from an ``other`` with so many states, which
@@ -177,6 +178,8 @@ class Search:
             if best is not begun and found.error >= _CLEARLY * best.error:
                 break
             best = found
+            if not self.has_time:
+                break
         return best
 
     def _bent(self, linear: Choice) -> Choice:
@@ -207,31 +210,32 @@ class Search:
             systems.append(system := copy.deepcopy(last.systems[fold]))
             first = last.firsts[fold] if last.firsts and horizon == last.horizon else None
             data = Stretches.of(blocks, self.sensors, horizon)
-            firsts.append(_fit(system, last.start, data, penalty, first))
+            firsts.append(_fit(system, last.start, data, penalty, first, self.deadline))
             errors.append(simulation_errors(system, left_out))
             own = simulator(system)
             misfits.append(own.errors(own.states(firsts[-1], data.u), data))
         error, misfit = map(_root_mean_square, (errors, misfits))
         path = *last.path, (horizon, penalty)
         found = Choice(last.start, systems, firsts, horizon, penalty, error, misfit, path)
-        self.has_time = self.goes_on(found)
+        self.report(found)
         return found
 
-    def final(self, chosen: Choice) -> tuple[Any, list[Simulation]]:
-        """The ``chosen`` candidate, fitted to all the blocks; or its start, if that simulates the
-        recordings better. Also returns simulations that show its errors."""
+    def final(self, chosen: Choice | None, first: Any) -> tuple[Any, list[Simulation]]:
+        """The ``chosen`` candidate, fitted to all the blocks; or the ``first`` start, if that
+        simulates the recordings better. Also returns simulations that show its errors."""
         whole = whole_records(self.records, self.sensors)
-        system = min(chosen.systems, key=lambda v: simulation_error(v, whole))
-        # More updates would overfit scarce data, so those take the very path that was validated.
-        anew = self._along(chosen.path, chosen.start, chosen.start) if self.is_scarce else None
-        if anew is not None and simulation_error(anew, whole) < simulation_error(system, whole):
-            system = anew
-        else:
-            system = self._along(chosen.path[-1:], system, chosen.start)
-        trials = list(zip(chosen.systems, self.left_out, strict=True))
-        is_better = simulation_error(system, whole) < simulation_error(chosen.start, whole)
-        if not is_better or chosen.error == math.inf:
-            system, trials = chosen.start, [(chosen.start, whole)]
+        error = partial(simulation_error, data=whole)
+        system, trials = first, [(first, whole)]
+        if chosen is not None and chosen.error < math.inf:
+            found = min(chosen.systems, key=error)
+            # More updates would overfit scarce data, so those take the path that was validated.
+            anew = self._along(chosen.path, chosen.start, chosen.start) if self.is_scarce else found
+            if error(anew) < error(found):
+                found = anew
+            else:
+                found = self._along(chosen.path[-1:], found, chosen.start)
+            if error(found) < min(error(first), error(chosen.start)):
+                system, trials = found, list(zip(chosen.systems, self.left_out, strict=True))
         return system, [
             Simulation(simulator(v), on, first_states(v, on), lead_in(on)) for v, on in trials
         ]
@@ -243,7 +247,7 @@ class Search:
             length = horizon if horizon < self.longest else _LONGEST_BLOCK
             data, first = Stretches.of(blocks, self.sensors, length), None
             for _, penalty in stages:
-                first = _fit(system, start, data, penalty, first)
+                first = _fit(system, start, data, penalty, first, self.deadline)
         return system
 
 
@@ -253,7 +257,9 @@ def whole_records(records: list[Tensor], sensors: int) -> Stretches:
     return Stretches.of(parts, sensors, _MOST_STEPS)
 
 
-def _fit(system: Any, start: Any, data: Stretches, penalty: float, first: Tensor | None) -> Tensor:
+def _fit(
+    system: Any, start: Any, data: Stretches, penalty: float, first: Tensor | None, deadline: float
+) -> Tensor:
     """In place. The penalty draws every weight toward the ``start``'s, whose networks do nothing.
     Drawn toward zero, those would lose their features. The linear model has no penalty."""
     weights: tuple[Weights, Weights] = {}, {}
@@ -266,4 +272,4 @@ def _fit(system: Any, start: Any, data: Stretches, penalty: float, first: Tensor
                 centres.append(origin.get_parameter(name).flatten())
     first = first_states(system, data) if first is None else first
     ridge = strength, torch.cat(centres)
-    return simulator(system).fit(data, first, weights, ridge, _MOST_UPDATES)
+    return simulator(system).fit(data, first, weights, ridge, _MOST_UPDATES, deadline)

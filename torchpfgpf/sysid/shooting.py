@@ -9,7 +9,8 @@ down. There a step that fails gets a second-order correction, before it is short
 """
 
 import math
-from typing import NamedTuple
+import time
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -93,6 +94,7 @@ class Simulator:
         weights: tuple[Weights, Weights] = ({}, {}),
         ridge: tuple[float, Tensor] | None = None,
         updates: int = 24,
+        deadline: float = math.inf,
     ) -> Tensor:
         """Improve the ``weights`` in place, and return better ``first`` states.
 
@@ -121,7 +123,9 @@ class Simulator:
 
         gains: list[float] = []
         damping = (best := tried(w, first)).misfit / 100
-        while len(gains) < updates and 0 < best.misfit < math.inf:
+        while (
+            len(gains) < updates and 0 < best.misfit < math.inf and time.perf_counter() < deadline
+        ):
             first = best.states[:, 0]
             precision = _CORRELATED * float(best.errors.square().nanmean())
             normal = self._normal_equations(weights, best.states, best.errors, data.u, len(w))
@@ -186,6 +190,11 @@ class Simulator:
             rest = design[..., size:].flatten(0, 1)
             whole.addmm_(rest.mT, rest)
         return _Normal(whole, *torch.cat(own).tensor_split([size], -1))
+
+
+def simulator(system: Any) -> Simulator:
+    f, h, *_ = system._parts
+    return Simulator(f, h, f.linear.out_features, h.scale)
 
 
 class _Normal(NamedTuple):

@@ -35,7 +35,7 @@ class Linear(NamedTuple):
     error: float  # The mean square of its simulations, a few dozen steps long.
 
 
-def _regress(targets: Tensor, given: Tensor) -> Tensor:
+def regress(targets: Tensor, given: Tensor) -> Tensor:
     gram = given.mT @ given / len(given) + _RIDGE * eye(given.shape[1], given)
     return torch.linalg.solve(gram, given.mT @ targets / len(given))
 
@@ -110,14 +110,14 @@ def _fit(rows: Tensor, sensors: int, size: int) -> _Model:
     span = rows.shape[1] // 2
     past, later = rows[:, :span].flatten(1), rows[:, 1 : span + 1].flatten(1)
     future, driven = rows[:, span:-1, :sensors].flatten(1), rows[:, span:-1, sensors:].flatten(1)
-    left, foretold = (v - driven @ _regress(v, driven) for v in (past, future))
+    left, foretold = (v - driven @ regress(v, driven) for v in (past, future))
     whitener = _whitener(left)
     cross = (left @ whitener).mT @ (foretold @ _whitener(foretold))
     basis = whitener @ torch.linalg.svd(cross, full_matrices=False)[0][:, :size]
     basis = basis @ _whitener(past @ basis)
     z, u, after = rows[:, span, :sensors], rows[:, span, sensors:], later @ basis
-    step = _regress(after, torch.cat([past @ basis, u], 1)).mT
-    return _Model(_stable(step), _regress(z, after).mT, basis)
+    step = regress(after, torch.cat([past @ basis, u], 1)).mT
+    return _Model(_stable(step), regress(z, after).mT, basis)
 
 
 def _stable(step: Tensor) -> Tensor:
