@@ -50,7 +50,6 @@ def test_page(page):
 def test_the_reference_has_every_exported_name():
     text = (ROOT / "docs" / "reference.rst").read_text()
     listed = re.findall(r"auto(?:class|exception|function|module):: (?:torchpfgpf\.)?(\w+)", text)
-    listed.remove("loop")  # The class of a result's `info` is not exported.
     assert sorted(listed) == sorted([*pf.__all__, "data", "plots", "training"])
 
 

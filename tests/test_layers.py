@@ -16,8 +16,18 @@ import torchpfgpf as pf
 
 ROOT = Path(pf.__file__).parent
 LAYERS = ["errors", "files", "pickles", "tuning", "backend", "numerics", "laws", "models", "sysid"]
-LAYERS += ["step", "flows", "proposals", "updates", "localisation", "loop", "parallel", "filters"]
-LAYERS += ["paths", "metrics", "checking", "data", "plots", "training", "cli"]
+LAYERS += ["step", "flows", "proposals", "updates", "localisation", "loop", "parallel"]
+LAYERS += [
+    "forecasts",
+    "filters",
+    "paths",
+    "metrics",
+    "checking",
+    "data",
+    "plots",
+    "training",
+    "cli",
+]
 
 
 def imports():

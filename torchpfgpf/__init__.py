@@ -19,7 +19,7 @@ from .filters.particle import PFPF, BootstrapFilter
 from .filters.pfgpf import GPF, PFGPF
 from .filters.pfgspf import PFGSPF
 from .flows.flow import EDH, LEDH
-from .loop.results import Estimate, FilterResult, Forecast, Innovations
+from .loop.results import Estimate, FilterResult, Forecast, Info, Innovations, Smoothed
 from .loop.state import FilterState
 from .models.continuous import ContinuousTransition
 from .models.covariance import LearnableCovariance
@@ -60,6 +60,7 @@ __all__ = [
     "Gaussian",
     "GaussianObservation",
     "GaussianTransition",
+    "Info",
     "Innovations",
     "LearnableCovariance",
     "LocalFlowFilter",
@@ -68,6 +69,7 @@ __all__ = [
     "Observation",
     "Proposal",
     "ProposalContext",
+    "Smoothed",
     "SplineProposal",
     "StateSpaceModel",
     "Transition",

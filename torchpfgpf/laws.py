@@ -31,6 +31,7 @@ class Law(ABC):
     layout: Layout | None = None  # What its rows hold, unless that is a plain vector.
     is_shaped = False  # Whether it has a density, on a continuum, that is not a Gaussian's.
     is_gaussian = False
+    is_bounded = False  # Whether it has bounds of its own, which a Gaussian has not.
 
     @property
     def is_additive(self) -> bool:
@@ -275,6 +276,10 @@ class TorchLaw(Density):
         if isinstance(self.distribution, Normal) or not self.has_density():
             return False
         return not getattr(families.support_of(self.distribution), "is_discrete", False)
+
+    @property
+    def is_bounded(self) -> bool:  # type: ignore[override]
+        return families.is_bounded(self.distribution)
 
     def score(self, draws: Tensor) -> Tensor | None:
         if draws.requires_grad or not torch.is_grad_enabled() or not self.has_density():

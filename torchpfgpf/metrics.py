@@ -13,7 +13,7 @@ from .loop.results import Estimate
 from .models.values import difference
 from .numerics.linalg import psd_factor, whiten
 
-__all__ = ["coverage", "mse", "nees", "omat"]
+__all__ = ["coverage", "crps", "mse", "nees", "omat"]
 
 
 def _error(estimate: Tensor, truth: Tensor, angles: Sequence[int] | None = None) -> Tensor:
@@ -77,3 +77,22 @@ def coverage(
     error = _error(mean, truth, angles)
     _, half = Estimate(torch.zeros_like(mean), std, None).interval(level)
     return (error.abs() <= half).to(mean.dtype).mean(-1)
+
+
+def crps(samples: Tensor, truth: Tensor) -> Tensor:
+    """The continuous ranked probability score of ``samples`` [S, ...], for each value of ``truth``.
+
+    It is E|X - truth| - E|X - X'| / 2, in the units of the truth, and lower is better. The estimate
+    is unbiased for any S from 2 on. It is NaN where the truth is missing.
+    """
+    if samples is None:
+        raise TypeError("`samples` is None; pass `num_samples` to the call that made the estimate")
+    if samples.shape[1:] != truth.shape or len(samples) < 2:
+        raise ValueError(
+            f"`samples` must be two or more of the shape of `truth`, {tuple(truth.shape)}, but "
+            f"has the shape {tuple(samples.shape)}"
+        )
+    count, errors = len(samples), (samples - truth.nan_to_num()).movedim(0, -1).sort(-1).values
+    ranks = torch.arange(1 - count, count, 2, device=errors.device).to(errors.dtype)
+    found = errors.abs().mean(-1) - errors @ ranks / (count * (count - 1))
+    return found.masked_fill(truth.isnan(), torch.nan)

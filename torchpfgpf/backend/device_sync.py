@@ -45,7 +45,7 @@ def constant(make: Callable[[int, Tensor], Value], size: int, like: Tensor) -> V
     return _remembered(key, make, (size,), like) if value is None else value
 
 
-def table(make: Callable[..., Value], sizes: tuple[int, ...], like: Tensor) -> Value:
+def table(make: Callable[..., Value], sizes: tuple[Any, ...], like: Tensor) -> Value:
     """Like `constant`, but kept at any size, and taken ready-made by a compiled graph too."""
     is_compiling, quick = torch.compiler.is_compiling(), (make, sizes, like.dtype, like.device)
     if not is_compiling and _is_plain(like) and (value := _kept.get(quick)) is not None:
@@ -63,7 +63,7 @@ def table(make: Callable[..., Value], sizes: tuple[int, ...], like: Tensor) -> V
 
 
 def _remembered(
-    key: Any, make: Callable[..., Value], sizes: tuple[int, ...], like: Tensor
+    key: Any, make: Callable[..., Value], sizes: tuple[Any, ...], like: Tensor
 ) -> Value:
     value = _kept.get(key)
     if value is None:

@@ -10,12 +10,14 @@ import torch
 from jsonargparse import ArgumentParser, Namespace
 from torch import Generator
 
+from ..backend.internals import tree_map
 from ..data.columns import Columns
 from ..data.output import check_writable, write_table
 from ..data.recording import Recording, read_inputs
 from ..errors import FilterError, renumbered
 from ..filters.base import Filter
 from ..filters.gaussian_base import GaussianFilter
+from ..filters.smoother import Smoother
 from ..loop.arguments import repeat_last
 from ..loop.results import Estimate, FilterResult
 from ..models.values import positive_int
@@ -95,12 +97,10 @@ def _estimate(
 ) -> FilterResult:
     ragged = bool((data.lengths != data.z.shape[1]).any())
     given = (data.z.to(filt.model.device), data.inputs, data.lengths if ragged else None, generator)
-    if smooth and not isinstance(filt, GaussianFilter):
-        raise ValueError(
-            f"{type(filt).__name__} cannot smooth; choose PFGPF, GPF, FlowFilter, EKF or UKF"
-        )
+    if smooth and not isinstance(filt, Smoother):
+        raise ValueError(f"{type(filt).__name__} cannot smooth; choose PFGPF, for example")
     try:
-        if isinstance(filt, GaussianFilter) and smooth:
+        if isinstance(filt, Smoother) and smooth:
             return filt.smooth(*given, parallel=parallel, progress=True)
         return filt(*given, keep_cov=False, parallel=parallel, progress=True)
     except ValueError as error:
@@ -170,6 +170,7 @@ def _plot(
         return None if values is None else values[0, :steps]
 
     truth, times = (None, None) if data is None else (first(data.states), first(data.elapsed))
-    shown = Estimate(first(estimate.mean), first(estimate.std), None)
+    own = {"_shape": estimate._shape, "_support_key": estimate._support_key}
+    shown = tree_map(first, Estimate(estimate.mean, estimate.std, None, **own))
     save(plots.states(shown, truth, names=names, times=times, angles=angles), path)
     print(f"Saved {path}")

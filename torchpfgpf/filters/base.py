@@ -1,22 +1,24 @@
 """What all filters share: a step on an immutable state, and a run through whole sequences."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Generator, Tensor
 
-from ..backend.device_sync import reads_are_free
+from ..backend.device_sync import can_read, reads_are_free
 from ..backend.precision import precise_backward
-from ..loop import arguments, diagnostics, start
+from ..forecasts.forecast import blank_data, checked_count, innovations
+from ..forecasts.paths import as_belief, drawn_ahead, estimate_of, read_along
+from ..forecasts.readings import belief_of, readings_of
+from ..loop import arguments, diagnostics, start, unconstrained
 from ..loop.algorithm import Algorithm
 from ..loop.arguments import Sequences
 from ..loop.call import Call, Finished, progress_bar
-from ..loop.forecast import forecast, innovations, observed
 from ..loop.fusion import Fusion
 from ..loop.memory_estimate import check_memory
-from ..loop.missing_inputs import filled
-from ..loop.results import Estimate, FilterResult, Forecast, Innovations, as_given
+from ..loop.results import FilterResult, Forecast, Innovations, as_given
 from ..loop.run import SaveOptions
 from ..loop.state import FilterState, batched, combine, unbatched
 from ..loop.stepping import Half
@@ -24,9 +26,12 @@ from ..models.state_space import StateSpaceModel
 from ..models.structure import Structured
 from ..models.values import ArrayLike, positive_int
 from ..numerics.linalg import select
+from ..numerics.support import Support
+from ..parallel.linear_model import may_be_linear, system_of
 from ..parallel.scan import by_associative_scan
 from ..parallel.shooting import by_multiple_shooting
 from ..step.interface import Belief
+from ..step.parts import Sensors
 
 
 class Filter(Algorithm):
@@ -97,6 +102,9 @@ class Filter(Algorithm):
         if reads_are_free(flags) and not flags.any():
             return state
         fresh = self.initial_state(len(flags) if flags.ndim else None).to(state.mean.dtype)
+        if state._support_key is not None:
+            support = Support.of(state._support_key)
+            fresh = unconstrained.entered(fresh, support, not self.model.prior._is_bounded)
         return combine(partial(select, flags), fresh, state)
 
     @precise_backward
@@ -134,6 +142,7 @@ class Filter(Algorithm):
         state: FilterState | None = None,
         keep_cov: bool = True,
         keep_predicted: bool = False,
+        keep_particles: bool = False,
         parallel: bool | None = None,
         progress: bool = False,
     ) -> FilterResult:
@@ -148,17 +157,21 @@ class Filter(Algorithm):
             state: a belief to go on from, in the place of the prior.
             keep_cov: false keeps standard deviations only, which saves T x D x D numbers.
             keep_predicted: also give each step's prediction, as ``result.predicted``.
+            keep_particles: of a filter that carries particles or an ensemble, keep each step's.
+                The result's quantiles and densities are then theirs.
             parallel: true runs pieces of long sequences side by side, for any filter with one
                 Gaussian. By default only a linear model is run in parallel, by an associative
                 scan; false takes every step in turn.
             progress: show a progress bar.
         """
         data = arguments.sequences(self.model, z, inputs, lengths)
+        if keep_particles and not self._carries_the_prior:
+            raise ValueError(f"{type(self).__name__} carries no particles for `keep_particles`")
         with arguments.running(data, generator):
-            check_memory(self, data.z, kept_matrices=keep_cov * (1 + keep_predicted))
-            saves = SaveOptions(keep_cov, predicting=keep_predicted)
+            saves = SaveOptions(keep_cov, predicting=keep_predicted, particles=keep_particles)
+            self._check_memory(data.z, keep_cov * (1 + keep_predicted), saves)
             run = self._run(data, state, generator, saves, parallel, progress)
-            return as_given(run.result(), data)
+            return as_given(run.result(keep_cov), data)
 
     @precise_backward
     def forecast(
@@ -168,31 +181,61 @@ class Filter(Algorithm):
         inputs: Structured | None = None,
         generator: Generator | None = None,
         *,
+        num_samples: int | None = None,
         parallel: bool | None = None,
     ) -> Forecast:
         """Predict the next states and observations from ``state``, such as ``result.state``.
 
-        ``inputs`` [B, num_steps, U] are those of the future steps, and ``parallel`` is as for a
-        call of the filter.
+        Args:
+            state: the belief to start from.
+            num_steps: how far ahead.
+            inputs: [B, num_steps, U], those of the future steps.
+            generator: the source of all random draws.
+            num_samples: draw so many whole paths from the model, as the ``samples``. They then
+                stand for each step's belief too, in the place of the filter's own predictions,
+                unless the model is linear and Gaussian.
+            parallel: as for a call of the filter. Paths are drawn step by step.
         """
         self._check_state(state)
-        steps = batched(state).mean[:, :1, None].expand(-1, positive_int(num_steps, "num_steps"), 1)
-        check_memory(self, steps, kept_matrices=2 * self._is_dense)
-        ahead = partial(self._forecasts, state=state, generator=generator, parallel=parallel)
-        return forecast(self.model, ahead, state, num_steps, inputs, generator)
+        first, steps = batched(state), positive_int(num_steps, "num_steps")
+        saves = SaveOptions(self._is_dense, particles=num_samples is None)
+        self._check_memory(first.mean[:, :1, None].expand(-1, steps, 1), 2, saves)
+        data, observes = blank_data(self.model, first.mean, steps, inputs, generator)
+        count, paths = checked_count(self, num_samples, data.z), None
+        with arguments.running(data, generator):
+            is_exact = count is not None and self._is_exact(first.to(data.z.dtype), data)
+            if count is not None:
+                x = self._draws_of(first.to(data.z.dtype), count, generator)
+                paths = drawn_ahead(self.model, x, data.inputs, steps, self._is_dense, generator)
+            if paths is None or is_exact:
+                parallel = True if parallel is None and paths is not None else parallel
+                run = self._run(data, first, generator, saves, parallel)
+                states = run.estimate(run.beliefs)
+            else:
+                states = estimate_of(as_belief(paths), self._is_dense)
+            readings = readings_of(self, belief_of(states), data)
+            if paths is None:
+                seen = readings.packed(*readings.moments(generator), None) if observes else None
+            else:
+                states = replace(states, _draws=paths.mT)
+                seen = read_along(readings, paths, generator, not is_exact) if observes else None
+        return as_given(Forecast(states, seen), data._replace(given_shape=(1, *state.mean.shape)))
 
-    def _forecasts(
-        self,
-        data: Sequences,
-        observes: bool,
-        state: FilterState,
-        generator: Generator | None,
-        parallel: bool | None,
-    ) -> tuple[Estimate, Estimate | None]:
-        """Of the states through blank ``data``, and of the observations if it ``observes``."""
-        columns = self._run(data, state, generator, SaveOptions(), parallel).columns
-        seen = observed(self.model, columns, data, generator) if observes else None
-        return Estimate(*columns.moments()), seen
+    @torch.no_grad()
+    def _is_exact(self, state: FilterState, data: Sequences) -> bool:
+        """Whether the model is linear and Gaussian, and this filter then is Kalman's."""
+        model, like = self.model, state.mean.unsqueeze(1)
+        if not (self._is_dense and can_read(like) and may_be_linear(model)):
+            return False
+        is_kalman = self._is_kalman(Sensors(model.observation, like, data.z))
+        return is_kalman and system_of(model, data.between(0, 1), state._belief) is not None
+
+    def _draws_of(self, state: FilterState, count: int, generator: Generator | None) -> Tensor:
+        """[B, count, D]. A sequence that is at its prior draws from that."""
+        found = state._shape.draws(count, generator)
+        if state._started is not False:
+            return found
+        return select(start.fresh(state), self.model.prior(found[..., :1]).sample(generator), found)
 
     @precise_backward
     def innovations(
@@ -202,35 +245,28 @@ class Filter(Algorithm):
         lengths: ArrayLike | None = None,
         generator: Generator | None = None,
         *,
+        num_samples: int | None = None,
         state: FilterState | None = None,
         parallel: bool | None = None,
         progress: bool = False,
     ) -> Innovations:
         """Predict each step from the observations before it, to check a model against its data.
 
-        The arguments are those of a call of the filter.
+        ``num_samples`` adds so many draws of each prediction, which are independent from step to
+        step. The other arguments are those of a call of the filter.
         """
         data = arguments.sequences(self.model, z, inputs, lengths)
+        count = checked_count(self, num_samples, data.z)
+        saves = SaveOptions(self._is_dense, predicting=True, particles=True)
         with arguments.running(data, generator):
-            check_memory(self, data.z, kept_matrices=2 * self._is_dense)
-            found = self._predictions(data, state, generator, parallel, progress)
-            return innovations(self.model, *found, data)
+            self._check_memory(data.z, 2, saves)
+            run = self._run(data, state, generator, saves, parallel, progress)
+            assert run.predicted is not None
+            readings = readings_of(self, belief_of(states := run.estimate(run.predicted)), data)
+            return as_given(innovations(states, readings, data, count, generator), data)
 
-    def _predictions(
-        self,
-        data: Sequences,
-        state: FilterState | None,
-        generator: Generator | None,
-        parallel: bool | None,
-        progress: bool,
-    ) -> tuple[Estimate, Estimate]:
-        """Of each step's state and observation, from the observations before it."""
-        run = self._run(data, state, generator, SaveOptions(predicting=True), parallel, progress)
-        assert run.predicted is not None
-        data = data._replace(inputs=filled(data.inputs))
-        return Estimate(*run.predicted.moments()), observed(
-            self.model, run.predicted, data, generator
-        )
+    def _check_memory(self, z: Tensor, matrices: int, saves: SaveOptions) -> None:
+        check_memory(self, z, matrices * self._is_dense, saves.particles)
 
     def _state_of(
         self, mean: Tensor, cov: Tensor, steps: Tensor, generator: Generator | None
@@ -275,9 +311,9 @@ class Filter(Algorithm):
             call.stepwise(call.left)
         run = call.finish()
         found = diagnostics.reported(
-            self, (run.state, run.columns), run.state._record, state.num_steps.min()
+            self, (run.state, run.beliefs), run.state._record, state.num_steps.min()
         )
-        return run._replace(state=found[0], columns=found[1])
+        return run._replace(state=found[0], beliefs=found[1])
 
     def _check_state(self, state: FilterState) -> None:
         if not isinstance(state, FilterState):
@@ -285,7 +321,7 @@ class Filter(Algorithm):
                 f"`state` must come from initial_state or step, not be a {type(state).__name__}"
             )
         lead = state.mean.ndim - 1
-        found = {key: tuple(value.shape[lead:]) for key, value in state._carry.items()}
+        found = {key: tuple(value.shape[lead:]) for key, value in state._belief.carry.items()}
         if state.mean.shape[-1] != self.model.state_size or found != self.carry_shapes():
             raise ValueError(
                 "`state` comes from another kind of filter or model, or from another number of "

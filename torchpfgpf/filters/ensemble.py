@@ -63,6 +63,7 @@ class _Transforming(EnsembleFilter):
 
     def advance(self, belief: Belief, step: Step) -> Update:
         members, noise = _moved(step, belief.carry["members"])
+        members, support = self.model._clipped(members), self.model._support
         mean = members.mean(1)
         anomalies = (members - mean.unsqueeze(1)).mT / math.sqrt(self.num_members - 1)
         before, zero = anomalies.square().sum(-1), mean.new_zeros(len(mean))
@@ -81,6 +82,9 @@ class _Transforming(EnsembleFilter):
         mean, scale = mean + found.shift, (factor * (self.num_members - 1)).sqrt()
         members = torch.addcmul(mean.unsqueeze(1), found.anomalies.mT, scale.unsqueeze(1))
         carry = {"members": members.contiguous(), "variances": after * factor, **memory._asdict()}
+        if support is not None:
+            members = support.clipped(members)
+            mean, carry["members"], carry["variances"] = members.mean(1), members, members.var(1)
         carry["fresh"] = fresh * (found.weights == 0).all(-1)
         log_likelihood = own.level.sum((1, 2)) + found.fit - found.log_det / 2
         nis = own.pull.square().sum((1, 2)) - 2 * found.fit if own.is_gaussian else zero

@@ -1,23 +1,13 @@
 """What changes for a filter whose belief is an ensemble, and which makes no covariance."""
 
-from contextlib import nullcontext
-
-import torch
 from torch import Generator, Tensor
 
-from ..backend.generators import default_generator
-from ..errors import FilterError
-from ..loop.arguments import Sequences
-from ..loop.call import progress_bar
-from ..loop.missing_inputs import filled
-from ..loop.results import Estimate, FilterResult
-from ..loop.run import SaveOptions
+from ..loop.results import FilterResult
 from ..loop.state import FilterState
 from ..models.prior import Gaussian
 from ..models.state_space import StateSpaceModel
 from ..models.structure import Structured
 from ..models.values import ArrayLike, positive_int
-from ..numerics.linalg import safe_sqrt
 from ..step.interface import Belief
 from .base import Filter
 
@@ -44,6 +34,7 @@ class EnsembleFilter(Filter):
         state: FilterState | None = None,
         keep_cov: bool = False,
         keep_predicted: bool = False,
+        keep_particles: bool = False,
         parallel: bool | None = None,
         progress: bool = False,
     ) -> FilterResult:
@@ -58,6 +49,7 @@ class EnsembleFilter(Filter):
             state=state,
             keep_cov=False,
             keep_predicted=keep_predicted,
+            keep_particles=keep_particles,
             parallel=parallel,
             progress=progress,
         )
@@ -77,7 +69,7 @@ class EnsembleFilter(Filter):
         members = law.sample(generator)
         if isinstance(self.model.prior, Gaussian):
             members = members - (members - law.mean).mean(1, keepdim=True)
-        return self._holding(members)
+        return self._holding(self.model._clipped(members))
 
     def _state_of(
         self, mean: Tensor, cov: Tensor, steps: Tensor, generator: Generator | None
@@ -87,57 +79,3 @@ class EnsembleFilter(Filter):
         return FilterState(
             mean, None, zero, zero, zero + 1, steps, record, self._holding(cov), False
         )
-
-    def _forecasts(
-        self,
-        data: Sequences,
-        observes: bool,
-        state: FilterState | None,
-        generator: Generator | None,
-        parallel: bool | None,
-    ) -> tuple[Estimate, Estimate | None]:
-        found = []
-        for step in range(data.z.shape[1]):
-            row = data.between(step, step + 1)
-            state = self._run(row, state, generator, SaveOptions(False), parallel).state
-            found.append([state.mean, state.std])
-            found[-1] += self._observed(state, row, generator) if observes else ()
-        mean, std, *seen = (torch.stack(column, 1) for column in zip(*found, strict=True))
-        return Estimate(mean, std, None), Estimate(seen[0], seen[1], None) if seen else None
-
-    def _predictions(
-        self,
-        data: Sequences,
-        state: FilterState | None,
-        generator: Generator | None,
-        parallel: bool | None,
-        progress: bool,
-    ) -> tuple[Estimate, Estimate]:
-        found, source = [], generator or default_generator(data.z.device)
-        with progress_bar(data.z.shape[1]) if progress else nullcontext() as bar:
-            for step in range(data.z.shape[1]):
-                row, saved = data.between(step, step + 1), source.get_state()
-                blank = row._replace(z=torch.full_like(row.z, torch.nan))
-                ahead = self._run(blank, state, generator, SaveOptions(False), parallel).state
-                found.append([ahead.mean, ahead.std, *self._observed(ahead, row, generator)])
-                source.set_state(saved)  # So that the step takes the draws of its prediction.
-                state = self._run(row, state, generator, SaveOptions(False), parallel).state
-                if bar is not None:
-                    bar.update()
-        columns = [torch.stack(column, 1) for column in zip(*found, strict=True)]
-        return Estimate(columns[0], columns[1], None), Estimate(columns[2], columns[3], None)
-
-    def _observed(
-        self, state: FilterState, row: Sequences, generator: Generator | None
-    ) -> list[Tensor]:
-        """The mean and the standard deviation [B, M] of the readings at the members."""
-        observation = self.model.observation
-        law = observation(state.members, filled(None if row.inputs is None else row.inputs[:, 0]))
-        values, variances = law.marginals() or (law.sample(generator), None)
-        changes = observation._difference(values, values[:, :1])
-        total = changes.var(1) + (0 if variances is None else variances.mean(1))
-        if not total.is_meta and not total.isfinite().all():
-            raise FilterError(
-                "`observation` has no finite mean and variance at the forecast states and inputs"
-            )
-        return [values[:, 0] + changes.mean(1), safe_sqrt(total)]

@@ -6,22 +6,27 @@ import torch
 from torch import Generator, Tensor
 
 from ..flows.flow import Flow, checked_flow
-from ..laws import GaussianLaw, Law, TorchLaw
+from ..forecasts.paths import as_belief, estimate_of
+from ..laws import GaussianLaw, Law
+from ..loop.arguments import Sequences
+from ..loop.call import Finished
+from ..loop.results import Estimate
+from ..loop.run import SaveOptions
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.linalg import psd_factor, select, take
 from ..numerics.sampling import systematic, uniform
-from ..numerics.small import transposed
 from ..step import domain
 from ..step.interface import Belief, Prediction, Step, Update
 from ..updates import ensemble
 from ..updates.gradient import Gradient, checked_gradient, proposing, warn_if_explosive
 from ..updates.kalman import Kalman, checked_kalman, kalman_step
 from ..updates.predict import known_moments
-from .base import Filter
+from .backward_sampling import BackwardSampler, log_transition
+from .smoother import Smoother
 
 
-class BootstrapFilter(Filter):
+class BootstrapFilter(Smoother):
     """The bootstrap particle filter of Gordon, Salmond and Smith (1993).
 
     Resampling uses the stop-gradient correction of Scibior and Wood (2021), so the filter can
@@ -37,6 +42,7 @@ class BootstrapFilter(Filter):
 
     _method = "unguided"
     _carries_the_prior = _takes_discrete_states = True
+    _for_smoothing = SaveOptions(keep_cov=False, particles=True)
 
     def __init__(
         self,
@@ -66,7 +72,7 @@ class BootstrapFilter(Filter):
 
     def _holding(self, particles: Tensor, belief: Belief) -> dict[str, Tensor]:
         even = particles.new_full(particles.shape[:2], -math.log(self.num_particles))
-        return {"particles": particles, "log_weights": even}
+        return {"particles": self.model._clipped(particles), "log_weights": even}
 
     def advance(self, belief: Belief, step: Step) -> Update:
         law, particles, alive = ensemble.propagate(step, belief.carry["particles"])
@@ -83,7 +89,7 @@ class BootstrapFilter(Filter):
     ) -> Update:
         """Weigh by the likelihood and ``log_correction`` (transition / proposal), and resample."""
         likelihood, count = step.likelihood, self.num_particles
-        log_weights = belief.carry["log_weights"]
+        log_weights, particles = belief.carry["log_weights"], self.model._clipped(particles)
         if alive is not None:
             total = log_weights.logsumexp(-1, keepdim=True)  # Zero, but with a gradient.
             log_weights = log_weights.masked_fill(~alive, -math.inf).log_softmax(-1) + total
@@ -98,9 +104,15 @@ class BootstrapFilter(Filter):
         kept = take(log_weights, index)
         # Equal in value, the new weights keep the gradient of the chance of being drawn.
         log_weights = select(due, kept - kept.detach() - math.log(count), log_weights)
-        return update._replace(
-            carry={"particles": take(particles, index), "log_weights": log_weights}
-        )
+        carry = {"particles": take(particles, index), "log_weights": log_weights}
+        return update._replace(carry=carry, parents=index)
+
+    def _backward(
+        self, run: Finished, data: Sequences, count: int | None, generator: Generator | None
+    ) -> tuple[Estimate, Tensor | None]:
+        sampler = BackwardSampler(self.model, run.beliefs.components, data, generator)
+        paths = None if count is None else sampler.paths(count)
+        return estimate_of(as_belief(sampler.beliefs()), is_dense=True), paths
 
 
 class PFPF(BootstrapFilter):
@@ -185,12 +197,10 @@ class PFPF(BootstrapFilter):
 
 
 def _log_transition(step: Step, law: Law, x: Tensor) -> Tensor:
-    if isinstance(law, GaussianLaw):
-        whitener = law.noise.whitener()
-        step.faults.require("transition density", whitener.is_valid())
-        return whitener.log_prob(transposed(x - law.mean))
-    if not isinstance(law, TorchLaw) or not law.has_density():
+    if (found := log_transition(law, x)) is None:
         raise TypeError(
             "PFPF needs the transition density, but `transition` has no log_prob; use PFGPF"
         )
-    return law.log_prob(x, None)
+    if isinstance(law, GaussianLaw):
+        step.faults.require("transition density", law.noise.whitener().is_valid())
+    return found

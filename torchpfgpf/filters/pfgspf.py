@@ -13,6 +13,10 @@ import torch
 from torch import Generator, Tensor
 
 from ..flows.flow import Flow
+from ..forecasts.paths import as_belief, estimate_of
+from ..loop.arguments import Sequences
+from ..loop.call import Finished
+from ..loop.results import Estimate
 from ..models.state_space import StateSpaceModel
 from ..models.values import positive_int
 from ..numerics.labels import order_like
@@ -29,11 +33,12 @@ from ..updates.gaussian_sum import Bank, possible, regrouped, torn
 from ..updates.gradient import Gradient, checked_gradient
 from ..updates.importance import WeightedSample
 from ..updates.jumps import followed
-from .base import Filter
+from .mixture_paths import backward_paths
 from .options import FlowOptions
+from .smoother import Smoother
 
 
-class PFGSPF(FlowOptions, Filter):
+class PFGSPF(FlowOptions, Smoother):
     """A Gaussian-sum filter, for posteriors with separate modes, and dynamics that make them.
 
     ``result.components`` holds the weights, means and covariances of its Gaussians, in no fixed
@@ -48,6 +53,7 @@ class PFGSPF(FlowOptions, Filter):
     """
 
     _method = "mixture"
+    _unconstrains = True
 
     def __init__(
         self,
@@ -115,7 +121,15 @@ class PFGSPF(FlowOptions, Filter):
             means = means.gather(-1, order)
             covs = covs.take_along_dim(order[..., None], -2).take_along_dim(order[..., None, :], -1)
         mean, cov = mixture_moments(means, covs, log_weights.exp())
-        return Update(mean, cov, log_likelihood, nis, ess, carry, joint=joint)
+        regression = each(lambda v: v.unflatten(0, prior.shape), prediction.regression)
+        return Update(mean, cov, log_likelihood, nis, ess, carry, regression, joint=joint)
+
+    def _backward(
+        self, run: Finished, data: Sequences, count: int | None, generator: Generator | None
+    ) -> tuple[Estimate, Tensor | None]:
+        many = self.num_particles * self.num_components
+        paths = backward_paths(run, data.active, max(many, count or 0), generator)
+        return estimate_of(as_belief(paths), True), None if count is None else paths[:, :, :count]
 
     def _bank(self, step: Step, prediction: Prediction, prior: Tensor) -> Bank:
         count = self.num_components

@@ -27,6 +27,7 @@ class Algorithm(nn.Module):
     _takes_discrete_states = False
     _is_dense = True  # If not, no matrix of states is made, and a `Belief.cov` holds variances.
     _has_one_gaussian = False  # Its state then holds a square root of the covariance too.
+    _unconstrains = False  # Whether its belief is in the unconstrained coordinates of a `support`.
     # For each kind of warning: the parameters' versions when it last came, and if they had changed.
     _warned: dict[str, tuple[int, bool]] = {}  # noqa: RUF012
 

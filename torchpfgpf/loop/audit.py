@@ -90,7 +90,8 @@ def _findings(run: _Run, is_scanned: bool) -> Iterator[str | None]:
 
 def _small_counts(filter: Algorithm, mean: Tensor, std: Tensor) -> str | None:
     is_count = any(traits.is_count for traits in traits_of(filter.model.transition))
-    if filter._takes_discrete_states or not is_count or not (mean <= 2 * std)[std > 0].any():
+    is_kept = filter._takes_discrete_states or filter.model._declared is not None
+    if is_kept or not is_count or not (mean <= 2 * std)[std > 0].any():
         return None
     return (
         "the states are whole numbers, and some may be zero, where a Gaussian cannot stand for "

@@ -7,12 +7,16 @@ from torch import Generator, Tensor
 
 from ..backend.device_sync import can_read
 from ..models.inspection import get_to_know, inspect
+from ..models.state_space import StateSpaceModel
+from ..numerics.linalg import diagonal, safe_sqrt
 from ..numerics.roots import factor_of
+from ..numerics.support import Support
 from ..step.faults import CODES
 from ..step.interface import Belief, Regression
-from . import audit, diagnostics, start
+from . import audit, diagnostics, start, unconstrained
 from .algorithm import Algorithm
 from .arguments import Sequences
+from .beliefs import Gaussians
 from .history import Series, in_a_row
 from .missing_inputs import filled
 from .results import Estimate, FilterResult, Info
@@ -24,24 +28,53 @@ from .stepping import Half
 
 class Finished(NamedTuple):
     state: FilterState  # The last belief, with the record of what went wrong.
-    columns: Series
+    beliefs: Series  # In unconstrained coordinates, if the state's carry is.
     regression: Regression | None  # Of each step, for smoothing.
     predicted: Series | None  # The beliefs before each observation, if they were asked for.
     alone: int  # How many of the steps were taken one after another.
     is_scanned: bool
+    model: StateSpaceModel
 
-    def result(self) -> FilterResult:
-        columns = self.columns
-        terms, parts = columns.log_likelihood, columns.components
+    @property
+    def columns(self) -> Series:
+        """The ``beliefs``, with their moments in the user's coordinates."""
+        if self.state._support_key is None:
+            return self.beliefs
+        found = self.estimate(self.beliefs)
+        assert found.cov is not None
+        return self.beliefs._replace(mean=found.mean, spread=found.cov)
+
+    def estimate(self, beliefs: Series, keep_cov: bool = True) -> Estimate:
+        mean, std, cov = beliefs.moments()
+        key = None if (support := self.model._support) is None else support.key
+        if self.state._support_key is not None:
+            shape = beliefs.mixture(self.state._support_key)
+            assert isinstance(shape, Gaussians)
+            mean, cov = shape.moments()
+            return Estimate(mean, safe_sqrt(diagonal(cov)), cov if keep_cov else None, _shape=shape)
+        if not beliefs.components:
+            return Estimate(mean, std, cov, _support_key=key)
+        return Estimate(mean, std, cov, _shape=beliefs.mixture(key))
+
+    def report(self) -> dict[str, Any]:
+        """The fields of a result that are not of its beliefs."""
+        own, terms = self.beliefs, self.beliefs.log_likelihood
+        found = {"log_likelihood": terms.sum(-1), "step_log_likelihood": terms, "ess": own.ess}
+        return found | {"state": self.state, "info": Info(own.method, own.joint, own.fell_back)}
+
+    def result(self, keep_cov: bool = True) -> FilterResult:
+        found, parts = self.estimate(self.beliefs, keep_cov), None
+        if keep_cov and self.beliefs.components and isinstance(shape := found._shape, Gaussians):
+            parts = Components(shape.weights, *shape.components())
+        # A mixture's moments have its blocks in one order, which its Gaussians have not.
+        is_unordered = parts is not None and (self.model.exchangeable or 1) > 1
         return FilterResult(
-            *columns.moments(),
-            terms.sum(-1),
-            terms,
-            columns.ess,
-            self.state,
-            Components(*parts) if parts else None,
-            None if self.predicted is None else Estimate(*self.predicted.moments()),
-            Info(columns.method, columns.joint, columns.fell_back),
+            *(found.mean, found.std, found.cov),
+            **self.report(),
+            components=parts,
+            predicted=None if self.predicted is None else self.estimate(self.predicted, keep_cov),
+            _shape=None if is_unordered else found._shape,
+            _support_key=found._support_key,
         )
 
 
@@ -64,7 +97,14 @@ class Call(Run):
         if first:
             row = next(rows(data.between(0, 1), can_read(data.z)))
             self.record = start.checked(filter, state, None if saves.half == "predict" else row)
+        support, prior = _support_of(filter, state), filter.model.prior
+        # A prior that reaches beyond the support is taken as it is, and not clipped or matched.
+        is_wider = prior._is_heavy or not prior._is_bounded
+        stays = state._started is False and is_wider and saves.half != "update"
+        if support is not None and state._support_key is None and not stays:
+            state = unconstrained.entered(state, support, state._started is False and is_wider)
         super().__init__(filter, saves, data, state._belief, generator, first, fresh)
+        self.support, self.starts_constrained = support, state._support_key is None
         self.num_steps = state.num_steps if self.left == 1 else None
 
     def finish(self) -> Finished:
@@ -75,9 +115,21 @@ class Call(Run):
         end, columns = _closed(
             filter, data, state, self.record, belief, columns, self.is_blank, half
         )
-        if self.has_looked:
+        if self.support is not None:
+            end = unconstrained.left(end, self.support)
+        elif self.has_looked:
             audit.after_a_run(filter, data, state, columns, end, self.is_scanned)
-        return Finished(end, columns, regression, predicted, self.alone, self.is_scanned)
+        return Finished(
+            end, columns, regression, predicted, self.alone, self.is_scanned, filter.model
+        )
+
+
+def _support_of(filter: Algorithm, state: FilterState) -> Support | None:
+    """That in whose unconstrained coordinates the steps are to be taken."""
+    support = filter.model._support if filter._unconstrains else None
+    if state._support_key not in (None, support and support.key):
+        raise ValueError("`state` comes from a model with another `support`")
+    return support
 
 
 def _look_at_the_model(

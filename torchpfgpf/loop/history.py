@@ -9,8 +9,9 @@ from torch import Tensor
 from ..numerics.linalg import diagonal, safe_sqrt, select, variances
 from ..numerics.trees import each
 from ..step.interface import METHODS, Belief, Regression, Update
+from .beliefs import Ensemble, Gaussians, Mixture, Particles
 from .chunks import STEPS_AT_ONCE
-from .state import components_of
+from .state import components_of, particles_of
 
 
 class Series(NamedTuple):
@@ -26,12 +27,23 @@ class Series(NamedTuple):
     method: Tensor
     joint: Tensor
     fell_back: Tensor
+    # The weights, means and covariances of a mixture; or the weights, particles and their parents.
     components: list[Tensor]
 
     def moments(self) -> tuple[Tensor, Tensor, Tensor | None]:
         """The means, the standard deviations, and the covariances if they were kept."""
         cov = self.spread if self.spread.ndim == 4 else None
         return self.mean, safe_sqrt(self.spread if cov is None else diagonal(cov)), cov
+
+    def mixture(self, support_key: str | None) -> Mixture | None:
+        """Each step's belief, if enough of it was kept."""
+        if not self.components:
+            has_cov = self.spread.ndim == 4
+            return Gaussians.of(self.mean, self.spread, support_key) if has_cov else None
+        weights, means, *rest = self.components
+        if rest and rest[0].is_floating_point():
+            return Gaussians(weights, means, support_key, rest[0])
+        return (Particles if rest else Ensemble)(weights, means, support_key)
 
 
 class Segment(NamedTuple):
@@ -71,8 +83,10 @@ def in_a_row(segments: list[Segment]) -> Segment:
 
 
 class History:
-    def __init__(self, like: Tensor, particles: int, method: str, keep_cov: bool) -> None:
-        self.keep_cov = keep_cov
+    def __init__(
+        self, like: Tensor, particles: int, method: str, keep_cov: bool, keep_particles: bool
+    ) -> None:
+        self.keep_cov, self.keep_particles = keep_cov, keep_particles
         self.full = like.new_full((len(like),), particles)
         self.zero = torch.zeros_like(self.full)
         self.no_fault = torch.zeros_like(self.full, dtype=torch.long)
@@ -96,6 +110,9 @@ class History:
         ]
         if self.keep_cov and update.carry:
             row += components_of(update.carry) or ()
+        if self.keep_particles and update.carry:
+            row += particles_of(update.carry) or ()
+            row += () if update.parents is None else (update.parents,)
         self.rows.append(row)
         if update.regression is not None:
             self.kept.append(update.regression)

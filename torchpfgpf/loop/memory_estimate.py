@@ -28,7 +28,9 @@ def sequences_at_once(filter: Algorithm, z: Tensor) -> int:
     return chunk_size(len(z), numbers // _SEQUENCE_SLACK + 1, z.device)
 
 
-def check_memory(filter: Algorithm, z: Tensor, kept_matrices: int) -> None:
+def check_memory(
+    filter: Algorithm, z: Tensor, kept_matrices: int, keeps_carry: bool = False
+) -> None:
     """Refuse a job that cannot fit. The estimate leaves out the autograd graph, and flows that the
     data may never call for."""
     (batch, steps, sensors), size = z.shape, filter.model.state_size
@@ -41,7 +43,7 @@ def check_memory(filter: Algorithm, z: Tensor, kept_matrices: int) -> None:
         widest = max(sensors, filter.num_particles // 2) if is_mixture else sensors
         looped = min(chunk * flows * filter.model._num_observed * widest, largest_array(z.device))
         working += chunk * _mixture_numbers(filter) + _LOOP_ARRAYS * looped
-    kept = 2 * batch * steps * (2 * size + 2 + kept_matrices * size**2)
+    kept = 2 * batch * steps * (2 * size + 2 + kept_matrices * size**2 + keeps_carry * carried)
     advice = "pass fewer steps or sequences at once"
     if working > kept and filter.num_particles > size and chunk == 1:
         advice = "lower `num_particles`"

@@ -16,7 +16,9 @@ class Tree:
     def __init_subclass__(cls) -> None:
         def with_keys(tree: Any) -> tuple[list[tuple[Any, Any]], Any]:
             values = {field.name: getattr(tree, field.name) for field in fields(tree)}
-            fixed = tuple((k, v) for k, v in values.items() if v is None or isinstance(v, bool))
+            fixed = tuple(
+                (k, v) for k, v in values.items() if not isinstance(v, Tensor | Tree | dict | tuple)
+            )
             held = {name: value for name, value in values.items() if name not in dict(fixed)}
             return [(pytree.GetAttrKey(k), v) for k, v in held.items()], (tuple(held), fixed)
 
@@ -27,7 +29,7 @@ class Tree:
         def unflatten(values: Iterable[Any], context: Any) -> Any:
             return cls(**dict(zip(context[0], values, strict=True)), **dict(context[1]))
 
-        if cls.__module__.startswith(f"{__package__}."):
+        if cls.__module__.startswith("torchpfgpf."):
             pytree.register_pytree_node(
                 cls,
                 flatten,

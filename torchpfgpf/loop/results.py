@@ -1,16 +1,18 @@
 """What filtering, smoothing and forecasting return."""
 
-from dataclasses import dataclass
-from statistics import NormalDist
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
+import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, Normal
+from torch.distributions import Distribution
 
 from ..backend.internals import tree_map
 from ..step.interface import METHODS
 from .arguments import Sequences
-from .beliefs import gaussian, gaussian_sum
+from .beliefs import Gaussians, Mixture, Particles
+from .marginals import Marginals
 from .pytrees import Tree
 from .state import Components, FilterState
 
@@ -18,8 +20,8 @@ Result = TypeVar("Result", bound=Tree)
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate(Tree):
-    """Moments over time. Without a batch, no field has the B axis.
+class Estimate(Tree, Marginals):
+    """Distributions over time. Without a batch, no field has the B axis.
 
     Attributes:
         mean: [B, T, D].
@@ -30,20 +32,30 @@ class Estimate(Tree):
     mean: Tensor
     std: Tensor
     cov: Tensor | None
+    _shape: Any = field(default=None, kw_only=True, repr=False)
+    _support_key: str | None = field(default=None, kw_only=True, repr=False)
+    _draws: Tensor | None = field(default=None, kw_only=True, repr=False)  # [B, T, D, S]
 
     @property
-    def distribution(self) -> Distribution:
-        """The Gaussian of each step. Without ``cov``, its coordinates are independent."""
-        if self.cov is None:
-            return Independent(Normal(self.mean, self.std, validate_args=False), 1)
-        return gaussian(self.mean, self.cov)
+    def samples(self) -> Tensor | None:
+        """[S, B, T, D], if the call was given ``num_samples``."""
+        return None if self._draws is None else self._draws.movedim(-1, 0)
 
-    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The ends of each coordinate's central Gaussian interval."""
-        if not 0 < level < 1:
-            raise ValueError(f"`level` must lie between 0 and 1, not {level}")
-        half = NormalDist().inv_cdf(0.5 + level / 2) * self.std
-        return self.mean - half, self.mean + half
+    @property
+    def particles(self) -> Tensor | None:
+        """[B, T, N, D], where each step's belief is made of them."""
+        return self._shape.means if isinstance(self._shape, Particles) else None
+
+    @property
+    def log_weights(self) -> Tensor | None:
+        """[B, T, N], of those particles."""
+        return self._shape.weights.log() if isinstance(self._shape, Particles) else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Readings refer to the model, which may not pickle. Draws of them take their place."""
+        shape = self._shape
+        is_plain = shape is None or isinstance(shape, Mixture)
+        return vars(self) | {"_shape": shape if is_plain else shape.drawn()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +104,31 @@ class FilterResult(Estimate):
 
     @property
     def distribution(self) -> Distribution:
-        """The Gaussian of each step, or a `PFGSPF`'s mixture."""
-        return super().distribution if self.components is None else gaussian_sum(*self.components)
+        """As for an `Estimate`."""
+        if self._shape is None and (parts := self.components) is not None:
+            return Gaussians(parts.weights, parts.mean, None, parts.cov).distribution()
+        return super().distribution
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothed(FilterResult):
+    """A `FilterResult` whose beliefs use all the observations."""
+
+    _readings: Any = field(default=None, kw_only=True, repr=False)  # Or the finished estimates.
+
+    @property
+    def states(self) -> Estimate:
+        """This result itself, under the name that a `Forecast` has for it."""
+        return self
+
+    @cached_property
+    def observations(self) -> Any:
+        """As in a `Forecast`: what the sensors would read at each step, with their noise."""
+        found = self._readings
+        return found if found is None or isinstance(found, Estimate | dict) else found.estimates()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_readings": self.observations}
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,11 +151,18 @@ class Innovations(Forecast):
         residuals: [B, T, M], each observation less its prediction; NaN where it is missing.
         standardised: the same, whitened by the Cholesky factor of the predicted covariance. Under
             a right model they are uncorrelated, with a mean of 0 and a variance of 1. Those of
-            images and dicts are only divided by their standard deviations.
+            images and dicts are only divided by their standard deviations. For readings that are
+            not Gaussian they are the normal scores of `pit`, each reading by itself.
     """
 
     residuals: Any
     standardised: Any
+
+    @property
+    def pit(self) -> Any:
+        """The probability integral transform of each reading, which is randomised for counts.
+        Under a right model it is uniform from 0 to 1."""
+        return tree_map(torch.special.ndtr, self.standardised)
 
 
 def as_given(result: Result, data: Sequences) -> Result:

@@ -11,6 +11,7 @@ from ..backend.compiler import compiling
 from ..backend.device_sync import can_read
 from ..backend.generators import default_generator
 from ..numerics.linalg import select
+from ..numerics.support import Support
 from ..numerics.trees import each
 from ..step.faults import CODES
 from ..step.interface import Belief, Update
@@ -32,6 +33,7 @@ class SaveOptions(NamedTuple):
     smoothing: bool = False
     predicting: bool = False
     half: Half | None = None
+    particles: bool = False  # Each step's, or its ensemble.
     # Pieces must agree within so many standard deviations; without particles, within its cube.
     tolerance: float = 0.05
 
@@ -61,6 +63,8 @@ class Run:
         self.alone = 0  # How many of the steps were taken one after another.
         self.is_scanned = False  # Whether an associative scan took any of the others.
         self.among: Among | None = None
+        self.support: Support | None = None  # If the beliefs are in its unconstrained coordinates;
+        self.starts_constrained = False  # and whether the one before the first step is not yet.
         self.can_shrink = False  # Whether a part of the batch could take the last steps again.
         self.has_looked = False  # Whether the data have been read on the host.
         self.is_blank = True  # Whether it is known that nothing has been observed.
@@ -94,9 +98,13 @@ class Run:
         stepping = Stepping(
             *(filter, belief.mean.unsqueeze(1), data.z, self.generator),
             *(saves.smoothing, saves.half, is_burn_in, self.among),
+            *(self.support, self.starts_constrained),
         )
         self.can_shrink = stepping.setup.is_planned() and stepping.is_whole and not filter.fused
-        new_history = partial(History, data.z, filter.num_particles, filter._method, saves.keep_cov)
+        keep_cov = saves.keep_cov or self.support is not None
+        new_history = partial(
+            History, data.z, filter.num_particles, filter._method, keep_cov, saves.particles
+        )
         history, predictions = new_history(), new_history() if saves.predicting else None
         belief = standard_belief(belief) if stepping.compiles else belief
         with compiling() if stepping.compiles else nullcontext():
@@ -128,7 +136,9 @@ class Run:
     def _at_the_start(self, belief: Belief, row: Row) -> tuple[Belief, Row]:
         """Only a call has the generator, so the prior's particles are drawn here."""
         if self.fresh is not None:
-            new = self.filter.first_carry(belief, self.generator)
+            is_matched = self.support is not None and not self.starts_constrained
+            draw = self.filter._carry_of if is_matched else self.filter.first_carry
+            new = draw(belief, self.generator)
             belief = belief._replace(carry=each(partial(select, self.fresh), new, belief.carry))
         return belief, row._replace(first=True, fresh=self.fresh)
 
@@ -141,6 +151,8 @@ class Run:
 
     def _with_missing_inputs(self, faults: Tensor | None, belief: Belief, row: Row) -> Tensor:
         assert row.gaps is not None
+        if self.support is not None:
+            belief = belief._replace(mean=self.support.constrained(belief.mean), cov=0 * belief.cov)
         needed = are_needed(self.filter.model, belief, row.z, row.present, row.gaps)
         faults = torch.where(needed, CODES["inputs"], 0 if faults is None else faults)
         return faults if row.active is None else faults * row.active

@@ -101,7 +101,7 @@ def checked(filter: Algorithm, state: FilterState, row: Row | None) -> Tensor:
         Likelihood(sensors, row.z, row.present, row.inputs).linearise(x)
     if row is not None and (observed is not None or blocks > 1 or may_be_blind or is_local):
         # A wrong claim about the observation would give wrong answers quietly, so try it out.
-        x = off_centre(*state._belief[:2])
+        x = off_centre(state.mean, state.std.square())
         uneven = torch.arange(x.shape[-1], dtype=x.dtype, device=x.device).sin() + 1.5
         nudge = uneven * (0.1 * x.abs() + 0.5)
         z = torch.where(row.present & row.z.isfinite(), row.z, 1.0)
@@ -112,7 +112,9 @@ def checked(filter: Algorithm, state: FilterState, row: Row | None) -> Tensor:
             here, there = (likelihood.log_prob(point.unsqueeze(1))[:, 0] for point in (a, b))
             return (here - there).abs() > 1e-5 * (1 + here.abs())
 
-        if observed is not None:
+        # Nudging one share of a simplex moves the others.
+        is_coupled = model._declared is not None and model._declared.has_simplex
+        if observed is not None and not is_coupled:
             faults.require("observed", ~differ(x, x + nudge.index_fill(-1, observed, 0.0)))
         if is_local:
             faults.require("elementwise", _is_elementwise(likelihood, x, nudge))

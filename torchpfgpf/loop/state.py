@@ -11,9 +11,12 @@ from torch.distributions import Distribution
 from .. import pickles
 from ..files import PathLike, atomic, check_version, load_tensors
 from ..numerics.linalg import diagonal, safe_sqrt
+from ..numerics.support import Support
 from ..step.interface import Belief
-from .beliefs import gaussian, gaussian_sum
+from . import unconstrained
+from .beliefs import Ensemble, Gaussians, Mixture, Particles
 from .diagnostics import report
+from .marginals import Marginals
 from .pytrees import Tree
 
 _FORMAT_VERSION = 1
@@ -33,8 +36,17 @@ def components_of(carry: dict[str, Tensor]) -> Components | None:
     return Components(carry["log_weights"].exp(), carry["means"], carry["covs"])
 
 
+def particles_of(carry: dict[str, Tensor]) -> tuple[Tensor, Tensor] | None:
+    """Their weights [B, N], and the particles or the members [B, N, D]."""
+    if (members := carry.get("members")) is not None:
+        return torch.full_like(members[..., 0], 1 / members.shape[-2]), members
+    if "particles" in carry and "log_weights" in carry:
+        return carry["log_weights"].exp(), carry["particles"]
+    return None
+
+
 @dataclass(frozen=True, eq=False)
-class FilterState(Tree):
+class FilterState(Tree, Marginals):
     """An immutable belief of constant size. Without a batch, no field has the B axis.
 
     ``state[index]`` picks sequences, as it would rows of ``state.mean``.
@@ -59,13 +71,39 @@ class FilterState(Tree):
     # False while some sequence may be at its prior, and None if since then it has only predicted.
     _started: bool | None
     _root: Tensor | None = None  # With the digits that ``cov`` loses after a diffuse prior.
+    _support_key: str | None = None  # If its carry is in the unconstrained coordinates of one.
 
     @property
     def _belief(self) -> Belief:
         if self.cov is None:
             return Belief(self.mean, self._carry["variances"], self._carry)
-        is_cut = self._root is None or (self.cov.requires_grad and not self._root.requires_grad)
-        return Belief(self.mean, self.cov, self._carry, None if is_cut else self._root)
+        mean, cov, carry = self.mean, self.cov, self._carry
+        if self._support_key is not None:
+            carry = dict(carry)
+            mean, cov = (carry.pop(key) for key in unconstrained.OWN_KEYS)
+        is_cut = self._root is None or (cov.requires_grad and not self._root.requires_grad)
+        return Belief(mean, cov, carry, None if is_cut else self._root)
+
+    @property
+    def _shape(self) -> Mixture:
+        if self.cov is None:
+            return Ensemble(*particles_of(self._carry), None)  # type: ignore[misc, call-arg]
+        if self._started is not False:  # Until then the carry is not filled in.
+            if (particles := particles_of(self._carry)) is not None:
+                return Particles(*particles, None)
+            if (parts := components_of(self._carry)) is not None:
+                return Gaussians(parts.weights, parts.mean, self._support_key, parts.cov)
+        return Gaussians.of(*self._belief[:2], self._support_key)
+
+    @property
+    def particles(self) -> Tensor | None:
+        """[B, N, D], of a `BootstrapFilter` or a `PFPF` that has taken a step; else None."""
+        return shape.means if isinstance(shape := self._shape, Particles) else None
+
+    @property
+    def log_weights(self) -> Tensor | None:
+        """[B, N], of those particles. The weights add up to 1."""
+        return None if self.particles is None else self._carry["log_weights"]
 
     @property
     def std(self) -> Tensor:
@@ -85,15 +123,17 @@ class FilterState(Tree):
     @property
     def components(self) -> Components | None:
         """The mixture that a `PFGSPF` believes in; None for other filters."""
-        return components_of(self._carry)
+        if (parts := components_of(self._carry)) is None:
+            return None
+        own = Gaussians(parts.weights, parts.mean, self._support_key, parts.cov)
+        return Components(parts.weights, *own.components())
 
     @property
     def distribution(self) -> Distribution:
-        """The belief's Gaussian, or a `PFGSPF`'s mixture."""
+        """As for an `Estimate`."""
         if self.cov is None:
             raise TypeError("an ensemble has no covariance or density; use `members`, or `std`")
-        parts = self.components
-        return gaussian(self.mean, self.cov) if parts is None else gaussian_sum(*parts)
+        return super().distribution
 
     def __getitem__(self, index: Any) -> "FilterState":
         if self.mean.ndim == 1:
@@ -105,7 +145,7 @@ class FilterState(Tree):
     @staticmethod
     def cat(states: Sequence["FilterState"]) -> "FilterState":
         """The sequences of several states of one filter, with a batch axis or not, as one batch."""
-        states = [batched(state) for state in states]
+        states = _alike([batched(state) for state in states])
         kinds = {
             (state.mean.shape[1], *((k, v.shape[1:]) for k, v in sorted(state._carry.items())))
             for state in states
@@ -132,7 +172,12 @@ class FilterState(Tree):
         """The belief whose `state_dict` is ``content``."""
         check_version(content.get("format_version"), _FORMAT_VERSION, "a saved filter state")
         try:
-            content = {"root": None, **content, "carry": pickles.carry(content["carry"])}
+            content = {
+                "root": None,
+                "support_key": None,
+                **content,
+                "carry": pickles.carry(content["carry"]),
+            }
             return cls(*(content[field.name.lstrip("_")] for field in fields(cls)))
         except KeyError as error:
             raise ValueError(f"this is not a saved filter state: it lacks {error}") from None
@@ -160,8 +205,20 @@ def restored(content: dict[str, Any]) -> FilterState:
 torch.serialization.add_safe_globals([restored])
 
 
-def combine(fn: Callable[..., Tensor], *states: FilterState) -> FilterState:
+def _alike(states: Sequence[FilterState]) -> list[FilterState]:
+    """All with their carry in unconstrained coordinates, if one is."""
+    key = next((state._support_key for state in states if state._support_key), None)
+    return [
+        state
+        if key is None or state._support_key
+        else unconstrained.entered(state, Support.of(key), state._started is False)
+        for state in states
+    ]
+
+
+def combine(fn: Callable[..., Tensor], *given: FilterState) -> FilterState:
     """Apply ``fn`` to each tensor of a state, or to the matching tensors of several."""
+    states = _alike(given)
     names = ("mean", "cov", "log_likelihood", "step_log_likelihood", "ess", "num_steps", "_record")
     columns = {name: [getattr(state, name) for state in states] for name in names}
     tensors: Any = {name: None if v[0] is None else fn(*v) for name, v in columns.items()}
@@ -171,7 +228,9 @@ def combine(fn: Callable[..., Tensor], *states: FilterState) -> FilterState:
     if any(state._root is not None for state in states):
         roots = (torch.zeros_like(s.cov) if s._root is None else s._root for s in states)
         tensors["_root"] = fn(*roots)
-    return FilterState(**tensors, _carry=carry, _started=started)
+    return FilterState(
+        **tensors, _carry=carry, _started=started, _support_key=states[0]._support_key
+    )
 
 
 def batched(state: FilterState) -> FilterState:

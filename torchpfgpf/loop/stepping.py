@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 
 from ..backend.device_sync import can_read, reads_are_free
 from ..numerics.linalg import select
+from ..numerics.support import Support
 from ..numerics.trees import each, joined
 from ..step.interface import Belief
 from ..step.parts import Dynamics, Sensors
@@ -42,10 +43,13 @@ class Stepping:
         half: Half | None,
         is_burn_in: bool,
         among: Among | None,
+        support: Support | None,
+        starts_constrained: bool,
     ) -> None:
         model, batch = filter.model, len(like)
-        dynamics = Dynamics(model, like, half == "update", filter._is_dense)
-        sensors = Sensors(model.observation, like, z, filter._is_dense)
+        dynamics = Dynamics(model, like, half == "update", filter._is_dense, support)
+        dynamics.starts_constrained = starts_constrained
+        sensors = Sensors(model.observation, like, z, filter._is_dense, support)
         first, later = (filter._draw_plan(dynamics, sensors, flag) for flag in (True, False))
         self.setup = setup = Setup(filter, dynamics, sensors, first, later, smoothing)
 
@@ -75,7 +79,8 @@ class Stepping:
             self.step = partial(take_step, setup, control, generator)
         if not self.is_whole:
             self.step = partial(_in_chunks, self.step, self.supply, chunk)
-        if model.prior._is_heavy and filter._weighs_the_prior and not filter._carries_the_prior:
+        weighs = filter._weighs_the_prior and not filter._carries_the_prior
+        if model.prior._is_heavy and weighs and (support is None or starts_constrained):
             self.step = partial(_from_heavy_prior, self.step)
 
     def with_draws(self, row: Row) -> Row:

@@ -14,6 +14,7 @@ from ..backend.validation import is_rejection
 from ..backend.widening import in_float64, is_about_dtypes
 from ..numerics.derivatives import Mode, common_mode
 from ..numerics.layout import Layout, nested
+from ..numerics.support import Support
 from .arrays import Array, Stamp, accepts
 from .distributions import mapped, rebatched
 from .sparse import SparseArray, is_sparse
@@ -50,6 +51,7 @@ class UserFunction(nn.Module):
     # What the latest call of a filter has set:
     layout: Layout | None = None  # Of the inputs.
     autocast: torch.dtype | None = None
+    support: Support | None = None  # It never sees a state outside.
     batch: int | None = (
         None  # The one size that fits, where it closes over a value for each sequence.
     )
@@ -88,6 +90,7 @@ class UserFunction(nn.Module):
                 if self.accepts[1]
                 else f"`{self.name}` must take ({words}) or ({words}, u)"
             )
+        x = x if self.support is None else self.support.clipped(x)
         args = [x] if z is None else [x, tree_map_only(Tensor, lambda v: self._beside(x, v), z)]
         if inputs is not None:
             u = inputs.reshape(len(inputs), *[1] * (x.ndim - inputs.ndim), *inputs.shape[1:])

@@ -22,6 +22,7 @@ from ..laws import GaussianLaw, law_of
 from ..numerics import derivatives, families
 from ..numerics.derivatives import Mode
 from .arrays import Array, Stamp
+from .constraints import stated_support
 from .continuous import ContinuousTransition
 from .distributions import tensors
 from .functions import Form, UserFunction, functions_of, unless_refused
@@ -220,7 +221,9 @@ def get_to_know(model: Any, mean: Tensor, inputs: Tensor | None, z: Tensor | Non
         )
         if trial.side == "transition" and function.name == "fn":
             is_label = any(isinstance(_base(law), Categorical) for law in laws)
-            function.traits = function.traits._replace(is_count=_is_count(value), is_label=is_label)
+            function.traits = function.traits._replace(
+                is_count=_is_count(value), is_label=is_label, support=stated_support(value)
+            )
         function.uses = tuple(Stamp(value) for value in trace.parameters.values())
         new.append((trial, function.traits))
         if trial.side == "observation":

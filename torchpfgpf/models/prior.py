@@ -13,6 +13,7 @@ from ..backend.device_sync import can_read
 from ..backend.generators import as_global
 from ..backend.validation import unvalidated
 from ..laws import GaussianLaw, Law, TorchLaw, law_of
+from ..numerics.families import is_bounded
 from ..numerics.noise import Noise
 from ..numerics.trees import each
 from .arrays import Array, Computed
@@ -33,7 +34,7 @@ class Gaussian(nn.Module):
             It may be singular; 0 means that the start is known.
     """
 
-    _is_heavy = False
+    _is_heavy = _is_bounded = False
 
     def __init__(
         self,
@@ -79,6 +80,10 @@ class DistributionPrior(nn.Module):
                 is_finite = all(value.isfinite().all() for value in moments)
                 is_discrete = getattr(distribution.support, "is_discrete", False)
                 self._is_heavy = not is_finite and not is_discrete
+
+    @property
+    def _is_bounded(self) -> bool:
+        return is_bounded(self.given)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(pickles.prior(state))

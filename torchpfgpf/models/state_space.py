@@ -14,7 +14,9 @@ from ..backend.generators import drawing_from
 from ..backend.memory import require_memory
 from ..backend.precision import full_precision, precise_backward
 from ..numerics.layout import Layout, nested
+from ..numerics.support import Support
 from .arrays import Array, Stamp
+from .constraints import Declared, declared_support
 from .distributions import tensors
 from .dtypes import working_dtype
 from .functions import UserFunction
@@ -24,7 +26,7 @@ from .places import Period, checked_locations, checked_period
 from .prior import DistributionPrior, Gaussian
 from .sensors import ObservationDict
 from .structure import Structured, flat_series
-from .transition import BaseTransition
+from .transition import BaseTransition, Transition
 from .values import ArrayLike, as_tensor, indices, positive_int
 
 HALF_PRECISION = (
@@ -43,6 +45,9 @@ class StateSpaceModel(nn.Module):
         transition: a `GaussianTransition`, a `ContinuousTransition` or a `Transition`.
         observation: a `GaussianObservation`, an `Observation` or a `LogLikelihood`; or a dict of
             them, for sensors whose readings come as a dict with the same keys.
+        support: where the states lie, as one of ``torch.distributions.constraints``, or a list with
+            one for each coordinate. A value beyond a bound counts as on it. By default it is that
+            of the transition's distribution, such as a Gamma, a Beta or a Dirichlet.
         angles: the coordinates of the state that are angles in radians, counted from 0. The
             transition may wrap them or not.
         exchangeable: says that the state is so many equal blocks in a row, such as targets, whose
@@ -57,6 +62,7 @@ class StateSpaceModel(nn.Module):
 
     template: Tensor
     angles: tuple[int, ...] = ()
+    _declared: Support | None = None
     exchangeable: int | None = None
     locations: Tensor | None = None
     period: tuple[float | None, ...] | None = None
@@ -72,6 +78,7 @@ class StateSpaceModel(nn.Module):
         transition: BaseTransition,
         observation: BaseObservation | dict[str, BaseObservation],
         *,
+        support: Declared = None,
         angles: Sequence[int] | None = None,
         exchangeable: int | None = None,
         locations: ArrayLike | None = None,
@@ -108,6 +115,7 @@ class StateSpaceModel(nn.Module):
                 f"`angles` names coordinate {max(self.angles)}, but the state has "
                 f"{self.state_size} coordinates, counted from 0"
             )
+        self._declared = declared_support(support, self.state_size, self.angles)
         if exchangeable is not None:
             self.exchangeable = positive_int(exchangeable, "exchangeable")
             if self.state_size % self.exchangeable:
@@ -150,6 +158,17 @@ class StateSpaceModel(nn.Module):
     def device(self) -> torch.device:
         return self.template.device
 
+    @property
+    def _support(self) -> Support | None:
+        """The declared one; or that of the transition's distribution, once that has been seen."""
+        if self._declared is not None or self.angles or type(self.transition) is not Transition:
+            return self._declared
+        traits = self.transition.fn.traits
+        return None if traits is None else traits.support
+
+    def _clipped(self, x: Tensor) -> Tensor:
+        return x if self._declared is None else self._declared.clipped(x)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "StateSpaceModel":
         # A mere move keeps both of these dtypes.
         found = {fn(torch.empty(0, dtype=v, device="cpu")).dtype for v in (torch.half, torch.float)}
@@ -189,6 +208,8 @@ class StateSpaceModel(nn.Module):
         for function in self._functions():
             if (function.layout, function.autocast, function.batch) != (inputs, autocast, None):
                 function.layout, function.autocast, function.batch = inputs, autocast, None
+            if function.support is not self._declared:
+                function.support = self._declared
 
     def _check_call(self, batch_size: int, dtype: torch.dtype, has_inputs: bool) -> None:
         """Raise unless the model can run on such a batch."""
@@ -255,11 +276,11 @@ class StateSpaceModel(nn.Module):
     def _draw_states(
         self, like: Tensor, steps: int, inputs: Tensor | None, generator: Generator | None
     ) -> Tensor:
-        states = [self._draw_start(like, generator)]
+        states = [self._clipped(self._draw_start(like, generator))]
         move = self.transition if self.locations is None else self.transition._simulated
         for t in range(steps):
             law = move(states[-1], None if inputs is None else inputs[:, t], generator)
-            states.append(law.sample(generator))
+            states.append(self._clipped(law.sample(generator)))
         return torch.cat(states[1:], 1)
 
 

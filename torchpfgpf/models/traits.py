@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 from ..backend.internals import base_of, tree_leaves
 from ..backend.validation import is_validating
 from ..numerics.derivatives import Mode
+from ..numerics.support import Support
 
 # Through these, a value follows the state in a way that its gradient does not show.
 _JUMPS = {"round", "floor", "ceil", "trunc", "fix", "frac", "sign", "sgn", "heaviside"}
@@ -65,6 +66,7 @@ class Traits(NamedTuple):
     is_label: bool = False  # and whether those only name things.
     is_affine: bool = False  # Whether all that it works out is affine in the state.
     has_second_derivative: bool = False  # Whether autograd can differentiate its gradient.
+    support: Support | None = None  # That of the distribution of states that it gives.
 
 
 class Trace(TorchFunctionMode):

@@ -82,6 +82,13 @@ def support_of(distribution: Distribution) -> constraints.Constraint | None:
     return None if isinstance(support, type(constraints.dependent)) else support
 
 
+def is_bounded(distribution: Distribution) -> bool:
+    support = support_of(distribution)
+    while (base := getattr(support, "base_constraint", None)) is not None:
+        support = base
+    return support is not None and not isinstance(support, type(constraints.real))
+
+
 def inside(
     distribution: Distribution, support: constraints.Constraint | None, value: Tensor
 ) -> Tensor | None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..backend.device_sync import constant
-from .linalg import eye, psd_factor, symmetric, whiten
+from .linalg import eye, psd_factor, running_total, symmetric, whiten
 from .small import placed, product, scaled_product, transposed
 
 
@@ -30,6 +30,14 @@ def mixture_moments(means: Tensor, covs: Tensor, weights: Tensor) -> tuple[Tenso
     mean, between = weighted_moments(means, weights)
     within = (weights.unsqueeze(-2) @ covs.flatten(-2)).reshape(between.shape)
     return mean, between + symmetric(within)
+
+
+def weighted_quantiles(points: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
+    """[R, D, Q], of ``points`` [R, K, D] under ``weights`` [R, K]. Each is one of the points."""
+    values, order = points.mT.contiguous().sort(-1)
+    totals = running_total(weights.unsqueeze(1).expand_as(values).gather(-1, order))
+    index = torch.searchsorted(totals, levels * totals[..., -1:])
+    return values.gather(-1, index.clamp(max=values.shape[-1] - 1))
 
 
 def normalised(log_weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,6 +13,7 @@ from .small import cholesky, product, solve_lower
 
 # With so many draws beyond two for each dimension, a nearly singular set is too rare to meet.
 _SPARE_DRAWS = 8
+_OWN_SEED = 1_414_213_562  # Fixed draws must not be those of a seed that a caller would choose.
 
 
 def normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
@@ -109,3 +110,29 @@ def systematic(weights: Tensor, count: int, start: Tensor) -> Tensor:
     grid = torch.arange(1, count + 1, dtype=total.dtype, device=total.device) - start
     index = torch.searchsorted(total, grid / count * total[:, -1:])
     return index.clamp(max=weights.shape[-1] - 1)
+
+
+def resampled(weights: Tensor, count: int, generator: Generator | None) -> Tensor:
+    """Independent positions [B, count], drawn by the ``weights`` [B, K]."""
+    total = running_total(weights)
+    levels = torch.rand(
+        (len(total), count), dtype=torch.float32, device=total.device, generator=generator
+    )
+    index = torch.searchsorted(total, levels * total[:, -1:], right=True)
+    return index.clamp(max=weights.shape[-1] - 1)
+
+
+def fixed_points(count: int, like: Tensor) -> Tensor:
+    """At least ``count`` standard normal points [n, D] for vectors ``like`` [..., D]. They are
+    always the same, and have exactly that mean and covariance."""
+    size = like.shape[-1]
+    return table(_fixed_points, (size, max(count // 2, 2 * size)), like)
+
+
+def _fixed_points(size: int, pairs: int, like: Tensor) -> Tensor:
+    host = torch.empty(0, dtype=torch.float64, device="cpu")
+    if size == 1:
+        half = torch.special.ndtri(torch.arange(0.5, pairs, out=host) / (2 * pairs)).view(1, 1, -1)
+    else:
+        (half,) = normal_sets(1, (1, size), (pairs,), host, Generator().manual_seed(_OWN_SEED))
+    return mirrored(balanced(half))[0].mT.to(like.dtype).to(like.device)

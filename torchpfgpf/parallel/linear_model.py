@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..laws import Law
 from ..loop.arguments import Sequences
@@ -17,7 +17,7 @@ from ..models.continuous import ContinuousTransition
 from ..models.functions import traits_of
 from ..models.inspection import takes_any_batch
 from ..models.joint import JointLaw
-from ..models.observation import GaussianObservation, Observation
+from ..models.observation import BaseObservation, GaussianObservation, Observation
 from ..models.sensors import ObservationDict
 from ..models.state_space import StateSpaceModel
 from ..models.transition import GaussianTransition, Transition
@@ -30,16 +30,17 @@ from ..step.parts import Dynamics, Sensors
 _PLAIN = GaussianTransition, Transition, ContinuousTransition, GaussianObservation, Observation
 
 
+def is_affine(part: nn.Module) -> bool:
+    """Whether a transition or an observation passes the state through affine operators alone."""
+    if isinstance(part, BaseObservation) and (part.angles is not None or part.jacobian is not None):
+        return False
+    parts = part.parts.values() if type(part) is ObservationDict else [part]
+    return all(type(v) in _PLAIN for v in parts) and all(t.is_affine for t in traits_of(part))
+
+
 def may_be_linear(model: StateSpaceModel) -> bool:
-    observation = model.observation
-    sensors = observation.parts.values() if type(observation) is ObservationDict else [observation]
-    return (
-        all(type(part) in _PLAIN for part in (model.transition, *sensors))
-        and all(t.is_affine for part in (model.transition, observation) for t in traits_of(part))
-        and not (model.angles or model.autocast)
-        and observation.angles is None
-        and observation.jacobian is None
-    )
+    is_plain = not (model.angles or model.autocast or model._declared)
+    return is_plain and is_affine(model.transition) and is_affine(model.observation)
 
 
 def system_of(

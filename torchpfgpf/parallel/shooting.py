@@ -60,6 +60,8 @@ def by_multiple_shooting(run: Run) -> None:
 
 
 def _angles(run: Run) -> list[int]:
+    if run.support is not None:
+        return list(run.filter.model.angles)
     mean, std, _ = run.segments[-1].columns.moments()
     data = run.data.between(run.done - mean.shape[1], run.done)
     return angles_of(run.filter.model, mean, std, data)
@@ -110,7 +112,7 @@ def _run(
     among = None if len(rows) == size else (size, rows)
     part = part.map(itemgetter(rows)) if among else part
     own = Run(run.filter, run.saves, part, belief, generator)
-    own.among = among
+    own.among, own.support = among, run.support
     with drawing_from(generator):
         own.stepwise(own.left, is_burn_in=is_burn_in)
     return own

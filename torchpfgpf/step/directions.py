@@ -54,7 +54,7 @@ def find_directions(likelihood: Likelihood, predictive: WhitenedGaussian) -> Dir
     count = likelihood.terms(predictive.mean.unsqueeze(1)).shape[-1]
     present = likelihood.present if count == likelihood.size else None
     seen = 1.0 if present is None else present.mT
-    if likelihood.sensors.observation.elementwise and count == size:
+    if likelihood.sensors.elementwise and count == size:
         rows = normalize(predictive.block(), dim=-1, eps=1e-30) * seen
         return Directions(likelihood, predictive, rows, torch.ones_like(rows[:, 0, 0]) > 0, True)
     if count > min(tuning.sites.most_readings, tuning.policy.readings_per_dimension * size):

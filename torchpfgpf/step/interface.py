@@ -61,7 +61,7 @@ class Step(NamedTuple):
 
     def transition(self, x: Tensor) -> Law:
         """The law of the successors of the states ``x`` [B, K, D]."""
-        return self.dynamics.law(x, self.likelihood.inputs, self.generator)
+        return self.dynamics.law(x, self.likelihood.inputs, self.generator, self.first)
 
     def result(
         self,
@@ -150,6 +150,7 @@ class Update(NamedTuple):
     fell_back: Tensor | None = None
     root: Tensor | None = None  # As in a `Belief`.
     noise: Tensor | None = None
+    parents: Tensor | None = None  # [B, N]; of the carried particles, among the last step's
 
     def belief(self) -> Belief:
         return Belief(self.mean, self.cov, self.carry or {}, self.root, self.noise)

@@ -153,7 +153,7 @@ class Likelihood:
         elementwise. For a matrix, B and K are 1.
         """
         sensors, whitener, mean = self.sensors, self.fixed, None
-        both = sensors.observation._mean_and_slope(x)
+        both = sensors.observation._mean_and_slope(x) if sensors.support is None else None
         if both is not None and whitener is not None:
             if both[0].shape[-1] != self.size:
                 raise SizeMismatchError(both[0].shape[-1])
@@ -167,15 +167,16 @@ class Likelihood:
     def _with_slope(self, x: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor]:
         observation, observed = self.sensors.observation, self.sensors.observed
         width = x.shape[-1] if observed is None else len(observed)
-        if observation.elementwise and width != self.size:
+        if self.sensors.elementwise and width != self.size:
             raise ValueError(
                 f"`elementwise` needs one component for each of the {width} observed "
                 f"coordinates, but the observation has {self.size}"
             )
         slope = observation.matrix(x)
-        if slope is None and observation.jacobian is None:
+        # The slopes that a user gives are by the states' own coordinates.
+        if self.sensors.support is not None or (slope is None and observation.jacobian is None):
             mode = self.sensors.derivative
-            if observation.elementwise:
+            if self.sensors.elementwise:
                 return derivatives.slopes(self.guide_mean, x, mode, observed)
             return derivatives.linearise(self.guide_mean, x, self.size, mode, observed, mean)
         mean = self.guide_mean(x) if mean is None else mean

@@ -17,7 +17,7 @@ class LocalLikelihood:
         self.likelihood = likelihood
         self.predictive = predictive
         self.block = predictive.block()
-        self.cov = outer(self.block) if likelihood.sensors.observation.elementwise else None
+        self.cov = outer(self.block) if likelihood.sensors.elementwise else None
         self.is_linear = likelihood.sensors.is_linear
 
     def can_steer(self) -> bool:

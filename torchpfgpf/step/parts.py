@@ -13,7 +13,9 @@ from ..numerics.angles import Angles
 from ..numerics.layout import Layout
 from ..numerics.linalg import eye
 from ..numerics.noise import Noise, Whitener
+from ..numerics.support import Support
 from ..numerics.whitening import Ordering
+from .unconstrained_law import unconstrained
 from .unwrapped_law import continued
 
 
@@ -43,47 +45,71 @@ _STILL = _Still()
 class Dynamics:
     """A ``model``'s transition, for states ``like`` [B, 1, D]; or, if it ``is_still``, none.
 
-    Unless it ``is_dense``, it makes no matrices, and its laws are only to be drawn from.
+    Unless it ``is_dense``, it makes no matrices, and its laws are only to be drawn from. With a
+    ``support``, its states and its laws are in the unconstrained coordinates of that.
     """
 
+    starts_constrained = False  # Whether the states before a first step are in the user's instead.
+
     def __init__(
-        self, model: StateSpaceModel, like: Tensor, is_still: bool = False, is_dense: bool = True
+        self,
+        model: StateSpaceModel,
+        like: Tensor,
+        is_still: bool = False,
+        is_dense: bool = True,
+        support: Support | None = None,
     ) -> None:
-        self.is_dense = is_dense
+        self.is_dense, self.support = is_dense, None if is_still else support
         transition, self.is_still = _STILL if is_still else model.transition, is_still
         self.angles = Angles.of(model.angles, like)
         self.transition, self.size = transition, like.shape[-1]
-        self.full_rank = transition._full_rank
+        self.full_rank = transition._full_rank and support is None
         self.is_noiseless, self.derivative = transition._is_noiseless, derivative_of(transition)
         self.may_draw = transition._may_draw or any(f.draws for f in model._functions())
         self.matrix: Tensor | None = None  # [1, D, D], if f is one and the noise is fixed
         self.fixed = fixed = transition._additive(like) if is_dense else None
         self.noise_matrix: Tensor | None = None  # [1, D, D]
         if fixed is not None:
-            self.matrix = None if fixed.matrix is None else fixed.matrix.unsqueeze(0)
-            noise = fixed.noise.checked()
-            self.fixed, self.noise_matrix = fixed._replace(noise=noise), noise.matrix()[:, 0]
+            self.fixed = fixed._replace(noise=(noise := fixed.noise.checked()))
+            if self.support is None:
+                self.matrix = None if fixed.matrix is None else fixed.matrix.unsqueeze(0)
+                self.noise_matrix = noise.matrix()[:, 0]
 
-    def law(self, x: Tensor, inputs: Tensor | None, generator: Generator | None) -> Law:
+    def law(
+        self, x: Tensor, inputs: Tensor | None, generator: Generator | None, first: bool = False
+    ) -> Law:
+        if (support := self.support) is not None and not (first and self.starts_constrained):
+            x = support.constrained(x)
         if self.fixed is None:
             move = self.transition if self.is_dense else self.transition._simulated
             law = move(x, inputs, generator)
         else:
             law = GaussianLaw(self.fixed.f(x, inputs), self.fixed.noise)
             check_size(law.mean.shape[-1], x, "f")
-        return law if self.angles is None else continued(law, x, self.angles)
+        law = law if self.angles is None else continued(law, x, self.angles)
+        return law if support is None else unconstrained(law, support, generator)
 
 
 class Sensors:
-    """An ``observation``, for states ``like`` [B, 1, D] and all the call's data ``z`` [B, T, M]."""
+    """An ``observation``, for states ``like`` [B, 1, D] and all the call's data ``z`` [B, T, M].
+
+    With a ``support``, it takes states in the unconstrained coordinates of that.
+    """
 
     def __init__(
-        self, observation: BaseObservation, like: Tensor, z: Tensor, is_dense: bool = True
+        self,
+        observation: BaseObservation,
+        like: Tensor,
+        z: Tensor,
+        is_dense: bool = True,
+        support: Support | None = None,
     ) -> None:
         self.observation, self.size = observation, z.shape[-1]
         size = self.size
         self.is_density = False  # Whether a call has shown that the law is no `GaussianLaw`.
-        self.observed = observed = observation.observed
+        is_coupled = support is not None and support.has_simplex  # Each share needs all the others.
+        self.support, self.elementwise = support, observation.elementwise and not is_coupled
+        self.observed = observed = None if is_coupled else observation.observed
         self.num_observed = like.shape[-1] if observed is None else len(observed)
         self.order = (
             None if observed is None or not is_dense else Ordering(observed, like.shape[-1])
@@ -115,11 +141,12 @@ class Sensors:
             self.noise = noise = cov(like, None, size)
             self.whitener = Whitener.lasting(noise)
             self.h = plain.h if plain is not None and self.layout is None else None
-        if is_dense and (matrix := observation.matrix(like)) is not None:
+        if is_dense and support is None and (matrix := observation.matrix(like)) is not None:
             matrix = matrix if observed is None else matrix.index_select(-1, observed)
             self.matrix = matrix.unsqueeze(0)
 
     def law(self, x: Tensor, inputs: Tensor | None) -> GaussianLaw | Density:
+        x = x if self.support is None else self.support.constrained(x)
         if self.h is None or self.noise is None:
             law = self.observation(x, inputs)
         else:

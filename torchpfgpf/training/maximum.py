@@ -3,8 +3,10 @@
 The filter uses the same random numbers throughout, so its likelihood is a nearly smooth function.
 SciPy's trust-region method climbs it, in coordinates in which a unit is about a standard error. The
 curvature comes from differences of gradients, and gives both those coordinates and the errors.
+A likelihood without a usable gradient is left to `response_surface`.
 """
 
+import itertools
 import math
 import warnings
 from collections.abc import Sequence
@@ -18,11 +20,11 @@ from scipy import optimize
 from torch import Generator, Tensor
 from tqdm.auto import tqdm
 
-from ..checking.gradient import require_gradient, trained
+from ..checking.gradient import NO_GRADIENT, trained, unreached
 from ..errors import FilterWarning
 from ..filters.base import Filter
 from ..loop import arguments
-from ..models.functions import unless_refused
+from ..models.functions import traits_of, unless_refused
 from ..models.structure import Structured
 from ..models.values import ArrayLike, positive_int
 from ..numerics.trees import each
@@ -30,6 +32,7 @@ from .curvature import MOST_REFITS, Curvature, Point
 from .gradient_checkpointing import Batches
 from .objective import each_kind_once, require_listed_for
 from .report import Fit, free_directions, reported
+from .response_surface import MOST_NUMBERS, Peak, peak
 
 # The curvature costs an evaluation for each number, so a network is better off with FilterModule.
 _MOST_NUMBERS = 200
@@ -57,7 +60,7 @@ class _Surface:
 
     def __init__(self, shooting: Batches, free: np.ndarray, budget: int, bar: tqdm) -> None:
         self.shooting, self.free, self.left, self.bar = shooting, free, budget, bar
-        self.is_split = False
+        self.is_split, self.calls = False, itertools.count()
         whole = torch.cat([w.detach().flatten() for w in shooting.weights]).cpu().double().numpy()
         self.first, self.highest = whole[free.argmax(0)], -math.inf
         self.rest = whole - free @ self.first
@@ -72,11 +75,24 @@ class _Surface:
         self.place(x)
         return self.noted(x, *self.shooting(self.is_split))
 
-    def noted(self, x: np.ndarray, total: float, slope: Tensor) -> Point:
+    def _show(self, total: float) -> None:
         self.highest = max(self.highest, total)
         self.bar.set_postfix_str(f"log-likelihood {self.highest:.2f}", refresh=False)
         self.bar.update()
+
+    def noted(self, x: np.ndarray, total: float, slope: Tensor) -> Point:
+        self._show(total)
         return Point(x, -total, -slope.cpu().double().numpy() @ self.free)
+
+    def estimate(self, x: np.ndarray) -> float:
+        """The log-likelihood alone, with new random numbers at each call."""
+        self.left -= 1
+        self.place(x)
+        number = _REPEATS + 1 + next(self.calls)
+        found = unless_refused(self.shooting.redrawn, range(number, number + 1))
+        total = -math.inf if found is None or np.isnan(found[0]) else float(found[0])
+        self._show(total)
+        return total
 
     def __call__(self, x: np.ndarray) -> Point:
         """Infinite where the model breaks down."""
@@ -100,7 +116,7 @@ def maximum_likelihood(
     """Set the model's parameters to those that make ``z`` most likely, and say how sure they are.
 
     Parameters that need no gradient, and a learned proposal, stay as they are. If it fails or is
-    interrupted, all do.
+    interrupted, all do. A simulator needs no gradient, if there are at most 20 numbers to fit.
 
     Args:
         filter: any filter. It is updated in place.
@@ -152,26 +168,38 @@ def maximised(
             parts = slope.split([weight.numel() for weight in weights])
             return total, [part.view_as(like) for part, like in zip(parts, weights, strict=True)]
 
-        require_gradient(named, lambda: by_weight(*shooting()), by_weight(total, slope))
-    if not slope.isfinite().all():
+        lacking = unreached(named, lambda: by_weight(*shooting()), by_weight(total, slope))
+    # With discrete states or a simulator, resampling leaves a gradient that is mostly noise.
+    transition = filter.model.transition
+    is_discrete = any(traits.is_count for traits in traits_of(transition))
+    is_rough = filter._takes_discrete_states and (is_discrete or transition._may_draw)
+    by_values = bool(lacking or is_rough) and count <= MOST_NUMBERS
+    if lacking and not by_values:
+        raise ValueError(NO_GRADIENT.format(", ".join(lacking)))
+    if not (by_values or slope.isfinite().all()):
         raise ValueError("the likelihood's gradient is not finite at the model's first values")
     bar = tqdm(desc="fitting", unit=" runs", leave=False, disable=None if progress else True)
     surface = _Surface(shooting, free := free_directions(filter, weights, slope), budget, bar)
     try:
         with bar, warnings.catch_warnings():
             warnings.simplefilter("ignore", FilterWarning)  # On the way, the model is often wrong.
-            best, curvature = _search(surface, surface.noted(surface.first, total, slope))
-            surface.place(best.x)
+            is_noisy = False
+            if by_values:
+                found = peak(surface.estimate, surface.first, lambda: surface.left > 0, seed)
+            else:
+                best, curvature = _search(surface, surface.noted(surface.first, total, slope))
+                is_there = _is_there(best, curvature) and not curvature.is_too_rough
+                found = Peak(best.x, *curvature.spreads(), is_there)
+                is_noisy = curvature.roughness > curvature.step / 10
+            surface.place(found.x)
             totals = shooting.redrawn(range(1, _REPEATS))
         with each_kind_once(filter, set()):
             totals = np.append(totals, shooting.redrawn(range(_REPEATS, _REPEATS + 1)))
     except BaseException:
         surface.place(surface.first)
         raise
-    converged = _is_there(best, curvature) and not curvature.is_too_rough
-    firm, loose = (free @ axes for axes in curvature.spreads())
-    fit = reported(filter, weights, (firm, loose), totals, converged)
-    if curvature.roughness > curvature.step / 10 and (fit.undetermined or not converged):
+    fit = reported(filter, weights, (free @ found.firm, free @ found.loose), totals, found.is_there)
+    if is_noisy and (fit.undetermined or not fit.converged):
         fit = replace(fit, converged=False, undetermined=(), _is_rough=True)
     if not fit.converged or fit.undetermined:
         warnings.warn(fit._verdict(), RuntimeWarning, stacklevel=3)

@@ -1,0 +1,1 @@
+"""Forecasts, innovations and smoothed readings: beliefs, pushed through the observation."""
