@@ -45,6 +45,8 @@ _DOUBT, _DECAY = 1000, 0.3
 # the inputs alone cannot make a simulation unstable, so half of the units start as sharp ones of
 # those. The sensors' did best on held-out parts of a real record, and the others on simulated ones.
 _STIFF_SENSOR, _STIFF_STATES, _SHARP_INPUTS = 0.3, 0.5, 3.0
+# A coordinate integrates if its linear effect over a whole recording is below so many times itself.
+_FELT = 3.0
 _LINE_NOISE = 1e-4  # Of an input that waits: as good as none.
 _MOST_STATES, _MOST_WEIGHTS, _FEWEST_READINGS = 256, 20_000, 32
 # The shares of `max_seconds` by which the search ends, and the last fit.
@@ -209,7 +211,7 @@ class NeuralSystem(StateSpaceModel):
         def start(size: int | None, wide: bool = False) -> NeuralSystem:
             hidden = (64 if wide else 32) if hidden_size is None else hidden_size
             system = cls._started(data, size, hidden, saturates).double()
-            system._shape_features()
+            system._shape_features(steps)
             return system
 
         def report(found: Choice) -> None:
@@ -218,6 +220,7 @@ class NeuralSystem(StateSpaceModel):
 
         with bar, on_host(), torch.inference_mode(False), torch.no_grad():
             data = Recordings(z, inputs)
+            steps = max(map(len, data.series))
             cls._check_sizes(data, state_size or 1, hidden_size or 32)
             if inputs is None:
                 whole = whole_records(data.driven(), data.sensors)
@@ -231,6 +234,9 @@ class NeuralSystem(StateSpaceModel):
             search.deadline = begun + _LAST_FIT * max_seconds
             system, runs = search.final(chosen, first)
             validated = chosen.error if chosen and chosen.error < math.inf else 0.0
+            if (chosen.start if chosen else first)._integrates(steps).any():
+                # Its error drifts, and in a whole recording outgrows a random walk's interval.
+                validated *= (steps / search.left_out[0].z.shape[1]) ** 0.5
             return system._with(lags, *noises(runs, validated)).to(like)
 
     @classmethod
@@ -250,7 +256,12 @@ class NeuralSystem(StateSpaceModel):
                 f"validation needs at least {_FEWEST_READINGS}"
             )
 
-    def _shape_features(self) -> None:
+    def _integrates(self, steps: int) -> Tensor:
+        """Which coordinates of a linear start do, in a recording of so many ``steps``."""
+        f = self._parts[0]
+        return f.change * f.linear.weight[:, : self.order].norm(dim=0) * steps < _FELT
+
+    def _shape_features(self, steps: int) -> None:
         dynamics, sensors = (part.network[0] for part in self._parts[:2])
         for weight in sensors.parameters():
             weight *= _STIFF_SENSOR
@@ -260,6 +271,10 @@ class NeuralSystem(StateSpaceModel):
             dynamics.weight[:half] *= _SHARP_INPUTS
             dynamics.bias[:half] *= _SHARP_INPUTS
             dynamics.weight[half:] *= _STIFF_STATES
+            # An integrator wanders out of any recorded range, where a network could only guess.
+            is_felt = ~self._integrates(steps)
+            dynamics.weight[:, : self.order] *= is_felt
+            sensors.weight *= is_felt[: sensors.in_features]
 
     def _with(self, dead_times: Sequence[int], process: Tensor, reading: Tensor) -> "NeuralSystem":
         """A copy with these, and with those standard deviations of the noises."""

@@ -263,13 +263,16 @@ def _fit(
     """In place. The penalty draws every weight toward the ``start``'s, whose networks do nothing.
     Drawn toward zero, those would lose their features. The linear model has no penalty."""
     weights: tuple[Weights, Weights] = {}, {}
+    held = []  # What a network starts blind to, it stays blind to.
     centres, strength = [], penalty * int((~data.z.isnan()).sum()) if penalty < math.inf else 0
     for part, origin, own in zip(system._parts, start._parts, weights, strict=False):
         for name, weight in part.named_parameters():
             is_linear = name.startswith("linear") or weight is part.network[-1].bias
             if weight.requires_grad and (is_linear or penalty < math.inf):
                 own[name] = weight
-                centres.append(origin.get_parameter(name).flatten())
+                centres.append((centre := origin.get_parameter(name)).flatten())
+                is_blind = (centre == 0).all(0) & (name == "network.0.weight")
+                held.append(is_blind.expand_as(centre).flatten())
     first = first_states(system, data) if first is None else first
-    ridge = strength, torch.cat(centres)
+    ridge = strength, torch.cat(centres), torch.cat(held)
     return simulator(system).fit(data, first, weights, ridge, _MOST_UPDATES, deadline)

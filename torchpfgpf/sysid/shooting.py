@@ -92,18 +92,19 @@ class Simulator:
         data: Stretches,
         first: Tensor,
         weights: tuple[Weights, Weights] = ({}, {}),
-        ridge: tuple[float, Tensor] | None = None,
+        ridge: tuple[float, Tensor, Tensor] | None = None,
         updates: int = 24,
         deadline: float = math.inf,
     ) -> Tensor:
         """Improve the ``weights`` in place, and return better ``first`` states.
 
         The cost is the sum of the squared errors, plus ``penalty * |w - centre|^2`` for a
-        ``ridge`` of those two. A first speed from closely spaced positions needs about 16 updates.
+        ``ridge`` of those two, whose third part says which weights are held. A first speed from
+        closely spaced positions needs about 16 updates.
         """
         own = [weight for part in weights for weight in part.values()]
         w = torch.cat([first.new_zeros(0), *(weight.flatten() for weight in own)])
-        penalty, centre = ridge or (0.0, w)
+        penalty, centre, held = ridge or (0.0, w, w != w)
 
         def place(w: Tensor) -> None:
             for weight, values in zip(own, w.split([v.numel() for v in own]), strict=True):
@@ -116,7 +117,9 @@ class Simulator:
             return _Point(w, states, errors, float(misfit))
 
         def stepped(normal: _Normal) -> _Point:
-            change, moved = normal.solved(damping, (penalty, best.w - centre), (precision, first))
+            change, moved = normal.solved(
+                damping, (penalty, best.w - centre), (precision, first), held
+            )
             found = tried(best.w + change, first + moved)
             place(best.w)
             return found
@@ -216,7 +219,11 @@ class _Normal(NamedTuple):
         return _Normal(weights, self.states, across)
 
     def solved(
-        self, damping: float, weights: tuple[float, Tensor], states: tuple[float, Tensor]
+        self,
+        damping: float,
+        weights: tuple[float, Tensor],
+        states: tuple[float, Tensor],
+        held: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The changes of the ``weights`` and the first ``states``. Each comes as the precision of
         its prior, and its offset from that prior's mean."""
@@ -227,5 +234,11 @@ class _Normal(NamedTuple):
         following = torch.linalg.solve_ex(self.states + own, across)[0]
         rest = self.weights - across.flatten(0, 1).mT @ following.flatten(0, 1)
         matrix = rest[:-1, :-1] + (penalty + damping) * eye(len(offset), offset)
-        change = torch.linalg.solve_ex(matrix, rest[:-1, -1] - penalty * offset)[0]
+        pull = rest[:-1, -1] - penalty * offset
+        if held is not None:
+            matrix, pull = (
+                torch.where(held | held[:, None], eye(len(held), pull), matrix),
+                pull * ~held,
+            )
+        change = torch.linalg.solve_ex(matrix, pull)[0]
         return change, following[..., -1] - following[..., :-1] @ change
