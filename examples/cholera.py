@@ -107,10 +107,10 @@ report("Log-likelihood at the published values")
 if args.updates:
     with torch.no_grad():
         for weight in model.parameters():
-            weight += 0.1 * torch.randn_like(weight).sign()
+            weight += 0.2 * torch.randn_like(weight).sign()
     report("At the start")
     pfgpf, begun = pf.PFGPF(model, 256), time.perf_counter()
-    optimizer = torch.optim.Adam(model.parameters(), 0.04, betas=(0.7, 0.95))
+    optimizer = torch.optim.Adam(model.parameters(), 0.05, betas=(0.7, 0.95))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.updates)
     for _ in range(args.updates):
         optimizer.zero_grad()

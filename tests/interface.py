@@ -65,7 +65,9 @@ def interface():
             found[path] = arguments(value) if callable(value) and not is_error else None
             for member in members(value) if inspect.isclass(value) else ():
                 part = getattr(value, member, None)
-                found[f"{path}.{member}"] = arguments(part) if inspect.isroutine(part) else None
+                found[f"{path}.{member}"] = (
+                    arguments(part) if inspect.isroutine(part) and callable(part) else None
+                )
     for value in examples():
         found |= dict.fromkeys(f"{type(value).__name__}().{name}" for name in attributes(value))
     return found

@@ -86,10 +86,10 @@ def test_innovations_of_counts_and_of_angles():
         pf.GaussianTransition(1.0, 0.0),
         pf.Observation(lambda x: torch.distributions.Poisson(x.exp())),
     )
-    mean = math.exp(1.125)
-    expected = (7 - mean) / math.sqrt(mean + mean**2 * math.expm1(0.25))
+    rates = (1 + 0.5 * torch.special.ndtri((torch.arange(2000) + 0.5) / 2000)).exp()
+    chances = torch.distributions.Poisson(rates).log_prob(torch.arange(8.0)[:, None]).exp().mean(1)
     found = pf.PFGPF(counts).innovations([[[7.0]]] * 32, generator=seed())
-    assert_unbiased(found.standardised, expected, 1e-3)
+    assert_unbiased(found.pit, chances.sum() - chances[-1] / 2, 1e-3)
     compass = gaussian_model(3.1, 0.01, r=0.03, angles=[0])
     found = pf.EKF(compass).innovations([-3.1], generator=seed())
     assert found.standardised.item() == pytest.approx((2 * math.pi - 6.2) / 0.2)

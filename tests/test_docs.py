@@ -132,3 +132,9 @@ def test_the_flow_plot_ends_at_the_posterior():
     ax = pf.plots.flow(gaussian_model(), 4.0, generator=seed(), num_particles=400).axes[0]
     end = ax.collections[1].get_offsets()
     assert (end[:, 0] == 1).all() and end[:, 1].mean() == pytest.approx(2, abs=0.15)
+
+
+def test_the_cholera_example(monkeypatch, capsys, real_data):
+    assert run_example(monkeypatch, "cholera", str(real_data / "dhaka")) > 5000
+    totals = map(float, re.findall(r"-\d+\.\d", capsys.readouterr().out))
+    assert [abs(total + 3748) < 15 for total in totals] == [True, True]

@@ -24,11 +24,8 @@ def test_a_positive_state_read_by_counts(name):
     )
     filt = FILTERS[name](model, 512)
     result = filt(torch.tensor([1.0, 0, 2]).expand(16, -1)[..., None], generator=seed())
-    # By grid filters: exact, with a Gaussian belief, and with a Gaussian predictive too.
-    exact, belief, predictive = (1.133, 0.575), (1.272, 0.567), (1.424, 0.526)
-    expected = {"bootstrap": exact, "pfpf": exact, "pfgpf": belief}.get(name, predictive)
-    slack = 0.2 if name in ("pfgspf", "published") else 0.01
-    expected = exact if name == "pfgspf" else expected
+    # By a grid filter. The belief is kept in the logarithm, where it is nearly Gaussian.
+    expected, slack = (1.133, 0.575), 0.1 if name == "published" else 0.01
     assert_unbiased(torch.cat([result.mean, result.std], -1)[:, -1], expected, slack)
     assert filt.forecast(result.state, 2, generator=seed()).observations.std.isfinite().all()
 

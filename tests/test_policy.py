@@ -39,10 +39,15 @@ def test_the_likelihood_has_no_cliff_where_the_joint_update_comes_in(make):
     assert error.abs().max() < 0.12 and error[values > 0.1].abs().max() < 0.04
 
 
+class Shifted(td.Gamma):
+    support = property(lambda self: td.constraints.greater_than(0 * self.rate))
+
+
 @torch.no_grad()
 def test_nor_where_a_belief_nears_the_edge_of_a_transitions_support():
     def run(start):
-        growth = pf.Transition(lambda x: td.Gamma(torch.full_like(x, start**2), start))
+        # Its bound is a tensor, so the belief stays in the state's own coordinate.
+        growth = pf.Transition(lambda x: Shifted(torch.full_like(x, start**2), start))
         model = pf.StateSpaceModel(pf.Gaussian(1, 0.1), growth, pf.GaussianObservation(1, 0.05))
         return pf.PFGPF(model)([start + 2.5], generator=seed())
 

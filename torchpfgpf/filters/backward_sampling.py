@@ -1,7 +1,7 @@
 """Smoothing with particles, in time linear in their number.
 
 Paths are drawn backward. Each starts a step at its own parent, and then takes a few Metropolis
-steps among the last step's particles (Bunch and Godsill, 2013; Dau and Chopin, 2023). Those need
+steps among the last step's particles (Bunch and Godsill, 2013). Those need
 the transition's density. Without one, or with very little noise, the paths stay on their ancestral
 lines, and merge. So whenever few different ones are left, a new set starts from the filter's.
 A step's belief is that of the oldest set that still has enough: adaptive-lag smoothing (Alenlöv
