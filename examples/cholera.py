@@ -1,9 +1,9 @@
 """Fifty years of cholera in Dhaka, by the model of King, Ionides, Pascual and Bouma (2008).
 
-python examples/cholera.py FOLDER [--updates 30]
+python examples/cholera.py FOLDER [--passes 16]
 
 The folder holds dacca.csv, covars.csv and covart.csv, from pypomp/data/dacca in the GitHub
-repository pypomp/pypomp; the data are Menno Bouma's. With `--updates`, the 18 rates and noises
+repository pypomp/pypomp; the data are Menno Bouma's. With `--passes`, the 18 rates and noises
 start from wrong values, and are fitted again.
 """
 
@@ -89,13 +89,30 @@ def read(folder: Path) -> tuple[np.ndarray, torch.Tensor, torch.Tensor]:
 
 @torch.no_grad()
 def report(title: str) -> None:
-    totals = [v(z, u).log_likelihood for v in (pf.PFGPF(model), pf.BootstrapFilter(model, 5000))]
+    totals = [v(z, u).log_likelihood for v in (pf.PFGPF(model), pf.BootstrapFilter(model, 10_000))]
     print(f"{title}: PFGPF {totals[0]:.1f}, bootstrap filter {totals[1]:.1f}", flush=True)
+
+
+def fit(filter: pf.Filter, window: int, rate: float) -> None:
+    """By Adam, with an update for each ``window`` of months."""
+    windows = list(zip(z.split(window), u.split(window), strict=True))
+    optimizer = torch.optim.Adam(model.parameters(), rate, betas=(0.8, 0.98))
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.passes * len(windows))
+    for _ in range(args.passes):
+        state = None
+        for deaths, covariates in windows:
+            optimizer.zero_grad()
+            result = filter(deaths, covariates, state=state)
+            result.log_likelihood.neg().backward()
+            optimizer.step()
+            schedule.step()
+            state = result.state.detach()
+        print(f"{time.perf_counter() - begun:.0f} s: {state.log_likelihood:.1f}", flush=True)
 
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("folder", type=Path)
-parser.add_argument("--updates", type=int, default=0)
+parser.add_argument("--passes", type=int, default=0)
 parser.add_argument("--seed", type=int, default=0)
 args = parser.parse_args()
 torch.manual_seed(args.seed)
@@ -104,21 +121,18 @@ months, z, u = read(args.folder)
 model = Cholera(float(u[0, 0]))
 report("Log-likelihood at the published values")
 
-if args.updates:
+if args.passes:
     with torch.no_grad():
         for weight in model.parameters():
             weight += 0.2 * torch.randn_like(weight).sign()
     report("At the start")
-    pfgpf, begun = pf.PFGPF(model, 256), time.perf_counter()
-    optimizer = torch.optim.Adam(model.parameters(), 0.05, betas=(0.7, 0.95))
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.updates)
-    for _ in range(args.updates):
-        optimizer.zero_grad()
-        (total := pfgpf(z, u).log_likelihood).neg().backward()
-        optimizer.step()
-        schedule.step()
-        print(f"{time.perf_counter() - begun:.0f} s: {total.item():.1f}", flush=True)
-    report("Fitted")
+    begun = time.perf_counter()
+    # PFGPF's smooth gradient goes most of the way. The bootstrap filter's is noisy, but its
+    # likelihood has the true peak.
+    fit(pf.PFGPF(model, 256), 150, 0.03)
+    report("After PFGPF")
+    fit(pf.BootstrapFilter(model, 3000), 150, 0.02)
+    report("After the bootstrap filter")
 
 with torch.no_grad():
     predicted = pf.PFGPF(model).innovations(z, u).observations

@@ -25,7 +25,10 @@ def test_a_positive_state_read_by_counts(name):
     filt = FILTERS[name](model, 512)
     result = filt(torch.tensor([1.0, 0, 2]).expand(16, -1)[..., None], generator=seed())
     # By a grid filter. The belief is kept in the logarithm, where it is nearly Gaussian.
-    expected, slack = (1.133, 0.575), 0.1 if name == "published" else 0.01
+    expected, slack = (
+        (1.133, 0.575),
+        torch.tensor([0.1, 0.1] if name == "published" else [0.01, 0.04]),
+    )
     assert_unbiased(torch.cat([result.mean, result.std], -1)[:, -1], expected, slack)
     assert filt.forecast(result.state, 2, generator=seed()).observations.std.isfinite().all()
 

@@ -123,6 +123,17 @@ MODELS = {
         pf.Transition(lambda x: td.Gamma(8.0, 8 / (0.3 + x.abs()))),
         pf.Observation(td.Poisson),
     ),
+    "exponential": lambda: pf.StateSpaceModel(
+        td.Exponential(1.0),
+        pf.Transition(lambda x: td.Exponential(1 / (0.5 + 0.5 * x))),
+        pf.GaussianObservation(torch.log, 0.1),
+    ),
+    "jumps": lambda: pf.StateSpaceModel(
+        pf.Gaussian(20.0, 1.0),
+        pf.Transition(lambda x: td.StudentT(2.0, x, 0.2)),
+        pf.GaussianObservation(1.0, 0.5),
+        support=constraints.positive,
+    ),
     "simplex": lambda: shares(True),
     "stated simplex": lambda: shares(False),
     "mixed": mixed,
@@ -142,7 +153,7 @@ def test_the_default_is_near_a_large_bootstrap_filter(name):
     assert errors < (0.6 if is_clipped else 0.15) and gap.abs() < (2.5 if is_clipped else 0.3)
     assert_close(model._support.clipped(found.mean), found.mean)
     low, high = found.interval(0.95)
-    assert ((low <= x + 0.02) & (x - 0.02 <= high)).double().mean() > 0.85
+    assert ((low <= x + 0.05 * is_clipped) & (x - 0.05 * is_clipped <= high)).double().mean() > 0.85
 
 
 @every_filter

@@ -235,7 +235,7 @@ class Filter(Algorithm):
         found = state._shape.draws(count, generator)
         if state._started is not False:
             return found
-        return select(start.fresh(state), self.model.prior(found[..., :1]).sample(generator), found)
+        return select(state._is_fresh, self.model.prior(found[..., :1]).sample(generator), found)
 
     @precise_backward
     def innovations(

@@ -92,7 +92,7 @@ class Call(Run):
         if can_read(data.z):
             _look_at_the_model(filter, data, state, saves.half)
         self.state, self.record = state, state._record
-        fresh = start.fresh(state) if state._started is False else None
+        fresh = state._is_fresh if state._started is False else None
         first = state._started is False or (state._started is None and saves.half == "update")
         if first:
             row = next(rows(data.between(0, 1), can_read(data.z)))

@@ -9,7 +9,7 @@ from torch.distributions import Distribution, Independent, Normal
 
 from ..models.values import ArrayLike, as_tensor
 from ..numerics.support import Support
-from .beliefs import Gaussians, gaussian
+from .beliefs import Gaussians, Mixture, gaussian
 
 
 class Marginals:
@@ -70,4 +70,6 @@ class Marginals:
             raise ValueError(
                 f"`value` must have the shape {tuple(self.mean.shape)}, not {tuple(given.shape)}"
             )
+        if isinstance(self._shape, Mixture):  # Draws of images are flat.
+            given = given.reshape(self._shape.means[..., 0, :].shape)
         return (self.distribution if self._shape is None else self._shape).log_prob(given)

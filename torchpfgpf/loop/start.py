@@ -56,7 +56,9 @@ def in_dtype(filter: Algorithm, state: FilterState, like: Tensor) -> FilterState
         return found
     exact = prior_state(filter, like.new_empty(len(like), 1, 1))
     return combine(
-        partial(select, (exact.mean.to(dtype) == state.mean).all(-1) & fresh(state)), exact, found
+        partial(select, (exact.mean.to(dtype) == state.mean).all(-1) & state._is_fresh),
+        exact,
+        found,
     )
 
 
@@ -74,11 +76,6 @@ def _moments(model: StateSpaceModel, like: Tensor) -> tuple[Tensor, Tensor]:
     # The Gaussian with its quartiles stands in until the first step.
     low, mean, high = draws.detach().sort(1).values[:, count // 4 :: count // 4].unbind(1)
     return mean, torch.diag_embed(((high - low) / (2 * NormalDist().inv_cdf(0.75))).square())
-
-
-def fresh(state: FilterState) -> Tensor:
-    """Which sequences [B] are at their prior. Joined or reset states have others beside them."""
-    return (state.num_steps == 0) & (state.log_likelihood == 0)
 
 
 @torch.no_grad()

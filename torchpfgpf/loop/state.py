@@ -10,7 +10,8 @@ from torch.distributions import Distribution
 
 from .. import pickles
 from ..files import PathLike, atomic, check_version, load_tensors
-from ..numerics.linalg import diagonal, safe_sqrt
+from ..numerics.linalg import diagonal, psd_factor, safe_sqrt, select
+from ..numerics.sampling import fixed_points
 from ..numerics.support import Support
 from ..step.interface import Belief
 from . import unconstrained
@@ -88,22 +89,39 @@ class FilterState(Tree, Marginals):
     def _shape(self) -> Mixture:
         if self.cov is None:
             return Ensemble(*particles_of(self._carry), None)  # type: ignore[misc, call-arg]
-        if self._started is not False:  # Until then the carry is not filled in.
-            if (particles := particles_of(self._carry)) is not None:
-                return Particles(*particles, None)
-            if (parts := components_of(self._carry)) is not None:
-                return Gaussians(parts.weights, parts.mean, self._support_key, parts.cov)
-        return Gaussians.of(*self._belief[:2], self._support_key)
+        mean, cov, carry = *self._belief[:2], self._carry
+        if self._started is False and "log_weights" in carry:
+            carry = self._with_the_prior(mean, cov)
+        if (particles := particles_of(carry)) is not None:
+            return Particles(*particles, None)
+        if (parts := components_of(carry)) is not None:
+            return Gaussians(parts.weights, parts.mean, self._support_key, parts.cov)
+        return Gaussians.of(mean, cov, self._support_key)
+
+    @property
+    def _is_fresh(self) -> Tensor:
+        """Which sequences are at their prior. Joined or reset states have others beside them."""
+        return (self.num_steps == 0) & (self.log_likelihood == 0)
+
+    def _with_the_prior(self, mean: Tensor, cov: Tensor) -> dict[str, Tensor]:
+        """The carry, which only a first step fills in, with the prior's Gaussian until then."""
+        carry, count = self._carry, self._carry["log_weights"].shape[-1]
+        own = {"means": mean.unsqueeze(-2), "covs": cov.unsqueeze(-3)}
+        if "particles" in carry:
+            points = fixed_points(count + 1, mean)[:count]
+            own = {"particles": mean.unsqueeze(-2) + points @ psd_factor(cov).mT}
+        own = {key: select(self._is_fresh, value, carry[key]) for key, value in own.items()}
+        return own | {"log_weights": carry["log_weights"].log_softmax(-1)}
 
     @property
     def particles(self) -> Tensor | None:
-        """[B, N, D], of a `BootstrapFilter` or a `PFPF` that has taken a step; else None."""
+        """[B, N, D], of a `BootstrapFilter` or a `PFPF`; None for other filters."""
         return shape.means if isinstance(shape := self._shape, Particles) else None
 
     @property
     def log_weights(self) -> Tensor | None:
         """[B, N], of those particles. The weights add up to 1."""
-        return None if self.particles is None else self._carry["log_weights"]
+        return None if self.particles is None else self._carry["log_weights"].log_softmax(-1)
 
     @property
     def std(self) -> Tensor:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from ..backend.device_sync import table
 from .linalg import safe_sqrt
@@ -80,7 +81,7 @@ class Support:
     def on(self, like: Tensor) -> _Arrays:
         return table(_arrays, (self.key,), like)
 
-    def _sides(self, like: Tensor) -> Iterator[tuple[int, Tensor, Tensor]]:
+    def sides(self, like: Tensor) -> Iterator[tuple[int, Tensor, Tensor]]:
         """The direction away from each kind of bound, its values, and which coordinates have it."""
         own = self.on(like)
         if self.has_low:
@@ -100,7 +101,7 @@ class Support:
     def constrained(self, y: Tensor) -> Tensor:
         """The states whose unconstrained coordinates are ``y`` [..., D]."""
         own, x = self.on(y), y
-        for sign, bound, has in self._sides(y):
+        for sign, bound, has in self.sides(y):
             distance = (sign * y).clamp(max=-2 * math.log(least(y))).exp()
             x = torch.where(has, torch.add(bound, distance, alpha=sign), x)
         if self.has_low and self.has_high:
@@ -113,12 +114,19 @@ class Support:
             x = torch.where(own.is_share, y.where(own.is_share, -math.inf).softmax(-1), x)
         return x.clamp(own.inner[0], own.inner[1])
 
+    def log_slopes(self, y: Tensor) -> Tensor:
+        """Of `constrained` in each coordinate, where there is no simplex."""
+        own = self.on(y)
+        between = logsigmoid(y) + logsigmoid(-y) + (own.high - own.low).abs().log()
+        one_sided = y * (own.has_low.to(y.dtype) - own.has_high.to(y.dtype))
+        return torch.where(own.has_low & own.has_high, between, one_sided)
+
     def unconstrained(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Those coordinates of ``x`` [..., D], and the log-determinant [...] of the way back."""
         own = self.on(x)
         y = x.masked_fill(own.has_low | own.has_high, 0.0)
         log_det = -(own.high - own.low).where(own.has_low & own.has_high, 1.0).log().expand_as(x)
-        for sign, bound, has in self._sides(x):
+        for sign, bound, has in self.sides(x):
             logs = (sign * (x - bound)).where(has, 1.0).clamp(min=least(x)).log()
             y, log_det = y + sign * logs, log_det + logs
         return y, log_det.sum(-1)
@@ -131,7 +139,7 @@ class Support:
         own, stds = self.on(means), torch.zeros_like(means) if stds is None else stds
         is_bounded = own.has_low | own.has_high
         centres, spreads = means.masked_fill(is_bounded, 0.0), stds.masked_fill(is_bounded, 0.0)
-        for sign, bound, has in self._sides(means):
+        for sign, bound, has in self.sides(means):
             distances = (sign * (means - bound)).where(has, 1.0)
             centre, spread = logarithm(distances, stds.where(has, 0.0), clips)
             centres, spreads = centres + sign * centre, spreads + spread

@@ -74,6 +74,7 @@ def _judge(filter: Filter) -> Filter:
             model.observation,
             autocast=model.autocast,
         )
+    still._declared = model._support
     if isinstance(filter, EKF | UKF):
         return UKF(still) if isinstance(filter, UKF) else EKF(still)
     is_bounded = isinstance(filter, PFGPF) and filter.bounded_cost
