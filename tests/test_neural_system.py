@@ -296,7 +296,7 @@ def test_the_last_fit_of_scarce_data_takes_the_validated_path():
     u = torch.randn(80, generator=seed())
     data, seen = Recordings(driven(SYSTEMS["a bend"][0], u, 0.05, 0), u), []
 
-    def start(size, wide=False):
+    def start(size, wide=False, favours_inputs=False):
         return NeuralSystem._started(data, size, 4 if wide else 2, False)
 
     with torch.no_grad():

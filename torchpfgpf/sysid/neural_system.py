@@ -42,8 +42,8 @@ _PROCESS_NOISE, _READING_NOISE = 0.25, 0.1
 # did about as well on held-out parts of a real record, and low ones best on a simulated one.
 _DOUBT, _DECAY = 1000, 0.3
 # `identify` has one penalty for all weights, under which smaller features bend the less. A bend in
-# the inputs alone cannot make a simulation unstable, so half of the units start as sharp ones of
-# those. The sensors' did best on held-out parts of a real record, and the others on simulated ones.
+# the inputs alone cannot make a simulation unstable, so half of the units may start as sharp ones
+# of those. The sensors' did best on held-out parts of a real record, the others on simulated ones.
 _STIFF_SENSOR, _STIFF_STATES, _SHARP_INPUTS = 0.3, 0.5, 3.0
 # A coordinate integrates if its linear effect over a whole recording is below so many times itself.
 _FELT = 3.0
@@ -208,10 +208,12 @@ class NeuralSystem(StateSpaceModel):
             desc="identifying", unit=" fits", leave=False, disable=None if progress else True
         )
 
-        def start(size: int | None, wide: bool = False) -> NeuralSystem:
+        def start(
+            size: int | None, wide: bool = False, favours_inputs: bool = False
+        ) -> NeuralSystem:
             hidden = (64 if wide else 32) if hidden_size is None else hidden_size
             system = cls._started(data, size, hidden, saturates).double()
-            system._shape_features(steps)
+            system._shape_features(steps, favours_inputs)
             return system
 
         def report(found: Choice) -> None:
@@ -261,20 +263,22 @@ class NeuralSystem(StateSpaceModel):
         f = self._parts[0]
         return f.change * f.linear.weight[:, : self.order].norm(dim=0) * steps < _FELT
 
-    def _shape_features(self, steps: int) -> None:
+    def _shape_features(self, steps: int, favours_inputs: bool) -> None:
         dynamics, sensors = (part.network[0] for part in self._parts[:2])
         for weight in sensors.parameters():
             weight *= _STIFF_SENSOR
-        if dynamics.in_features > self.order:
+        if dynamics.in_features == self.order:
+            return
+        if favours_inputs:
             half = self.hidden_size // 2
             dynamics.weight[:half, : self.order] = 0
             dynamics.weight[:half] *= _SHARP_INPUTS
             dynamics.bias[:half] *= _SHARP_INPUTS
             dynamics.weight[half:] *= _STIFF_STATES
-            # An integrator wanders out of any recorded range, where a network could only guess.
-            is_felt = ~self._integrates(steps)
-            dynamics.weight[:, : self.order] *= is_felt
-            sensors.weight *= is_felt[: sensors.in_features]
+        # An integrator wanders out of any recorded range, where a network could only guess.
+        is_felt = ~self._integrates(steps)
+        dynamics.weight[:, : self.order] *= is_felt
+        sensors.weight *= is_felt[: sensors.in_features]
 
     def _with(self, dead_times: Sequence[int], process: Tensor, reading: Tensor) -> "NeuralSystem":
         """A copy with these, and with those standard deviations of the noises."""

@@ -142,7 +142,7 @@ class Search:
 
     def best(self, start: Any, other: Callable[..., Any], grows: bool) -> Choice:
         """Of those that come from the ``start``, or from an ``other`` with so many states, which
-        may be ``wide``."""
+        may be ``wide``, or one that ``favours_inputs``."""
         # A linear fit spends states on imitating a nonlinearity, and they spoil a simulation.
         linears, size = [self._linear(start, _HORIZONS)], start.state_size
         while grows and self.has_time and size > 2:
@@ -162,6 +162,10 @@ class Search:
             found = self._bent(self._linear(other(size := size + 1), [best.horizon]))
             is_better = found.error < _CLEARLY**2 * best.error
             best, misses = (found, 0) if is_better else (best, misses + 1)
+        # Bends in the states make a simulation of scarce data unstable more often than not.
+        if self.is_scarce and self.has_time:
+            careful = other(best.start.state_size, favours_inputs=True)
+            best = min(best, self._bent(self._linear(careful, [best.horizon])), key=_error)
         # With scarce data, much depends on the features that the networks are born with. More
         # of them leave less to chance, and cost too much for the rest of the search.
         for _ in range(_RESTARTS if self.is_scarce and best.penalty < math.inf else 0):
