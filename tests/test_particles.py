@@ -113,7 +113,7 @@ class School(pf.StateSpaceModel):
 
 @pytest.mark.slow
 def test_a_discrete_simulator_is_fitted():
-    """From 14 nats below the maximum, which a plain bootstrap filter and a simplex search found."""
+    """A simplex search with a plain bootstrap filter finds -58.0. The start has -79.3."""
     model = School(1.2, 0.8, 3.0)
     fit = pf.training.maximum_likelihood(pf.BootstrapFilter(model), model.IN_BED, generator=seed())
     with torch.no_grad():

@@ -202,10 +202,11 @@ class Filter(Algorithm):
         self._check_memory(first.mean[:, :1, None].expand(-1, steps, 1), 2, saves)
         data, observes = blank_data(self.model, first.mean, steps, inputs, generator)
         count, paths = checked_count(self, num_samples, data.z), None
+        first = start.in_dtype(self, first, data.z)
         with arguments.running(data, generator):
-            is_exact = count is not None and self._is_exact(first.to(data.z.dtype), data)
+            is_exact = count is not None and self._is_exact(first, data)
             if count is not None:
-                x = self._draws_of(first.to(data.z.dtype), count, generator)
+                x = self._draws_of(first, count, generator)
                 paths = drawn_ahead(self.model, x, data.inputs, steps, self._is_dense, generator)
             if paths is None or is_exact:
                 parallel = True if parallel is None and paths is not None else parallel
