@@ -81,7 +81,7 @@ def peak(estimate: Estimator, x: np.ndarray, has_budget: Callable[[], bool], see
         bends, turn = np.linalg.eigh(matrix)
         axes, slope = axes @ turn, slope @ turn
         step = slope / np.maximum(bends, np.linalg.norm(slope) / _LONGEST_STEP + 1e-9)
-        step *= _LONGEST_STEP / max(np.linalg.norm(step), _LONGEST_STEP)
+        step *= _LONGEST_STEP / max(float(np.linalg.norm(step)), _LONGEST_STEP)
         x, last = x + axes @ step, level
         # Far from the peak the points spread further, so that the steps may be long.
         fall = max(_FALL, _OVER_NOISE * noise, slope @ step / 2)
