@@ -31,7 +31,7 @@ if __name__ == "__main__":
         enable_checkpointing=False,
     )
     trainer.fit(module, SequenceData(z, lengths=[9, 2, 6, 4], fractions=(1, 0, 0), batch_size=1))
-    found = {"draws": draws[0], "weights": module.state_dict(), "skipped": module.skipped_batches}
+    found = {"draws": draws[-1], "weights": module.state_dict(), "skipped": module.skipped_batches}
 
     # One recording with a gap, in segments whose beliefs pass between the ranks.
     z = gaussian_model(q=0.1).simulate(44, generator=seed())[1]

@@ -134,7 +134,7 @@ def test_the_built_in_fits_start(run, name):
         ("filter -c linear in.csv --device cuda:99", "cannot be used"),
         ("filter -c linear in.csv --checkpoint in.csv", "not a checkpoint"),
         ("filter -c acoustic in.csv", "columns measured"),
-        ("smooth -c linear in.csv --filter BootstrapFilter", "cannot smooth"),
+        ("smooth -c linear in.csv --filter EnKF", "cannot smooth"),
         ("filter -c linear in.csv --filter.num_particles=1000000000000", "num_particles.*limit"),
         ("simulate -c linear --steps 1000000000000", "num_steps.*limit"),
         ("forecast -c linear in.csv", "--steps"),

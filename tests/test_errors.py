@@ -125,7 +125,7 @@ MISTAKES = [
     (lambda: pf.EKF(sampled_model())([0.0]), "can only be sampled"),
     (lambda: pf.PFGPF(joint_model())([[0.5, NAN]]), "partly missing"),
     (lambda: gaussian_model(f=lambda x: (x - 99).log()).simulate(2), "step 0 .*`transition`"),
-    (lambda: pf.BootstrapFilter(gaussian_model(), 10**12)([0.0]), "GiB.*`num_particles`"),
+    (lambda: pf.BootstrapFilter(gaussian_model(), 10**12)([0.0]), "`num_particles`.*limit"),
 ]
 
 

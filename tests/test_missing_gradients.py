@@ -46,7 +46,19 @@ def by_lightning(filt, z):
     trainer(max_epochs=1).fit(FilterModule(filt), SequenceData(z, **ALL))
 
 
-@pytest.mark.parametrize("fit", [maximum_likelihood, by_lightning])
+def of_many_numbers(filt, z):
+    filt.model.idle = nn.Linear(20, 1)
+    maximum_likelihood(filt, z)
+
+
+def test_a_few_numbers_are_fitted_without_their_gradient():
+    (plain, z, _), spoiled = through(lambda gain: gain), ABSENT["item"]()[0]
+    for model in (plain, spoiled):
+        assert maximum_likelihood(pf.EKF(model), z, generator=seed()).converged
+    assert spoiled.gain.item() == pytest.approx(plain.gain.item(), abs=0.05)
+
+
+@pytest.mark.parametrize("fit", [of_many_numbers, by_lightning])
 @pytest.mark.parametrize("kind", [pf.PFGPF, pf.BootstrapFilter])
 @pytest.mark.parametrize("name", ABSENT)
 def test_a_fit_names_what_no_gradient_reaches_and_changes_nothing(name, kind, fit):

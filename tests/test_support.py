@@ -50,7 +50,8 @@ def assert_lognormal(found, moments, unit, tolerance):
 @pytest.mark.parametrize(("unit", "written"), [(1.0, "distribution"), (1e-12, "declared")])
 def test_a_lognormal_model_is_the_kalman_filters_in_its_logarithm(name, unit, written):
     filt = FILTERS[name](log_walk(unit, written), 4096)
-    tolerance = 1e-4 if name in ("ekf", "ukf") else 0.04
+    # A sum of narrower Gaussians has lighter tails, and the third reading is far out.
+    tolerance = {"ekf": 1e-4, "ukf": 1e-4, "pfgspf": 0.08}.get(name, 0.04)
     result = filt(Z, generator=seed())
     assert_lognormal(result, FILTERED, unit, tolerance)
     assert result.log_likelihood == pytest.approx(TOTAL, abs=3 * tolerance)

@@ -7,12 +7,12 @@ from torch import Generator, Tensor
 
 from ..backend.device_sync import reads_are_free
 from ..laws import Density, GaussianLaw, Law
-from ..loop.beliefs import Gaussians, Mixture
+from ..loop.beliefs import Gaussians, Mixture, Particles
 from ..models.functions import traits_of
 from ..models.joint import JointLaw
 from ..models.observation import BaseObservation
 from ..numerics.linalg import diagonal, median
-from ..numerics.moments import Rule, mixture_moments
+from ..numerics.moments import Rule, mixture_moments, weighted_moments
 from ..numerics.noise import Noise
 from ..numerics.sampling import fixed_points
 from ..numerics.small import transposed
@@ -105,6 +105,8 @@ def of_belief(
     generator: Generator | None,
 ) -> tuple[Tensor, Tensor]:
     """The same for a ``belief`` of rows, by about ``count`` points of each."""
+    if isinstance(belief, Particles) and observation.angles is not None:
+        belief = Gaussians.of(*weighted_moments(belief.means, belief.weights))
     if not isinstance(belief, Gaussians) or observation.angles is None:
         law, weights, _ = defined_law(observation, *belief.points(count), inputs)
         return of_law(observation, law, weights, is_dense, generator)

@@ -57,6 +57,7 @@ class Source:
 
     def __init__(self, filter: Algorithm, data: Sequences) -> None:
         self.filter, self.layouts, self.size = filter, data.layouts, data.z.shape[-1]
+        self.has_graph = torch.is_grad_enabled()
         self.values = {name: v.detach().clone() for name, v in self._tensors()}
 
     def __eq__(self, other: object) -> bool:
@@ -204,7 +205,9 @@ class Readings(Tree):
         """Itself with a batch axis on the model's device, after the call that made it."""
         own = self.to(self._model.device)
         own = own if own.belief.weights.ndim == 3 else tree_map(lambda v: v[None], own)
-        with self.source.restored(own.belief.means) as generator:
+        has_graph = self.source.has_graph if self.mean is None else self.mean.requires_grad
+        mode = torch.set_grad_enabled(has_graph and torch.is_grad_enabled())
+        with mode, self.source.restored(own.belief.means) as generator:
             yield own, generator
 
     def _as_given(self, value: Any) -> Any:
@@ -273,6 +276,7 @@ class Readings(Tree):
         """The normal scores of the randomised ranks of ``z`` [B, T, M] among draws of the readings
         (Dunn and Smyth, 1996). Under a right model they are standard normal."""
         count = min(self._count(*_FOR_SHAPES, self.source.size), 4 * _FOR_MOMENTS[1])
+        count = count if self.source.filter._is_dense else _FOR_SHAPES[0]
 
         def of(belief: Mixture, inputs: Tensor | None, z: Tensor) -> tuple[Tensor]:
             draws, weights = self._weighted(belief, inputs, count, generator)

@@ -156,6 +156,20 @@ class Support:
         gains = spreads / stds.masked_fill(stds == 0, 1.0)
         return centres, cov * gains.unsqueeze(-1) * gains.unsqueeze(-2)
 
+    def with_own_moments(self, y: Tensor, weights: Tensor) -> Tensor:
+        """Points ``y`` [B, K, D], moved and scaled on each half-line until their Gaussian under the
+        ``weights`` [B, K] has the mean and variance of their states. Skewed logarithms have not."""
+
+        def moments(values: Tensor) -> tuple[Tensor, Tensor]:
+            mean = weights.unsqueeze(1) @ values
+            return mean, safe_sqrt(weights.unsqueeze(1) @ (values - mean).square())
+
+        centre, spread = moments(y)
+        y = torch.where(weights.unsqueeze(-1) > 0, y, centre)  # Far points could overflow.
+        wanted, width = self.matched(*moments(self.constrained(y)))
+        moved = wanted + (y - centre) * width / spread.masked_fill(spread == 0, 1.0)
+        return moved.where(self.half_line_moments(centre, spread)[2], y)
+
     def half_line_moments(self, centre: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and the standard deviation [..., D] of states whose unconstrained coordinates
         are Gaussian; and in which coordinates [D] those hold: the ones that have a single bound."""

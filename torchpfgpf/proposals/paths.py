@@ -42,6 +42,7 @@ class Paths(NamedTuple):
     after: Tensor  # [B, N, D]
     alive: Tensor | None  # [B, N]; whether f is defined there. None if it is known to be.
     log_ratio: Tensor  # [B, N]; their log-density, less that under the belief and the transition
+    is_shaped: bool = False  # Whether their noise has a density that is not Gaussian.
 
 
 def guided(
@@ -91,7 +92,7 @@ def guided(
     after = means + noise.colour(w := w * scales)
     stand_in = -(math.pi * (1 + w * w)).log().sum(-1) - log_volume(factor)[..., 0]
     gain = gain + stand_in - law.log_prob(after, None).clamp(min=VOID)
-    return Paths(before, after, alive, defended(log_ratio, share) + gain)
+    return Paths(before, after, alive, defended(log_ratio, share) + gain, True)
 
 
 def _for_each_path(

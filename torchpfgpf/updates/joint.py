@@ -93,7 +93,7 @@ def weigh_paths(
 ) -> Weighed:
     """Blend that ``share`` [B] of the ``paths``' estimates into the ``guide``, or less where too
     few count. The observation's ``log_prob`` may be at hand."""
-    before, after, alive, log_ratio = paths
+    before, after, alive, log_ratio, _ = paths
     _, count, size = after.shape
     if log_prob is None:
         log_prob = domain.where_defined(step._replace(faults=Faults()), after)[0]
@@ -111,7 +111,10 @@ def weigh_paths(
         mean = angles.near(mean, (weights.unsqueeze(1) @ after)[:, 0])
     if step.smoothing:
         mean, cov = _with_last_state(regression, guide, mean)
-    columns = transposed(torch.cat([after, before], -1) if step.smoothing else after)
+    ends, support = after, step.dynamics.support
+    if support is not None and paths.is_shaped:
+        ends = support.with_own_moments(after, weights)
+    columns = transposed(torch.cat([ends, before], -1) if step.smoothing else ends)
     centre, spread = weighted_moments(columns.mT, weights)
     mean, cov = mean.lerp(centre, trust.view(-1, 1)), cov.lerp(spread, trust.view(-1, 1, 1))
 
