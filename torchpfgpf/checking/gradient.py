@@ -5,12 +5,13 @@ Both tests move the parameters, and run the filter again with the same random nu
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor, nn
 
+from ..backend.swapping import swapped
 from ..models.functions import unless_refused
 
 Weights = dict[str, nn.Parameter]
@@ -38,17 +39,8 @@ def with_gradient(value: Tensor, weights: Weights) -> Point:
     return float(value.detach()), [slope.to_dense() for slope in slopes]
 
 
-@contextmanager
-def _moved(weights: Weights, changes: dict[str, Tensor]) -> Iterator[None]:
-    """Swaps their ``data``, since a function may close over the parameters themselves."""
-    kept = {name: weights[name].data for name in changes}
-    try:
-        for name, change in changes.items():
-            weights[name].data = kept[name] + change
-        yield
-    finally:
-        for name, data in kept.items():
-            weights[name].data = data
+def _moved(weights: Weights, changes: dict[str, Tensor]) -> AbstractContextManager[None]:
+    return swapped({weights[name]: weights[name].data + change for name, change in changes.items()})
 
 
 def require_gradient(weights: Weights, evaluate: Callable[[], Point], start: Point) -> None:

@@ -21,6 +21,7 @@ from ..models.state_space import StateSpaceModel
 from ..numerics.linalg import select, take
 from ..numerics.sampling import resampled, systematic, uniform
 from ..numerics.small import transposed
+from ..step.faults import Faults
 from ..step.parts import Dynamics
 
 _PROPOSALS = 4  # For each path and step.
@@ -30,10 +31,12 @@ _PROPOSALS = 4  # For each path and step.
 _SETS, _EARLY = 4, 3.0
 
 
-def log_transition(law: Law, x: Tensor) -> Tensor | None:
+def log_transition(law: Law, x: Tensor, faults: Faults | None = None) -> Tensor | None:
     """[B, K], and NaN where a Gaussian's noise is singular; None if the ``law`` has no density."""
     if isinstance(law, GaussianLaw):
         whitener = law.noise.whitener()
+        if faults is not None:
+            faults.require("transition density", whitener.is_valid())
         return whitener.log_prob(transposed(x - law.mean)).where(whitener.valid_points(), math.nan)
     return law.log_prob(x, None) if isinstance(law, TorchLaw) and law.has_density() else None
 

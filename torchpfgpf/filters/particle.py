@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from ..flows.flow import Flow, checked_flow
 from ..forecasts.paths import as_belief, estimate_of
-from ..laws import GaussianLaw, Law
+from ..laws import Law
 from ..loop.arguments import Sequences
 from ..loop.call import Finished
 from ..loop.results import Estimate
@@ -197,10 +197,8 @@ class PFPF(BootstrapFilter):
 
 
 def _log_transition(step: Step, law: Law, x: Tensor) -> Tensor:
-    if (found := log_transition(law, x)) is None:
+    if (found := log_transition(law, x, step.faults)) is None:
         raise TypeError(
             "PFPF needs the transition density, but `transition` has no log_prob; use PFGPF"
         )
-    if isinstance(law, GaussianLaw):
-        step.faults.require("transition density", law.noise.whitener().is_valid())
     return found

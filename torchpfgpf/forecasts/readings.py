@@ -18,6 +18,7 @@ from torch import Generator, Tensor
 from .. import tuning
 from ..backend.device_sync import can_read
 from ..backend.internals import tree_map
+from ..backend.swapping import swapped
 from ..errors import FilterError
 from ..laws import Law
 from ..loop import arguments
@@ -72,19 +73,14 @@ class Source:
 
     @contextmanager
     def restored(self, like: Tensor) -> Iterator[Generator]:
-        """Swaps their ``data``, since a function may close over the parameters themselves."""
+        """The model as it was at the call, and the generator of its fixed draws."""
         then = [(v, self.values[k].to(v)) for k, v in self._tensors() if k in self.values]
-        changed = [(v, v.data, old) for v, old in then if not torch.equal(v, old)]
+        changed = {v: old for v, old in then if not torch.equal(v, old)}
         generator = Generator(like.device).manual_seed(_OWN_SEED)
         self.filter.model._arrange(self.layouts[0], self.size, self.layouts[1])
-        try:
-            for value, _, old in changed:
-                value.data = old
-            with arguments.running(Sequences(like, None, None, (), self.layouts), generator):
-                yield generator
-        finally:
-            for value, now, _ in changed:
-                value.data = now
+        data = Sequences(like, None, None, (), self.layouts)
+        with swapped(changed), arguments.running(data, generator):
+            yield generator
 
 
 def predictable(law: Law) -> tuple[Layout | None, bool]:
@@ -121,6 +117,9 @@ class Readings(Tree):
 
     def _count(self, fewest: int, most: int, in_all: int, each: int = 1) -> int:
         return min(max(in_all // (self.belief.weights[..., 0].numel() * each), fewest), most)
+
+    def _for_shapes(self, most: int = _FOR_SHAPES[1]) -> int:
+        return self._count(_FOR_SHAPES[0], most, _FOR_SHAPES[2], self.source.size)
 
     def over_steps(self, fn: Callable[..., Any], count: int, *more: Tensor | None) -> list[Tensor]:
         """``fn(belief, inputs, *more)`` on rows, each of which has about ``count`` points."""
@@ -245,7 +244,7 @@ class Readings(Tree):
         return centre + observation._difference(draws, centre)
 
     def quantiles(self, levels: Tensor) -> Tensor:
-        count = self._count(*_FOR_SHAPES, self.source.size)
+        count = self._for_shapes()
         with self._later() as (own, generator):
 
             def of(belief: Mixture, inputs: Tensor | None, mean: Tensor) -> tuple[Tensor]:
@@ -260,7 +259,7 @@ class Readings(Tree):
         """Draws that can stand in for it, or None if its moments can."""
         if self.is_gaussian():
             return None
-        count = min(self._count(*_FOR_SHAPES, self.source.size), _FOR_MOMENTS[1])
+        count = self._for_shapes(_FOR_MOMENTS[1])
         with self._later() as (own, generator), torch.no_grad():
 
             def of(belief: Mixture, inputs: Tensor | None, mean: Tensor) -> tuple[Tensor]:
@@ -275,7 +274,7 @@ class Readings(Tree):
     def scores(self, z: Tensor, generator: Generator | None) -> Tensor:
         """The normal scores of the randomised ranks of ``z`` [B, T, M] among draws of the readings
         (Dunn and Smyth, 1996). Under a right model they are standard normal."""
-        count = min(self._count(*_FOR_SHAPES, self.source.size), 4 * _FOR_MOMENTS[1])
+        count = self._for_shapes(4 * _FOR_MOMENTS[1])
         count = count if self.source.filter._is_dense else _FOR_SHAPES[0]
 
         def of(belief: Mixture, inputs: Tensor | None, z: Tensor) -> tuple[Tensor]:
@@ -296,7 +295,7 @@ class Readings(Tree):
             sizes = zip(layout.names, layout.sizes(), strict=True)
             blank = z.new_full((*z.shape[:2], 1), math.nan)
             z = torch.cat([z if k == self.name else blank.expand(-1, -1, n) for k, n in sizes], -1)
-        count = min(self._count(*_FOR_SHAPES, self.source.size), 4 * _FOR_MOMENTS[1])
+        count = self._for_shapes(4 * _FOR_MOMENTS[1])
         is_exact = self.is_dense and self.is_gaussian()
         with self._later() as (own, generator):
             if is_exact:

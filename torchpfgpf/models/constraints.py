@@ -8,18 +8,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..numerics.families import support_of
+from ..numerics.families import innermost, support_of
 from ..numerics.support import Bounds, Support
 
 Declared = constraints.Constraint | Sequence[constraints.Constraint | None] | None
 
 _OPEN = constraints.greater_than, constraints.less_than, constraints.half_open_interval
 _CLOSED = constraints.greater_than_eq, constraints.interval
-
-
-def _innermost(constraint: Any) -> Any:
-    base = getattr(constraint, "base_constraint", None)
-    return constraint if base is None else _innermost(base)
 
 
 def _ends(constraint: Any) -> list[Any]:
@@ -47,7 +42,7 @@ def _bounds(constraint: Any) -> list[Bounds] | None:
 def declared_support(given: Declared, size: int, angles: Sequence[int]) -> Support | None:
     """For a state of that ``size``. None where it constrains nothing."""
     is_list, found = isinstance(given, Sequence), []
-    for constraint in map(_innermost, given if isinstance(given, Sequence) else [given]):
+    for constraint in map(innermost, given if isinstance(given, Sequence) else [given]):
         if (own := _bounds(constraint)) is None:
             raise TypeError(
                 "`support` must be one of torch.distributions.constraints, or a list with one for "
@@ -73,7 +68,7 @@ def stated_support(law: Any) -> Support | None:
     """That of a distribution's family, as a Gamma's is. Bounds that are tensors may be moving."""
     if not isinstance(law, Distribution):
         return None
-    constraint = _innermost(support_of(law))
+    constraint = innermost(support_of(law))
     if any(isinstance(end, Tensor) for end in _ends(constraint)):
         return None
     bounds = _bounds(constraint)

@@ -82,10 +82,15 @@ def support_of(distribution: Distribution) -> constraints.Constraint | None:
     return None if isinstance(support, type(constraints.dependent)) else support
 
 
+def innermost(constraint: Any) -> Any:
+    """Without the wrappers that only group coordinates or mix components."""
+    while (base := getattr(constraint, "base_constraint", None)) is not None:
+        constraint = base
+    return constraint
+
+
 def is_bounded(distribution: Distribution) -> bool:
-    support = support_of(distribution)
-    while (base := getattr(support, "base_constraint", None)) is not None:
-        support = base
+    support = innermost(support_of(distribution))
     return support is not None and not isinstance(support, type(constraints.real))
 
 
@@ -116,8 +121,7 @@ def harmless(support: constraints.Constraint | None, size: int) -> Tensor | floa
     """A value for each of ``size`` components that lies inside ``support``."""
     if support is constraints.simplex:
         return 1 / size
-    while (base := getattr(support, "base_constraint", None)) is not None:
-        support = base
+    support = innermost(support)
     low, high = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
     if support is not None and support.is_discrete:
         return 0.0 if low is None else low
