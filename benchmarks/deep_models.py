@@ -39,6 +39,42 @@ class Markov(nn.Module):
         return pf.StateSpaceModel(prior, pf.Transition(self.move), pf.Observation(self.emit))
 
 
+class Gated(Markov):
+    """With the gated transition of Krishnan, Shalit and Sontag (2017)."""
+
+    def __init__(self, size: int, readings: int, hidden: int = 64) -> None:
+        super().__init__(size, readings, hidden=hidden)
+        self.gate, self.spread = mlp(size, hidden, size), nn.Linear(size, size)
+        self.line = nn.Linear(size, size)
+        nn.init.eye_(self.line.weight)
+
+    def move(self, x: Tensor) -> td.Normal:
+        proposed = self.drift(x)
+        mean = self.line(x).lerp(proposed, self.gate(x).sigmoid())
+        return td.Normal(mean, softplus(self.spread(proposed.relu())) + 0.01)
+
+
+class Spiking(nn.Module):
+    """Neural dynamics with additive noise, and cells whose counts are Poisson."""
+
+    def __init__(self, size: int = 6, readings: int = 80, hidden: int = 64) -> None:
+        super().__init__()
+        self.size, self.readings = size, readings
+        self.drift, self.decoder = mlp(size, hidden, size), mlp(size, hidden, readings)
+        self.noise = pf.LearnableCovariance([0.1] * size)
+
+    def f(self, x: Tensor) -> Tensor:
+        return 0.9 * x + self.drift(x)
+
+    def emit(self, x: Tensor) -> td.Poisson:
+        return td.Poisson(self.decoder(x).exp())
+
+    def model(self) -> pf.StateSpaceModel:
+        prior = pf.Gaussian([0.0] * self.size, 1.0)
+        transition = pf.GaussianTransition(self.f, self.noise)
+        return pf.StateSpaceModel(prior, transition, pf.Observation(self.emit))
+
+
 def chorales(folder: str) -> dict[str, list[Tensor]]:
     """Piano rolls [T, 88], for ``train``, ``valid`` and ``test``."""
 

@@ -46,7 +46,7 @@ def test_a_step_or_its_loop_is_one_graph(name, traced_only):
     z[0, 1, 0] = torch.nan
     assert_same(lambda **options: FILTERS[name](model, 32, **options), z, u)
     whole = name in ("ekf", "ukf", "pfgpf", "gpf", "bootstrap")
-    assert set(traced_only) == {"_ordinary_step" if whole else "_one_pass"}
+    assert set(traced_only) == {"ordinary_step" if whole else "_one_pass"}
 
 
 @torch.no_grad()
@@ -59,7 +59,7 @@ def test_a_hard_step_among_ordinary_ones_is_taken_again(sampled, traced_only):
     u = torch.zeros(3, 14, 1)
     u[0, 2], u[:2, 5:12] = 1, 1
     assert_same(lambda **options: pf.PFGPF(model, 64, **options), 1.5 + 0 * u, u)
-    assert traced_only[:3] == ["_ordinary_step"] * 3 and traced_only[-1] == "_ordinary_step"
+    assert traced_only[:3] == ["ordinary_step"] * 3 and traced_only[-1] == "ordinary_step"
     assert "_one_pass" in traced_only
 
 

@@ -1,6 +1,10 @@
 """What a filter raises, and what it warns with."""
 
 import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
 
 
 class FilterError(ValueError):
@@ -25,3 +29,10 @@ def renumbered(message: object, numbers: list[int]) -> str:
 def kind_of(message: object) -> str:
     """What stays of a ``message`` when the same trouble comes at another step or sequence."""
     return re.sub(r"[\d.]+|sequence \d+, step \d+ .*?: ", "", str(message))[:40]
+
+
+class Doubt(NamedTuple):
+    """A warning that may be due. Only its ``flag`` can tell, which is left on the device."""
+
+    flag: Tensor
+    message: Callable[[], str | None]  # None if a closer look clears it.

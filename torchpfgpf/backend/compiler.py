@@ -30,10 +30,11 @@ _MOST_GRAPHS = 256
 
 
 @cache
-def compiled(fn: Callable[..., Any], looped: bool) -> Callable[..., Any]:
+def compiled(fn: Callable[..., Any], looped: bool, replays: bool = False) -> Callable[..., Any]:
     from torch._inductor import list_options
 
     wanted = _OPTIONS if looped else _OPTIONS | _SHORT_ROWS
+    wanted = wanted | {"triton.cudagraphs": replays}
     options = {name: value for name, value in wanted.items() if name in list_options()}
     options["guard_filter_fn"] = _worth_guarding
     return torch.compile(fn, fullgraph=True, dynamic=False, options=options)

@@ -18,12 +18,33 @@ def can_read(like: Tensor) -> bool:
     """Whether code may branch on values: not while it is traced, nor on the meta device."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or not _is_plain(like):
         return False
-    return not (like.is_meta or (like.is_cuda and torch.cuda.is_current_stream_capturing()))
+    return not (like.is_meta or is_capturing(like))
+
+
+def is_capturing(like: Tensor) -> bool:
+    """Whether the work on its device is being recorded as a CUDA graph."""
+    return like.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
 def reads_are_free(like: Tensor) -> bool:
     """Whether a branch on values is allowed, and waits for no device."""
     return like.is_cpu and can_read(like)
+
+
+class Checks:
+    """What numerical code asks about values [B, ...] before it takes a short way. Either way gives
+    the same result where the answer is yes. These plain ones say no unless a read is free."""
+
+    def at_most(self, value: Tensor, limit: float) -> bool:
+        """Whether to go on as if no entry were NaN or above the ``limit``, as it rarely is."""
+        return reads_are_free(value) and value.max().item() <= limit
+
+    def skips(self, value: Tensor, limit: float) -> bool:
+        """The same, where some models take the long way at every step, and that needs no read."""
+        return self.at_most(value, limit)
+
+
+FREE_CHECKS = Checks()
 
 
 def is_lasting(value: Tensor) -> bool:
@@ -35,6 +56,12 @@ def is_lasting(value: Tensor) -> bool:
 def on_host() -> AbstractContextManager[object]:
     """Makes the CPU the default device. That slows every operator down, so only if it is not."""
     return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+
+
+def wide_device(like: Tensor) -> torch.device:
+    """Where to work a table out in float64. Not every device has that; but a CUDA graph that is
+    being captured can take no copy from the host."""
+    return like.device if like.is_cuda else torch.device("cpu")
 
 
 def constant(make: Callable[[int, Tensor], Value], size: int, like: Tensor) -> Value:

@@ -18,6 +18,7 @@ from ..loop.arguments import Sequences
 from ..loop.call import Call, Finished, progress_bar
 from ..loop.fusion import Fusion
 from ..loop.memory_estimate import check_memory
+from ..loop.online import next_state
 from ..loop.results import FilterResult, Forecast, Innovations, as_given
 from ..loop.run import SaveOptions
 from ..loop.state import FilterState, batched, combine, unbatched
@@ -122,9 +123,7 @@ class Filter(Algorithm):
         data = arguments.one_row(self.model, state.mean, z, inputs)
         with arguments.running(data, generator):
             old = start.in_dtype(self, batched(state), data.z)
-            call = Call(self, SaveOptions(half=half), data, old, generator)
-            call.stepwise(1)
-            new = call.finish().state
+            new = next_state(Call(self, SaveOptions(half=half), data, old, generator))
         if reads_are_free(data.z) or (data.z.is_cpu and torch.compiler.is_compiling()):
             new = diagnostics.reported(
                 self, new, new._record, old.num_steps.max() - int(half == "update")
@@ -310,7 +309,8 @@ class Filter(Algorithm):
             if parallel and not call.is_scanned:
                 by_multiple_shooting(call)
             call.stepwise(call.left)
-        run = call.finish()
+        if (run := call.finish()).is_quiet:
+            return run
         found = diagnostics.reported(
             self, (run.state, run.beliefs), run.state._record, state.num_steps.min()
         )

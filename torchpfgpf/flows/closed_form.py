@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..backend.device_sync import constant, reads_are_free
+from ..backend.device_sync import FREE_CHECKS, Checks, constant
 from ..numerics.linalg import eye, jitter
-from ..numerics.roots import Assume, blur, is_at_most, least_share, refined
+from ..numerics.roots import blur, least_share, refined
 from ..numerics.small import (
     cholesky,
     log_pivots,
@@ -36,7 +36,7 @@ class ClosedFormFlow(NamedTuple):
 
 
 def closed_form_flow(
-    slope: Tensor, y: Tensor, invert: bool = False, assume: Assume = lambda flags: False
+    slope: Tensor, y: Tensor, invert: bool = False, checks: Checks = FREE_CHECKS
 ) -> ClosedFormFlow:
     """Solve for ``slope`` [B, M, d] and ``y`` [B, M, 1], in the smaller of the two dimensions; or,
     if that would lose digits, in square-root information form."""
@@ -44,7 +44,7 @@ def closed_form_flow(
     across, identity = slope.mT, eye(size, y)
     gram = product(across, slope) if size <= sensors else product(slope, across)
     factor = precision_factor(gram)
-    if not _keeps_its_digits(gram, factor, size, assume):
+    if not _keeps_its_digits(gram, factor, size, checks):
         return _by_information(slope, y)
     if size <= sensors:
         lower = solve_lower(factor, identity.expand_as(factor))
@@ -61,14 +61,14 @@ def closed_form_flow(
     return ClosedFormFlow(mean, root, inverse, log_pivots(factor), squared_norms(white))
 
 
-def _keeps_its_digits(gram: Tensor, factor: Tensor, size: int, assume: Assume) -> bool:
+def _keeps_its_digits(gram: Tensor, factor: Tensor, size: int, checks: Checks) -> bool:
     # No pivot is below 1, so a bound on the entries settles both of the tests that follow.
-    if size == 1 or (reads_are_free(gram) and gram.max().item() * least_share(gram) <= 1):
+    if size == 1 or FREE_CHECKS.at_most(gram, 1 / least_share(gram)):
         return True
-    if gram.shape[-1] > 1 and not is_at_most(blur(factor, gram), 0, assume):
+    if gram.shape[-1] > 1 and not checks.at_most(blur(factor, gram), 0):
         return False
     # Andrews' root is a difference, whose thinnest width is one over the factor's largest.
-    return size == gram.shape[-1] or is_at_most(factor, 1 / least_share(gram), assume)
+    return size == gram.shape[-1] or checks.at_most(factor, 1 / least_share(gram))
 
 
 def _by_information(slope: Tensor, y: Tensor) -> ClosedFormFlow:

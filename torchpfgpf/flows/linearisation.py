@@ -16,12 +16,13 @@ from .closed_form import closed_form_flow
 
 def statistical_linearisation(
     control: Control, likelihood: Likelihood, predictive: WhitenedGaussian, widens: bool = False
-) -> tuple[AffineMap, Tensor]:
+) -> tuple[AffineMap, Tensor | None]:
     """Fit a line to h over the predictive. What that leaves counts as noise, so the flow errs wide.
 
-    Also returns whether [B] h is monotone there. Where it is not, or is undefined, or the
-    observation has no mean and variance, the flow is the identity. A mean and a variance say little
-    of a likelihood's tails, so it ``widens`` the result unless the noise is additive and Gaussian.
+    Also returns whether [B] h is monotone there, or None if that is known of all. Where it is not,
+    or is undefined, or the observation has no mean and variance, the flow is the identity. A mean
+    and a variance say little of a likelihood's tails, so it ``widens`` the result unless the noise
+    is additive and Gaussian.
     """
     points = sigma_points(predictive.size(), predictive.mean)
     law = likelihood.law(x := predictive.states(points.points))
@@ -43,13 +44,14 @@ def statistical_linearisation(
     # z - h is slope @ xi - y, plus noise. So these are minus the J and y of docs/method.md, and
     # the flow is the same for either sign.
     y, slope = line.split_with_sizes([1, predictive.size()], -1)
-    found = closed_form_flow(slope, y, True, control.assume)
+    found = closed_form_flow(slope, y, True, control)
     assert found.inverse is not None
     flow = AffineMap(found.mean, found.root, found.inverse, found.log_shrink)
-    holds = squares.amax((1, 2)) <= tuning.gaussian.fold**2  # So near a line, h hides nothing.
-    holds = holds if control.all(holds) else holds | _is_monotone(residuals)
-    holds = holds if inside is None else holds & inside
-    flow = flow.where(holds, control, predictive)
+    holds, near = inside, tuning.gaussian.fold**2
+    if not control.skips(squares, near):  # So near a line, h hides nothing.
+        holds = (squares.amax((1, 2)) <= near) | _is_monotone(residuals)
+        holds = holds if inside is None else holds & inside
+    flow = flow if holds is None else flow.where(holds, control, predictive)
     return flow.widened() if widens and not law.is_additive else flow, holds
 
 

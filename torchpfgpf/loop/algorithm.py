@@ -71,7 +71,8 @@ class Algorithm(nn.Module):
 
     def _stops_early(self) -> bool:
         """Whether a step saves so much work by reading its progress that it may wait for a GPU."""
-        return isinstance(getattr(self, "flow", None), DefaultFlow)
+        flow = getattr(self, "flow", None)
+        return isinstance(flow, DefaultFlow) or (flow is None and self._has_one_gaussian)
 
     def carry_shapes(self) -> dict[str, tuple[int, ...]]:
         """What a sequence's state holds besides its moments."""

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from ..backend.device_sync import can_read
+from ..backend.device_sync import can_read, reads_are_free
+from ..errors import Doubt
 from ..models.inspection import get_to_know, inspect
 from ..models.state_space import StateSpaceModel
 from ..numerics.linalg import diagonal, safe_sqrt
@@ -34,6 +35,7 @@ class Finished(NamedTuple):
     alone: int  # How many of the steps were taken one after another.
     is_scanned: bool
     model: StateSpaceModel
+    is_quiet: bool  # Whether it is known that the record holds nothing.
 
     @property
     def columns(self) -> Series:
@@ -89,13 +91,17 @@ class Call(Run):
         state: FilterState,
         generator: Generator | None,
     ) -> None:
+        self.doubts: list[Doubt] = []
         if can_read(data.z):
-            _look_at_the_model(filter, data, state, saves.half)
+            self.doubts = _look_at_the_model(filter, data, state, saves.half)
+        if reads_are_free(data.z):
+            audit.settle(filter, self.doubts)
         self.state, self.record = state, state._record
         fresh = state._is_fresh if state._started is False else None
         first = state._started is False or (state._started is None and saves.half == "update")
         if first:
-            row = next(rows(data.between(0, 1), can_read(data.z)))
+            head = data.between(0, 1)
+            row = next(rows(head._replace(inputs=filled(head.inputs)), reads=False))
             self.record = start.checked(filter, state, None if saves.half == "predict" else row)
         support, prior = _support_of(filter, state), filter.model.prior
         # A prior that reaches beyond the support is taken as it is, and not clipped or matched.
@@ -105,7 +111,6 @@ class Call(Run):
             state = unconstrained.entered(state, support, state._started is False and is_wider)
         super().__init__(filter, saves, data, state._belief, generator, first, fresh)
         self.support, self.starts_constrained = support, state._support_key is None
-        self.num_steps = state.num_steps if self.left == 1 else None
 
     def finish(self) -> Finished:
         columns, regression, predicted, belief = in_a_row(self.segments)
@@ -115,13 +120,16 @@ class Call(Run):
         end, columns = _closed(
             filter, data, state, self.record, belief, columns, self.is_blank, half
         )
+        is_quiet = False
         if self.support is not None:
             end = unconstrained.left(end, self.support)
-        elif self.has_looked:
-            audit.after_a_run(filter, data, state, columns, end, self.is_scanned)
-        return Finished(
-            end, columns, regression, predicted, self.alone, self.is_scanned, filter.model
-        )
+        if self.support is None and self.has_looked:
+            given = columns, end, self.is_scanned, self.doubts
+            is_quiet = audit.after_a_run(filter, data, state, *given)
+        else:
+            audit.settle(filter, self.doubts)
+        counts = self.alone, self.is_scanned
+        return Finished(end, columns, regression, predicted, *counts, filter.model, is_quiet)
 
 
 def _support_of(filter: Algorithm, state: FilterState) -> Support | None:
@@ -134,7 +142,7 @@ def _support_of(filter: Algorithm, state: FilterState) -> Support | None:
 
 def _look_at_the_model(
     filter: Algorithm, data: Sequences, state: FilterState, half: Half | None
-) -> None:
+) -> list[Doubt]:
     """In full before a first step. Later calls only make sure that what was found still holds."""
     model = filter.model
     functions = model._functions()
@@ -144,14 +152,13 @@ def _look_at_the_model(
     if torch.is_grad_enabled() and not rests:
         rests = any(v.requires_grad for v in (state.mean, *model.parameters()))
     if not (is_new or any(rests or f.name == "cov" or f.traits is None for f in functions)):
-        return
+        return []
     u = None if data.inputs is None else filled(data.inputs[:, 0])
     z = None if half == "predict" else data.z[:, 0].nan_to_num()
-    if is_new:
-        inspect(model, state.mean, state.std, u, z)
-        audit.before_a_run(filter, state)
-    else:
+    if not is_new:
         get_to_know(model, state.mean, u, z)
+        return []
+    return inspect(model, state.mean, state.std, u, z) + audit.before_a_run(filter, state)
 
 
 def _closed(
@@ -188,7 +195,7 @@ def _closed(
     alarms = diagnostics.alarm(ess, filter.num_particles, columns.nis, columns.negentropy, count)
     root = None
     if filter._has_one_gaussian:
-        root = factor_of(belief.cov, belief.root, belief.noise, lambda flags: False)
+        root = factor_of(belief.cov, belief.root, belief.noise)
     state = FilterState(
         belief.mean,
         belief.cov if filter._is_dense else None,

@@ -1,6 +1,6 @@
 """The record that a state keeps of its first failure and its first warning.
 
-A step only writes the record, on the device. Eager it is the one wait for the host.
+A step only writes the record, on the device. Reading it is the one wait for the host.
 """
 
 import math
@@ -13,6 +13,7 @@ from torch import Tensor
 from ..backend.device_sync import can_read, reads_are_free
 from ..backend.internals import is_exporting, tree_map_only
 from ..errors import FilterError, FilterWarning
+from ..step.control import Control
 from ..step.faults import describe
 from ..updates.modes import POOR_SUMMARY
 from .algorithm import Algorithm
@@ -46,12 +47,34 @@ _ADVICE = {
 ALARMS = {name: code for code, name in enumerate(_ADVICE, 1)}
 
 
+def _most_nis(count: Any) -> Any:
+    """The bound of Laurent and Massart on the chi-squared tail, at a probability of 1e-12."""
+    level = 12 * math.log(10)
+    return count + 2 * (count * level) ** 0.5 + 2 * level
+
+
+def _least_ess(particles: int) -> float:
+    return min(1.5, 0.1 * particles)
+
+
+def assume_no_alarm(
+    control: Control,
+    ess: Tensor,
+    particles: int,
+    nis: Tensor,
+    negentropy: Tensor | None,
+    count: Any,
+) -> None:
+    """Of one step [B], whose ``count`` may be one number for all."""
+    control.assume(ess >= _least_ess(particles))
+    control.assume(nis <= _most_nis(count))
+    if negentropy is not None:
+        control.at_most(negentropy, POOR_SUMMARY)
+
+
 def alarm(ess: Tensor, particles: int, nis: Tensor, negentropy: Tensor, count: Tensor) -> Tensor:
     """Warning codes [B, T]. ``nis`` is about chi-squared on ``count`` degrees of freedom."""
-    # The bound of Laurent and Massart on the chi-squared tail, at a probability of 1e-12.
-    level = 12 * math.log(10)
-    contradicted = nis > count + 2 * (count * level).sqrt() + 2 * level
-    collapsed = ess < min(1.5, 0.1 * particles)
+    contradicted, collapsed = nis > _most_nis(count), ess < _least_ess(particles)
     codes = torch.where(
         collapsed, ALARMS["collapsed"], (negentropy > POOR_SUMMARY) * ALARMS["poor summary"]
     )
@@ -84,7 +107,7 @@ def _rank(codes: Tensor) -> Tensor:
     )
 
 
-def report(record: Tensor, since: int = 0, filter: Algorithm | None = None) -> None:
+def report(record: Tensor, since: Tensor | int = 0, filter: Algorithm | None = None) -> None:
     """Raise the earliest fault; or give the earliest warning, unless it is before ``since``."""
     if record.is_meta:
         return
@@ -113,14 +136,14 @@ torch.library.define("torchpfgpf::report", "(Tensor record, Tensor since) -> Ten
 @torch.library.impl("torchpfgpf::report", "CompositeExplicitAutograd")
 def _report_when_run(record: Tensor, since: Tensor) -> Tensor:
     if can_read(record):
-        report(record, int(since))
+        report(record, since)
     return record.new_zeros(())
 
 
 def reported(filter: Algorithm, tree: Any, record: Tensor, since: Tensor) -> Any:
     """`report`, and return the ``tree``. A compiler must make the report to have any of that."""
     if not torch.compiler.is_compiling():
-        report(record, 0 if since.is_meta else int(since), filter)
+        report(record, since, filter)
     elif not is_exporting():
         zero = torch.ops.torchpfgpf.report(record, since)
         return tree_map_only(Tensor, lambda value: value + zero, tree)

@@ -36,13 +36,14 @@ def rows(data: Sequences, reads: bool) -> Iterator[Row]:
     """``reads`` allows one look on the host at what is missing."""
     batch, steps, size = data.z.shape
     present = ~data.z.isnan()
-    counts, ends = [-1] * steps, 0
+    counts, has_gaps, has_ended, given = [-1] * steps, [0] * steps, [1] * steps, data.inputs
     if reads:
-        counts = present.sum((0, 2)).tolist()
-        ends = steps if data.active is None else int(data.active.all(0).sum())
-    has_gaps, given = [False] * steps, data.inputs
-    if reads and given is not None and given.isnan().any():
-        has_gaps, data = given.isnan().any((0, 2)).tolist(), data._replace(inputs=filled(given))
+        seen = present.sum((0, 2))
+        none = torch.zeros_like(seen)
+        unknown = none if given is None else given.isnan().sum((0, 2))
+        idle = none if data.active is None else (~data.active).sum(0)
+        counts, has_gaps, has_ended = torch.stack([seen, unknown, idle]).tolist()
+    data = data._replace(inputs=filled(given)) if any(has_gaps) else data
     z = torch.where(present, data.z, 0.0)
     columns = [
         _by_step(v, steps) for v in (z.unsqueeze(2), present.unsqueeze(2), data.inputs, data.active)
@@ -50,7 +51,7 @@ def rows(data: Sequences, reads: bool) -> Iterator[Row]:
     for t, (count, values, mask, inputs, active) in enumerate(zip(counts, *columns, strict=True)):
         gaps = given[:, t] if given is not None and has_gaps[t] else None
         known = count == batch * size, count == 0
-        yield Row(values, mask, inputs, None if t < ends else active, *known, gaps)
+        yield Row(values, mask, inputs, active if has_ended[t] else None, *known, gaps)
 
 
 def _by_step(value: Tensor | None, steps: int) -> Iterator[Any]:

@@ -14,7 +14,7 @@ from ..numerics.linalg import select
 from ..numerics.support import Support
 from ..numerics.trees import each
 from ..step.faults import CODES
-from ..step.interface import Belief, Update
+from ..step.interface import Belief
 from .algorithm import Algorithm
 from .arguments import Sequences
 from .draw_supply import Among
@@ -59,7 +59,6 @@ class Run:
         self.belief, self.first, self.fresh = belief, first, fresh
         self.segments: list[Segment] = []
         self.done, self.has_failed, self.bar = 0, False, None
-        self.num_steps: Tensor | None = None  # [B]; so far, if there is just one more to take.
         self.alone = 0  # How many of the steps were taken one after another.
         self.is_scanned = False  # Whether an associative scan took any of the others.
         self.among: Among | None = None
@@ -90,16 +89,21 @@ class Run:
         if bar is not None:
             bar.update(self.done + count - bar.n)
 
-    def stepwise(self, count: int, is_burn_in: bool = False) -> None:
+    def stepping(self, data: Sequences, is_burn_in: bool = False) -> Stepping:
+        return Stepping(
+            *(self.filter, self.belief.mean.unsqueeze(1), data.z, self.generator),
+            *(self.saves.smoothing, self.saves.half, is_burn_in, self.among),
+            *(self.support, self.starts_constrained),
+        )
+
+    def stepwise(
+        self, count: int, is_burn_in: bool = False, stepping: Stepping | None = None
+    ) -> None:
         """Take up to ``count`` steps in turn. A burn-in takes no fallback proposals."""
         if not (count and self.left):
             return
         filter, saves, data, belief = self.filter, self.saves, self.ahead(count), self.belief
-        stepping = Stepping(
-            *(filter, belief.mean.unsqueeze(1), data.z, self.generator),
-            *(saves.smoothing, saves.half, is_burn_in, self.among),
-            *(self.support, self.starts_constrained),
-        )
+        stepping = stepping or self.stepping(data, is_burn_in)
         self.can_shrink = stepping.setup.is_planned() and stepping.is_whole and not filter.fused
         keep_cov = saves.keep_cov or self.support is not None
         new_history = partial(
@@ -107,13 +111,9 @@ class Run:
         )
         history, predictions = new_history(), new_history() if saves.predicting else None
         belief = standard_belief(belief) if stepping.compiles else belief
+        self.has_looked = stepping.reads or (self.data.z.shape[1] > 1 and can_read(data.z))
         with compiling() if stepping.compiles else nullcontext():
-            if (lone := self._online_step(stepping, belief)) is not None:
-                history.append(lone, None)
-                belief, self.is_blank = lone.belief(), False
-            else:
-                self.has_looked = stepping.reads or (self.data.z.shape[1] > 1 and can_read(data.z))
-            for taken, row in enumerate(() if lone else rows(data, self.has_looked)):
+            for taken, row in enumerate(rows(data, self.has_looked)):
                 self.show(taken)
                 row = row.unobserved() if saves.half == "predict" else row
                 if self.first and not taken:
@@ -156,25 +156,6 @@ class Run:
         needed = are_needed(self.filter.model, belief, row.z, row.present, row.gaps)
         faults = torch.where(needed, CODES["inputs"], 0 if faults is None else faults)
         return faults if row.active is None else faults * row.active
-
-    def _online_step(self, stepping: Stepping, belief: Belief) -> Update | None:
-        """A lone step on an accelerator, without the synchronisations that surround a run; unless
-        there is something for those to find."""
-        speculation = stepping.speculation
-        if speculation is None or self.num_steps is None or self.first or self.saves.predicting:
-            return None
-        if not (stepping.waits and stepping.is_whole and speculation.fusion.speculates()):
-            return None
-        row, count = stepping.with_draws(next(rows(self.data, False))), self.num_steps.max()
-        is_plain = (count & (count + 1) > 0).expand(len(row.z))  # Else an audit is due.
-        if row.inputs is not None:
-            is_plain = is_plain & ~row.inputs.isnan().any(-1)
-        update, holds = speculation.attempt(belief, row, is_plain)
-        if holds is None:
-            return update
-        stepping.supply.put_back(row.draws)
-        speculation.fusion.is_ordinary = False
-        return None
 
 
 def _held(outcome: Outcome, belief: Belief, active: Tensor | None) -> Outcome:

@@ -61,8 +61,7 @@ class Stepping:
 
         is_free = reads_are_free(like)
         self.reads = is_free or (can_read(like) and (filter.fused or filter._stops_early()))
-        self.waits = self.reads and not is_free  # Whether a read stalls a device.
-        speculates = self.reads and (self.waits or filter.fused)
+        speculates = self.reads and (filter.fused or not is_free)
         speculates = speculates and half != "predict" and filter._is_dense
         self.compiles = speculates and filter.fused
         steps = z.shape[1] if self.is_whole else 1

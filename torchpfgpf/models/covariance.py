@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from .. import pickles
 from ..backend.device_sync import can_read, is_lasting
+from ..backend.internals import in_transform
 from ..numerics.linalg import diagonal, outer, psd_factor, safe_sqrt, symmetric
-from ..numerics.noise import Noise, unexpanded
+from ..numerics.noise import Noise, Whitener, unexpanded
 from .arrays import Array, Computed, Constrained, Stamp, accepts
 from .functions import UserFunction
 from .values import ArrayLike, as_tensor, default_device
@@ -148,6 +149,7 @@ class _Factored:
             cov, factor = diagonal(cov), diagonal(factor)
         self.parts, self.is_zero = (cov.numpy().copy(), factor.numpy().copy()), not cov.any()
         self.copies: dict[str, list[Tensor]] = {}
+        self.whiteners: dict[tuple[Any, ...], Whitener] = {}
 
     def like(self, x: Tensor) -> list[Tensor] | None:
         key = f"{x.dtype} {x.device}"
@@ -161,6 +163,18 @@ class _Factored:
                 return made
             self.copies[key] = made
         return self.copies.get(key)
+
+    def noise(self, x: Tensor, size: int, module: "Covariance") -> Noise | None:
+        """With an observation's whitener, which would be a fifth of an online step."""
+        if (parts := self.like(x)) is None:
+            return None
+        noise, key = _noise(parts[0], parts[1], size, module.name), (x.dtype, x.device, size)
+        if module.definite and is_lasting(x) and not in_transform():
+            if key not in self.whiteners:
+                with torch.inference_mode(False):
+                    self.whiteners[key] = Whitener.lasting(noise)
+            noise.kept = self.whiteners[key]
+        return noise
 
 
 class Covariance(nn.Module):
@@ -252,8 +266,10 @@ class Covariance(nn.Module):
             return _noise(_square(factor), factor, size, self.name)
         if self.array is None:
             return self._computed(x, inputs, size)
-        if (fixed := self._fixed()) is not None and (parts := fixed.like(x)) is not None:
-            return _noise(parts[0], parts[1], size, self.name)
+        if (fixed := self._fixed()) is not None and (
+            noise := fixed.noise(x, size, self)
+        ) is not None:
+            return noise
         value = self.array(x)
         return _noise(symmetric(value) if value.ndim >= 2 else value, None, size, self.name)
 

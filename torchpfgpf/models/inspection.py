@@ -4,6 +4,7 @@ with the state, and the mistakes that would give no error."""
 import warnings
 from collections.abc import Iterator
 from contextlib import nullcontext
+from functools import partial
 from inspect import isbuiltin
 from typing import Any, NamedTuple, get_args
 
@@ -17,7 +18,7 @@ from ..backend.device_sync import reads_are_free
 from ..backend.generators import drawing_from
 from ..backend.internals import in_transform, tree_leaves, tree_map_only
 from ..backend.validation import Unvalidated
-from ..errors import FilterWarning
+from ..errors import Doubt, FilterWarning
 from ..laws import GaussianLaw, law_of
 from ..numerics import derivatives, families
 from ..numerics.derivatives import Mode
@@ -141,8 +142,11 @@ def _any_reading(law: Distribution, x: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def inspect(model: Any, mean: Tensor, std: Tensor, inputs: Tensor | None, z: Tensor | None) -> None:
+def inspect(
+    model: Any, mean: Tensor, std: Tensor, inputs: Tensor | None, z: Tensor | None
+) -> list[Doubt]:
     """Try each function of a `StateSpaceModel` near the states ``mean`` [B, D]."""
+    doubts = []
     for part in model.modules():
         if isinstance(part, Array) and hasattr(part, "origin") and part.origin.is_stale():
             warnings.warn(part.origin.advice, FilterWarning, stacklevel=2)
@@ -169,17 +173,24 @@ def inspect(model: Any, mean: Tensor, std: Tensor, inputs: Tensor | None, z: Ten
         if trial.side == "observation" and looks_far and function.traits is not None:
             takes = trial.value(far[:count]) is not None
             function.traits = function.traits._replace(takes_far_states=takes)
-        other = trial.middle(moved[:count], row)
-        if _differ(found, other) and not _differ(found, trial.middle(x[:count], row)):
-            warnings.warn(
-                f"the {trial.side}'s `{function.name}` gives a state a value that depends on the "
-                "other states of the batch, so the estimates are wrong. Give every reduction "
-                "`dim=-1`, as in x.norm(dim=-1, keepdim=True); index as x[..., 0]; and put batch "
-                "norm in eval mode",
-                FilterWarning,
-                stacklevel=2,
+        if (flag := _difference(found, trial.middle(moved[:count], row))) is not None:
+            doubts.append(
+                Doubt(flag.to(mean.device), partial(_mixes_states, trial, found, x[:count], row))
             )
     model._batch = batch if is_fixed else None
+    return doubts
+
+
+@torch.no_grad()
+def _mixes_states(trial: TrialCall, found: list[Tensor], x: Tensor, row: int) -> str | None:
+    """Of a function whose value changed with the other states, unless it changes anyway."""
+    if _differ(found, trial.middle(x, row)):
+        return None
+    return (
+        f"the {trial.side}'s `{trial.function.name}` gives a state a value that depends on the "
+        "other states of the batch, so the estimates are wrong. Give every reduction `dim=-1`, as "
+        "in x.norm(dim=-1, keepdim=True); index as x[..., 0]; and put batch norm in eval mode"
+    )
 
 
 @torch.no_grad()
@@ -310,8 +321,12 @@ def _waves(count: int, like: Tensor) -> Tensor:
     return torch.arange(count * size, dtype=like.dtype, device=like.device).view(count, size).sin()
 
 
+def _difference(first: list[Tensor], second: list[Tensor] | None) -> Tensor | None:
+    """Whether they differ, unless there is nothing to compare."""
+    pairs = [(a, b) for a, b in zip(first, second or (), strict=False) if a.shape == b.shape]
+    same = [torch.isclose(a, b, rtol=1e-4, atol=0, equal_nan=True).all() for a, b in pairs]
+    return ~torch.stack([flag.to(same[0].device) for flag in same]).all() if same else None
+
+
 def _differ(first: list[Tensor], second: list[Tensor] | None) -> bool:
-    return second is not None and any(
-        a.shape == b.shape and not torch.allclose(a, b, rtol=1e-4, atol=0, equal_nan=True)
-        for a, b in zip(first, second, strict=False)
-    )
+    return bool(_difference(first, second))

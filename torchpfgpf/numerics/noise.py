@@ -17,6 +17,8 @@ LOG_2PI = math.log(2 * math.pi)
 class Noise:
     """Holds variances [B, K, n] or a matrix [B, K, n, n], and its factor where that is known."""
 
+    kept: "Whitener | None" = None  # The lasting one of a constant.
+
     def __init__(self, cov: Tensor, factor: Tensor | None = None, trusted: bool = False) -> None:
         self.cov = cov
         self.trusted = trusted  # Positive semi-definite by construction, so not worth a check.
@@ -96,6 +98,8 @@ class Whitener:
     @classmethod
     def lasting(cls, noise: Noise) -> "Whitener":
         """One for many steps, of a ``noise`` with B = K = 1. It gives NaN unless it is valid."""
+        if noise.kept is not None:
+            return noise.kept
         whitener = noise.whitener()
         whitener.peak = whitener.log_peak().masked_fill(~whitener.is_valid(), math.nan)
         if whitener.is_diagonal:

@@ -7,17 +7,15 @@ shifted Cholesky QR (Fukaya et al., 2020), which needs only products and Cholesk
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ..backend.device_sync import reads_are_free
+from ..backend.device_sync import FREE_CHECKS, Checks, reads_are_free
 from ..backend.internals import in_transform
-from .linalg import LENIENCE, diagonal, eye, inverse_factor, jitter, psd_factor
-from .small import product
+from .linalg import LENIENCE, diagonal, eye, inverse_factor, jitter, psd_factor, select
+from .small import is_spelled_out, product
 
-Assume = Callable[[Tensor], bool]  # Whether a step may go on as if some flags [B] were all true.
 Spread = tuple[Tensor, Tensor | None, Tensor | None]  # As `factor_of` takes them.
 _FEW_ENTRIES = 64
 
@@ -33,31 +31,39 @@ def blur(factor: Tensor, cov: Tensor) -> Tensor:
     return torch.addcmul(diagonal(cov), pivots, pivots, value=-1 / least_share(cov))
 
 
-def is_at_most(value: Tensor, limit: float, assume: Assume) -> bool:
-    if reads_are_free(value):
-        return value.max().item() <= limit
-    return assume(value.flatten(1).amax(-1) <= limit)
-
-
-def _is_clear(factor: Tensor, cov: Tensor) -> bool:
+def _is_clear(factor: Tensor, failed: Tensor, cov: Tensor, checks: Checks) -> bool:
     """Whether nothing is blurred. Python tests a few numbers faster than it calls an operator."""
-    if cov.numel() > _FEW_ENTRIES or in_transform():
-        return blur(factor, cov).max().item() <= 0
+    if cov.numel() > _FEW_ENTRIES or in_transform() or not reads_are_free(cov):
+        return checks.skips(failed, 0) and checks.skips(blur(factor.detach(), cov.detach()), 0)
     least = math.sqrt(least_share(cov))
     rows = [(i, row) for matrix in factor.tolist() for i, row in enumerate(matrix)]
-    return all(row[i] >= least * math.hypot(*row) for i, row in rows)
+    return not any(failed.tolist()) and all(row[i] >= least * math.hypot(*row) for i, row in rows)
 
 
-def factor_of(cov: Tensor, root: Tensor | None, noise: Tensor | None, assume: Assume) -> Tensor:
+def clear_factor(cov: Tensor, checks: Checks) -> tuple[Tensor, bool]:
+    """`psd_factor` [B, D, D], without jitter where it needs none; and whether it is known that
+    nothing is blurred."""
+    if is_spelled_out(cov) or (cov.shape[-1] == 1 and reads_are_free(cov)):
+        return psd_factor(cov), False
+    plain, failed = torch.linalg.cholesky_ex(cov)
+    if _is_clear(plain, failed, cov, checks):
+        return plain, True
+    is_clear = (failed == 0) & (blur(plain.detach(), cov.detach()).amax(-1) <= 0)
+    if reads_are_free(cov) and not is_clear.any():
+        return psd_factor(cov), False
+    if plain.requires_grad:  # One that failed would spoil the gradient, though it is not used.
+        plain = torch.linalg.cholesky_ex(select(is_clear, cov, eye(cov.shape[-1], cov)))[0]
+    return select(is_clear, plain, psd_factor(cov)), False
+
+
+def factor_of(
+    cov: Tensor, root: Tensor | None, noise: Tensor | None, checks: Checks = FREE_CHECKS
+) -> Tensor:
     """`psd_factor` [B, D, D], with the digits of ``root @ root' + noise`` where that is ``cov``."""
-    if root is None or cov.shape[-1] == 1:
-        return psd_factor(cov)
-    if reads_are_free(cov):  # A clear matrix needs no jitter.
-        factor, failed = torch.linalg.cholesky_ex(cov)
-        if not (failed.item() if failed.numel() == 1 else failed.any()) and _is_clear(factor, cov):
-            return factor
-    factor = psd_factor(cov)
-    if is_at_most(blurs := blur(factor.detach(), cov.detach()), 0, assume):
+    factor, is_clear = clear_factor(cov, checks)
+    if is_clear or root is None or cov.shape[-1] == 1:
+        return factor
+    if checks.at_most(blurs := blur(factor.detach(), cov.detach()), 0):
         return factor
     with torch.no_grad():
         scale = diagonal(cov).sqrt().unsqueeze(-1)
@@ -92,6 +98,6 @@ def refined(guess: Tensor, root: Tensor, noise: Tensor | None) -> tuple[Tensor, 
 def whitened(root: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """L^-1 and ``L^-1 @ root``, for the factor L of ``root @ root' + noise``."""
     factor = psd_factor(cov := product(root, root.mT, noise))
-    if is_at_most(blur(factor, cov), 0, lambda flags: False):
+    if FREE_CHECKS.at_most(blur(factor, cov), 0):
         return (lower := inverse_factor(factor)), product(lower, root)
     return refined(factor, root, noise)[1:]

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from .. import tuning
-from ..backend.device_sync import table
+from ..backend.device_sync import table, wide_device
 from .linalg import psd_factor, running_total
 from .small import cholesky, product, solve_lower
 
@@ -56,25 +56,30 @@ def evenly_spread(shift: Tensor, count: int) -> Tensor:
     """Normal columns [B, d, count], from a Kronecker sequence with a ``shift`` [B, d, 1]."""
     places = (table(_kronecker, (shift.shape[1], count), shift) + shift).frac_()
     # Half a unit of float32's rounding keeps the ends finite.
-    return places.mul_(2).sub_(1 - 2**-24).clamp_(max=1 - 2**-24).erfinv_().mul_(math.sqrt(2))
+    places = torch.add(table(_lowest, (), shift), places, alpha=2)
+    return places.clamp_(max=1 - 2**-24).erfinv_().mul_(math.sqrt(2))
 
 
-def golden_strides(size: int) -> list[float]:
-    """Powers of a generalised golden ratio, whose multiples fill a cube evenly."""
+def _lowest(like: Tensor) -> Tensor:
+    return like.new_full((), 2**-24 - 1)
+
+
+def golden_strides(size: int, device: torch.device) -> Tensor:
+    """Powers [size] of a generalised golden ratio, whose multiples fill a cube evenly."""
     ratio = 2.0
     for _ in range(40):
         ratio = (1 + ratio) ** (1 / (size + 1))
-    return [ratio ** -(j + 1) for j in range(size)]
+    return ratio ** -torch.arange(1, size + 1, dtype=torch.float64, device=device)
 
 
-def scrambled(count: int) -> Tensor:
-    """Fixed numbers from 0 to 1 that pass for independent ones, in float64 on the CPU."""
-    return torch.arange(1, count + 1, device="cpu").double().square().mul(2**0.5).frac()
+def scrambled(count: int, device: torch.device) -> Tensor:
+    """Fixed numbers from 0 to 1 that pass for independent ones, in float64."""
+    return torch.arange(1, count + 1, device=device).double().square().mul(2**0.5).frac()
 
 
 def _kronecker(size: int, count: int, like: Tensor) -> Tensor:
-    strides = torch.tensor(golden_strides(size), dtype=torch.float64, device="cpu")
-    places = strides.unsqueeze(-1) * torch.arange(count, device="cpu")
+    strides = golden_strides(size, device := wide_device(like))
+    places = strides.unsqueeze(-1) * torch.arange(count, device=device)
     return places.frac().to(like.dtype).to(like.device)
 
 

@@ -11,7 +11,7 @@ from ..backend.device_sync import constant
 
 # Beyond these sizes the library's call is the faster, or the spelled-out form slow to compile.
 _SMALL_PRODUCT = 8
-_SMALL_FACTOR = 4
+LARGEST_SPELLED_OUT = 4
 # With fewer coordinates than this, a row is too short for a CPU's vector instructions.
 SHORT_ROW = 16
 # With fewer numbers than this, calling an operator costs about as much as its work.
@@ -91,7 +91,7 @@ def log_pivots(factor: Tensor) -> Tensor:
 
 
 def is_spelled_out(matrix: Tensor) -> bool:
-    return torch.compiler.is_compiling() and matrix.shape[-1] <= _SMALL_FACTOR
+    return torch.compiler.is_compiling() and matrix.shape[-1] <= LARGEST_SPELLED_OUT
 
 
 def cholesky(matrix: Tensor, slack: float | None = None) -> Tensor:

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..backend.device_sync import reads_are_free
+from ..backend.device_sync import Checks, reads_are_free
 from .derivatives import first_order_change
 from .linalg import diagonal, free_pivots, outer, whiten
-from .roots import Assume, Spread, factor_of
+from .roots import Spread, factor_of
 from .small import placed, product, scaled_product, solve_lower, transposed
 
 
@@ -49,14 +49,14 @@ class WhitenedGaussian(NamedTuple):
 
     @staticmethod
     def of(
-        mean: Tensor, spread: Spread, order: Ordering | None, assume: Assume
+        mean: Tensor, spread: Spread, order: Ordering | None, checks: Checks
     ) -> "WhitenedGaussian":
         if order is None:
-            return WhitenedGaussian(mean, factor_of(*spread, assume), None, None)
+            return WhitenedGaussian(mean, factor_of(*spread, checks), None, None)
         cov, root, noise = (v if v is None else v.index_select(-2, order.forward) for v in spread)
         cov, noise = (v if v is None else v.index_select(-1, order.forward) for v in (cov, noise))
         assert cov is not None
-        factor = factor_of(cov, root, noise, assume).index_select(-2, order.back)
+        factor = factor_of(cov, root, noise, checks).index_select(-2, order.back)
         count = len(order.observed)
         return WhitenedGaussian(mean, factor[..., :count], factor[..., count:], order)
 

@@ -61,7 +61,7 @@ def _scanned(run: Run, system: LinearModel, peaks: Tensor, is_known: Tensor) -> 
     before, saves, dtype = run.belief, run.saves, run.data.z.dtype
     cov = before.cov.double()
     if before.root is not None and dtype != torch.float64:
-        cov = outer(factor_of(before.cov, *before[3:], lambda flags: False).double())
+        cov = outer(factor_of(before.cov, *before[3:]).double())
     if not cov.requires_grad and (cov == cov[:1]).all():
         cov = cov[:1]
     found, length, *starts = filtered(system, before.mean.double().unsqueeze(-1), cov)

@@ -9,11 +9,13 @@ from typing import Any
 
 from torch import Tensor
 
+from ..backend.device_sync import Checks
+
 Carry = tuple[Tensor, ...]
 Body = Callable[..., Carry]
 
 
-class Control:
+class Control(Checks):
     def all(self, flags: Tensor) -> bool:
         """Whether ``flags`` are known to be all true, so that work may be skipped."""
         return False

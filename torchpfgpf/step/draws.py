@@ -10,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from .. import tuning
-from ..backend.device_sync import table
+from ..backend.device_sync import table, wide_device
 from ..numerics.sampling import balanced, evenly_spread, mirrored, normal_sets, scrambled
 from ..numerics.small import stored
 from .parts import Dynamics, Sensors
@@ -71,7 +71,7 @@ def _shuffled(draws: Tensor) -> Tensor:
 
 
 def _shuffle(count: int, like: Tensor) -> Tensor:
-    return scrambled(count).argsort().to(like.device)
+    return scrambled(count, wide_device(like)).argsort().to(like.device)
 
 
 class DrawPlan(NamedTuple):

@@ -87,7 +87,7 @@ class Step(NamedTuple):
         """A predictive, with the observed coordinates first."""
         spread = of.cov, of.root, of.noise
         predictive = WhitenedGaussian.of(
-            of.mean, spread, self.likelihood.sensors.order, self.control.assume
+            of.mean, spread, self.likelihood.sensors.order, self.control
         )
         self.faults.suspect("overflow", predictive.basis)
         return predictive

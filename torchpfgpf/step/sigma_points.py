@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import tuning
-from ..backend.device_sync import table
+from ..backend.device_sync import table, wide_device
 from ..numerics.sampling import balanced, golden_strides, mirrored, scrambled
 
 
@@ -26,7 +27,7 @@ def sigma_points(size: int, like: Tensor) -> SigmaPoints:
 
 def _sigma_points(size: int, like: Tensor) -> SigmaPoints:
     count, outer = max(tuning.gaussian.rays, size + size // 2), tuning.gaussian.outer
-    half = _spread_evenly(size, count)
+    half = _spread_evenly(size, count, wide_device(like))
     points = torch.cat([-outer * half, -half, half, outer * half], 2)
     design = torch.cat([-torch.ones_like(points[:, :1]), points], 1)
     weights = torch.zeros_like(points[:, 0])
@@ -41,18 +42,20 @@ def few_points(size: int, like: Tensor) -> Tensor:
 
 
 def _few_points(size: int, like: Tensor) -> Tensor:
-    return _like(mirrored(_spread_evenly(size, max(size, tuning.policy.few))), like)
+    count = max(size, tuning.policy.few)
+    return _like(mirrored(_spread_evenly(size, count, wide_device(like))), like)
 
 
-def _spread_evenly(size: int, count: int) -> Tensor:
+def _spread_evenly(size: int, count: int, device: torch.device) -> Tensor:
     """Balanced normal quantiles [1, size, count], which with their negatives are evenly spread."""
-    index = torch.arange(count, dtype=torch.float64, device="cpu") + 0.5
+    index = torch.arange(count, dtype=torch.float64, device=device) + 0.5
     if size <= tuning.policy.few:
-        strides = index.new_tensor([0.5 / count, *golden_strides(size - 1)])
+        strides = pad(golden_strides(size - 1, device), (1, 0), value=0.5 / count)
         places = (0.5 + strides.unsqueeze(-1) * index).frac()
     else:
         # A Latin hypercube, scrambled by a formula. The negatives fall between its quantiles.
-        places = (index[scrambled(size * count).view(size, count).argsort(-1)] - 0.25) / count
+        order = scrambled(size * count, device).view(size, count).argsort(-1)
+        places = (index[order] - 0.25) / count
     return balanced(torch.special.ndtri(places).unsqueeze(0))
 
 

@@ -100,7 +100,7 @@ def _condition(
     y, slope = whitener.columns(y), whitener.columns(slope)
     step.faults.suspect("observation", y)
     step.faults.suspect("observation", slope)
-    found = closed_form_flow(slope, y, False, step.control.assume)
+    found = closed_form_flow(slope, y, False, step.control)
     shift, root = found.mean, found.root
     if (extra := slope.shape[-1] - predictive.size()) > 0:  # The root is upper-triangular then.
         shift, root = shift[:, extra:], root[:, extra:, extra:]

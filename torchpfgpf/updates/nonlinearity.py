@@ -22,7 +22,7 @@ def share(
     joint, noise = tuning.joint, found.regression.noise
     is_shaped = found.is_shaped and noise.shape[-1] <= tuning.policy.few
     excess = diagonal(torch.sub(found.residual, noise, alpha=joint.of_noise))
-    if not is_shaped and step.control.all(excess <= 0):
+    if not is_shaped and step.control.skips(excess, 0):
         return None
     # Each is 1 where the residual begins to matter.
     residual, floor = diagonal(found.residual), torch.finfo(noise.dtype).tiny

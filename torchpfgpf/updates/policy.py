@@ -107,7 +107,7 @@ class Policy(NamedTuple):
                 step.control, step.likelihood, predictive, widens=is_few
             )
         update = self._by_gaussian(step, predictive, start).by("linearised")
-        if not step.control.all(is_monotone):
+        if is_monotone is not None:
             codes = METHODS.index("linearised"), METHODS.index("unguided")
             update = update._replace(method=torch.where(is_monotone, *codes))
         if step.control.assume(accepted := self._has_ess(update, _enough_share(predictive))):
@@ -115,7 +115,8 @@ class Policy(NamedTuple):
 
         # Then in few dimensions a better Gaussian, unless a mode may be hidden; in more, sites.
         if predictive.size() <= tuning.policy.few:
-            may_hide = ~(is_monotone | self._has_ess(update, tuning.policy.resolved))
+            may_hide = ~self._has_ess(update, tuning.policy.resolved)
+            may_hide = may_hide & (False if is_monotone is None else ~is_monotone)
             for _ in range(tuning.policy.retries):
                 last, skips = (update, accepted), accepted | may_hide
                 update, accepted = retry_unless(

@@ -113,7 +113,7 @@ def known_moments(law: Law) -> tuple[Tensor, Noise]:
 
 
 def _factor(step: Step, belief: Belief) -> Tensor:
-    factor = factor_of(belief.cov, belief.root, belief.noise, step.control.assume)
+    factor = factor_of(belief.cov, belief.root, belief.noise, step.control)
     step.faults.suspect("overflow", factor)
     return factor
 
