@@ -11,11 +11,13 @@ from functools import partial
 
 import deep_models
 import torch
-from common import interleaved, main, seed
+from common import interleaved, main, seconds, seed
 from deep_models import Markov, Recurrent, filmed_pendulum, population
 from fivo import Fivo
+from release import as_of
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
+from vae import SequentialVae
 
 import torchpfgpf as pf
 
@@ -136,6 +138,34 @@ def pendulum(args: Namespace) -> None:
     _compare(args, partial(Markov, 4, 24 * 24, 0.2), parts, seconds=60, particles=8)
 
 
+def spikes(args: Namespace) -> None:
+    """an update on 16 sequences of 40 steps with 80 counts, 16 particles; beside a VAE's"""
+    torch.manual_seed(seeds(args)[0])
+    z, net = population(6, 80).simulate(40, 256, generator=seed(1))[1], deep_models.Spiking()
+    optimizer = torch.optim.Adam((vae := SequentialVae(net)).parameters(), 0.01)
+    for _ in range(300):  # An untrained decoder would leave a filter little to do.
+        optimizer.zero_grad()
+        vae(z[torch.randint(len(z), (16,))]).mean().neg().backward()
+        optimizer.step()
+    filters = {"default": pf.PFGPF(net.model(), 16)}
+    if not args.eager:
+        filters["fused"] = pf.PFGPF(net.model(), 16, fused=True)
+    for commit in args.since or ():
+        (old := (earlier := as_of(commit, "deep_models")).Spiking()).load_state_dict(
+            net.state_dict()
+        )
+        filters[commit] = earlier.pf.PFGPF(old.model(), 16)
+
+    def update(filt: pf.Filter) -> None:
+        filt(z[:16], keep_cov=False).log_likelihood.sum().backward()
+
+    calls = {name: partial(update, filt) for name, filt in filters.items()}
+    for name, call in calls.items():
+        print(f"the first call, {name}: {seconds(call, repeats=1):.1f} s", flush=True)
+    times = interleaved({"VAE": lambda: vae(z[:16]).sum().backward(), **calls}, 11)
+    print(*(f"{k} {1000 * v:.0f} ms ({v / times['VAE']:.1f})" for k, v in times.items()), sep="; ")
+
+
 def _gradient(filt: pf.Filter, net: nn.Module, z: Tensor, number: int = 0) -> Tensor:
     total = filt(z, generator=seed(number), keep_cov=False).log_likelihood.sum()
     return torch.cat([part.flatten() for part in torch.autograd.grad(total, [*net.parameters()])])
@@ -238,4 +268,4 @@ def counts(args: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, chorales, updates, longest, pendulum, recurrent, wide, pixels, counts)
+    main(__doc__, chorales, updates, longest, pendulum, spikes, recurrent, wide, pixels, counts)

@@ -15,6 +15,7 @@ from torch.distributions import (
     MultivariateNormal,
     Normal,
 )
+from torch.distributions.constraints import Constraint
 
 from .backend.generators import as_global
 from .backend.validation import unvalidated
@@ -166,6 +167,8 @@ def law_of(
 
 
 class TorchLaw(Density):
+    trusted: Constraint | None = None  # A support in which its values are known to lie.
+
     def __init__(self, distribution: Distribution, like: Tensor, is_flat: bool = False) -> None:
         self.distribution, self.like, self.is_flat = distribution, like, is_flat
         self.shape = shape = distribution.batch_shape + distribution.event_shape
@@ -224,7 +227,7 @@ class TorchLaw(Density):
         variance = self._property("variance")
         if variance is not None and isinstance(self.distribution, torch.distributions.VonMises):
             variance = -2 * (-variance).log1p()  # From the circular one to a wrapped normal's.
-        return None if variance is None else Noise(self._rows(variance))
+        return None if variance is None else Noise(self._rows(variance), trusted=self.is_gaussian)
 
     def moments(self) -> tuple[Tensor, Noise] | None:
         mean, noise = self._property("mean"), self._spread()
@@ -296,7 +299,7 @@ class TorchLaw(Density):
         value = self._shaped(value)
         present = None if present is None else whole(self._shaped(present))
         support = families.support_of(self.distribution)
-        inside = families.inside(self.distribution, support, value)
+        inside = None if support is self.trusted else families.inside(support, value)
         if inside is not None and inside.ndim == len(self.shape):
             inside = whole(inside)
         used = present if inside is None else inside if present is None else inside & present

@@ -1,5 +1,6 @@
 """What may be done on the host: reading a tensor's values, and keeping constants between calls."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
@@ -42,6 +43,10 @@ class Checks:
     def skips(self, value: Tensor, limit: float) -> bool:
         """The same, where some models take the long way at every step, and that needs no read."""
         return self.at_most(value, limit)
+
+    def skips_finite(self, value: Tensor) -> bool:
+        """Likewise, as if all of it were finite."""
+        return reads_are_free(value) and math.isfinite(value.sum().item())
 
 
 FREE_CHECKS = Checks()

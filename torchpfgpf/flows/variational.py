@@ -18,11 +18,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import tuning
 from ..backend.device_sync import table
 from ..numerics.linalg import eye, select
-from ..numerics.small import log_pivots, product, scaled_product, solve_lower, squared_norms
+from ..numerics.small import log_pivots, product, solve_lower, squared_norms
 from ..numerics.trees import each
 from ..step.interface import Step
 from ..step.scores import Scores
@@ -33,18 +34,25 @@ from .affine import AffineMap
 class VariationalFit(NamedTuple):
     flow: AffineMap
     points: Tensor  # [B, d, n]; those of the last round
-    has_one_mode: Tensor  # [B]; whether it has settled, and its first points led nowhere else
+    first: Scores
+    gain: Callable[[], Tensor]  # [B]; the nats that its last step promised
+
+    def has_one_mode(self) -> Tensor:
+        """Whether [B] it has settled, and its first points led nowhere else."""
+        xi, values, slopes = self.first
+        is_uphill = ((slopes - xi) * (self.flow.mean - xi)).sum(1) > 0
+        is_settled = self.gain() <= xi.shape[1] * tuning.variational.settled
+        return (is_uphill & values.isfinite()).all(-1) & is_settled
 
 
 def natural_gradient_flow(
-    step: Step, scores: Callable[[Tensor], Scores], start: AffineMap, rounds: int
+    step: Step, scores: Callable[[Tensor], Scores], start: AffineMap, rounds: int, fewest: int = 1
 ) -> VariationalFit:
-    """Go on from the flow ``start``, for about so many ``rounds`` unless the posterior is far."""
+    """Go on from the flow ``start``, for at least the ``fewest`` rounds, and for no more than so
+    many ``rounds`` unless the posterior is far."""
     size, control, most = start.mean.shape[1], step.control, tuning.policy.rounds
-    points, rounds = (
-        few_points(size, start.mean),
-        2 * most if step.first else min(rounds, most),
-    )
+    points = few_points(size, start.mean)
+    rounds = 2 * most if step.first else min(max(rounds, fewest), most)
 
     def tried(flow: AffineMap) -> tuple[AffineMap, Scores, Tensor]:
         """With its evidence lower bound [B]."""
@@ -54,50 +62,66 @@ def natural_gradient_flow(
         return flow, found, bound.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     best = tried(start)
-    first, pace = best[1], torch.ones_like(best[2])
+    first, pace = best[1], None
     flow, gain = _natural_step(start, first, points, pace)
     for done in range(1, 2 * most):
-        limit = tuning.variational.settled if done < rounds else tuning.variational.far
-        settled = ~(gain > size * limit)
-        if control.all(settled) or (done == rounds and control.assume(settled)):
-            break
+        goes_on = None
+        if done >= fewest:
+            limit = tuning.variational.settled if done < rounds else tuning.variational.far
+            settled = ~(goes_on := gain() > size * limit)
+            if control.all(settled) or (done == rounds and control.assume(settled)):
+                break
         # A step that lowers the bound is taken back, and a shorter one tried.
         new = tried(flow)
-        is_better = (new[2] >= best[2]) & ~settled
-        best = new if control.all(is_better) else each(partial(select, is_better), new, best)
-        pace = torch.where(is_better, (2 * pace).clamp(max=1), torch.where(settled, pace, pace / 4))
+        is_better = new[2] >= best[2] if goes_on is None else (new[2] >= best[2]) & goes_on
+        if pace is None and (control.assume if goes_on is None else control.all)(is_better):
+            best = new
+        else:
+            best = each(partial(select, is_better), new, best)
+            pace = torch.ones_like(new[2]) if pace is None else pace
+            slower = pace / 4 if goes_on is None else torch.where(goes_on, pace / 4, pace)
+            pace = torch.where(is_better, (2 * pace).clamp(max=1), slower)
         flow, gain = _natural_step(best[0], best[1], points, pace)
-    is_uphill = ((first.slopes - first.xi) * (flow.mean - first.xi)).sum(1) > 0
-    is_sound = (is_uphill & first.values.isfinite()).all(-1)
-    return VariationalFit(flow, best[1].xi, is_sound & (gain <= size * tuning.variational.settled))
+    return VariationalFit(flow, best[1].xi, first, gain)
 
 
 def _natural_step(
-    flow: AffineMap, found: Scores, points: Tensor, pace: Tensor
-) -> tuple[AffineMap, Tensor]:
-    """The next flow, with the ``pace`` [B] of a full step; and the nats [B] that it promises."""
+    flow: AffineMap, found: Scores, points: Tensor, pace: Tensor | None
+) -> tuple[AffineMap, Callable[[], Tensor]]:
+    """The next flow, with the ``pace`` [B] of a full step; and what gives its promise."""
     size, identity = points.shape[1], eye(points.shape[1], points)
+    design, offset, floor = table(_regression, (size,), points)
     scores = product(flow.root.mT, found.slopes - found.xi)
-    half = scaled_product(scores, points.mT, -0.5 / points.shape[2])
-    excess = half + half.mT - identity
-    rates = table(_rates, (), points) * pace.unsqueeze(-1)
-    trials = torch.addcmul(
-        (1 - tuning.variational.flattest) * identity, rates[..., None, None], excess.unsqueeze(1)
-    )
-    rate = (rates * (torch.linalg.cholesky_ex(trials.detach())[1] == 0)).amax(-1)[:, None, None]
+    mean, half = product(scores, design, offset).split([1, size], -1)
+    excess, rates = half + half.mT, table(_rates, (), points)
+    rates = rates if pace is None else rates * pace.unsqueeze(-1)
+    trials = torch.addcmul(floor, rates[..., None, None], excess.unsqueeze(1))
+    rate = (rates * (torch.linalg.cholesky_ex(trials.detach())[1] == 0)).amax(-1).view(-1, 1, 1)
     factor = torch.linalg.cholesky_ex(torch.addcmul(identity, rate, excess))[0]
     lower, shrink = solve_lower(factor, identity.expand_as(factor)), log_pivots(factor)
-    root, pull = product(flow.root, lower.mT), product(lower, scores.mean(-1, keepdim=True)) * rate
+    root, pull = product(flow.root, lower.mT), product(lower, mean * rate)
 
     move = product(root, pull)
     length, covered = (torch.linalg.vector_norm(v, dim=1, keepdim=True) for v in (move, flow.mean))
-    reach = (covered + math.sqrt(size)).minimum(length) * pace.sqrt().view(-1, 1, 1)
-    mean = torch.addcmul(flow.mean, move, reach / length.clamp(min=torch.finfo(move.dtype).eps))
-    # The Kullback-Leibler divergence between the two, as if the curvature had allowed the pace.
-    gain = 0.5 * (torch.cat([pull, lower], -1).square().sum((1, 2)) - size) + shrink[:, 0]
-    gain = gain * (pace / rate[:, 0, 0]).square()
-    inverse = product(factor.mT, flow.inverse)
+    reach = covered + math.sqrt(size)
+    share = reach / length.maximum(reach)
+    share = share if pace is None else share * pace.sqrt().view(-1, 1, 1)
+
+    def gain() -> Tensor:
+        """The Kullback-Leibler divergence [B] of the two, had the curvature allowed the pace."""
+        squares = torch.cat([pull, lower], -1).square().sum((1, 2))
+        nats = torch.add(shrink[:, 0], squares - size, alpha=0.5)
+        return nats / (rate[:, 0, 0] if pace is None else rate[:, 0, 0] / pace).square()
+
+    mean, inverse = torch.addcmul(flow.mean, move, share), product(factor.mT, flow.inverse)
     return AffineMap(mean, root, inverse, flow.log_shrink + shrink), gain
+
+
+def _regression(size: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """``scores @ design + offset`` is their mean and half of T - I. Also I less the least P."""
+    points, identity = few_points(size, like), eye(size, like)
+    design = pad(-0.5 * points.mT, (1, 0), value=1.0) / points.shape[2]
+    return design, pad(-0.5 * identity, (1, 0)), (1 - tuning.variational.flattest) * identity
 
 
 def _rates(like: Tensor) -> Tensor:

@@ -30,6 +30,8 @@ class Eager(BranchFree):
         compiled: calls a function through the compiler. With it, loops run their bodies so.
     """
 
+    can_assume = True
+
     def __init__(self, splits: bool, compiled: Callable[..., Any] | None = None) -> None:
         self.splits, self.compiled = splits, compiled
         self.all_true: Tensor | None = None
@@ -48,6 +50,8 @@ class Eager(BranchFree):
 
     def is_finite(self, value: Tensor) -> bool:
         return math.isfinite((value if value.numel() == 1 else value.sum()).item())
+
+    skips_finite = is_finite
 
     def note_hard(self, flags: Tensor) -> None:
         self.hard = max(self.hard, int(flags.sum()))
@@ -117,6 +121,8 @@ class Speculative(BranchFree):
     Only one that ``is_lean`` also assumes that it may take the short ways of `skips`.
     """
 
+    can_assume = True
+
     def __init__(self, is_lean: bool) -> None:
         self.is_lean = is_lean
         self.flags: list[Tensor] = []
@@ -138,6 +144,9 @@ class Speculative(BranchFree):
         elif self.is_lean:
             self.codes.append(value)
         return self.is_lean
+
+    def skips_finite(self, value: Tensor) -> bool:
+        return self.skips(value, torch.finfo(value.dtype).max)
 
     def is_finite(self, value: Tensor) -> bool:
         return True  # If it is not, neither is the step's result.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..step.draws import Draws, Sets
+from ..step.parts import Sensors
 from .arguments import Sequences
 from .chunks import STEPS_AT_ONCE
 from .missing_inputs import filled
@@ -32,17 +33,21 @@ class Row(NamedTuple):
         return self._replace(z=z, present=present, complete=False, blank=True)
 
 
-def rows(data: Sequences, reads: bool) -> Iterator[Row]:
-    """``reads`` allows one look on the host at what is missing."""
+def rows(data: Sequences, reads: bool, sensors: Sensors | None = None) -> Iterator[Row]:
+    """``reads`` allows one look on the host at what is missing, which also tells the ``sensors``
+    whether all the rest is in their support."""
     batch, steps, size = data.z.shape
     present = ~data.z.isnan()
     counts, has_gaps, has_ended, given = [-1] * steps, [0] * steps, [1] * steps, data.inputs
     if reads:
         seen = present.sum((0, 2))
-        none = torch.zeros_like(seen)
+        none, support = torch.zeros_like(seen), None if sensors is None else sensors.readings
         unknown = none if given is None else given.isnan().sum((0, 2))
         idle = none if data.active is None else (~data.active).sum(0)
-        counts, has_gaps, has_ended = torch.stack([seen, unknown, idle]).tolist()
+        strays = none if support is None else (present & ~support.check(data.z)).sum((0, 2))
+        counts, has_gaps, has_ended, outside = torch.stack([seen, unknown, idle, strays]).tolist()
+        if sensors is not None:
+            sensors.are_inside = support is not None and not any(outside)
     data = data._replace(inputs=filled(given)) if any(has_gaps) else data
     z = torch.where(present, data.z, 0.0)
     columns = [

@@ -113,7 +113,7 @@ class Run:
         belief = standard_belief(belief) if stepping.compiles else belief
         self.has_looked = stepping.reads or (self.data.z.shape[1] > 1 and can_read(data.z))
         with compiling() if stepping.compiles else nullcontext():
-            for taken, row in enumerate(rows(data, self.has_looked)):
+            for taken, row in enumerate(rows(data, self.has_looked, stepping.setup.sensors)):
                 self.show(taken)
                 row = row.unobserved() if saves.half == "predict" else row
                 if self.first and not taken:

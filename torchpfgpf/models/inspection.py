@@ -235,6 +235,9 @@ def get_to_know(model: Any, mean: Tensor, inputs: Tensor | None, z: Tensor | Non
             function.traits = function.traits._replace(
                 is_count=_is_count(value), is_label=is_label, support=stated_support(value)
             )
+        elif isinstance(value, Distribution):
+            readings_in = families.fixed_support(_base(value))
+            function.traits = function.traits._replace(readings=readings_in)
         function.uses = tuple(Stamp(value) for value in trace.parameters.values())
         new.append((trial, function.traits))
         if trial.side == "observation":

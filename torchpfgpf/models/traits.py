@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.distributions.constraints import Constraint
 from torch.overrides import TorchFunctionMode
 
 from ..backend.internals import base_of, tree_leaves
@@ -67,6 +68,7 @@ class Traits(NamedTuple):
     is_affine: bool = False  # Whether all that it works out is affine in the state.
     has_second_derivative: bool = False  # Whether autograd can differentiate its gradient.
     support: Support | None = None  # That of the distribution of states that it gives.
+    readings: Constraint | None = None  # The fixed support of the distribution of readings.
 
 
 class Trace(TorchFunctionMode):

@@ -16,6 +16,13 @@ from .linalg import diagonal, eye, outer, psd_factor, select, take, whiten
 _THIN = 100.0
 
 
+def unsteadiness(factor: Tensor) -> Tensor:
+    """Something [B, d - 1] that is negative throughout only if the ``factor`` `is_steady`."""
+    factor = factor.detach()
+    widths, thinnest = torch.linalg.vector_norm(factor, dim=-1), diagonal(factor).cummin(-1).values
+    return torch.sub(widths[:, 1:], thinnest[:, :-1], alpha=_THIN)
+
+
 def is_steady(factor: Tensor) -> Tensor:
     """Whether [B] no coordinate of a lower ``factor`` comes after a much thinner one."""
     factor = factor.detach()

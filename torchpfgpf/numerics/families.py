@@ -1,9 +1,7 @@
 """What particular families of ``torch.distributions`` need beyond their own methods."""
 
 import math
-from collections.abc import Callable
 from typing import Any
-from weakref import ref
 
 import torch
 from torch import Tensor
@@ -20,14 +18,12 @@ from torch.distributions import (
 from torch.nn.functional import mse_loss
 
 from ..backend.device_sync import reads_are_free
-from ..backend.internals import base_of, version_of
 from ..backend.validation import trusting
 from .noise import LOG_2PI
 
 # Tails without a variance pass for a Gaussian with so many times their squared scale.
 _BULK = 4.0
 HEAVY = Cauchy, StudentT
-_checked: tuple[Callable[[], Tensor | None], tuple[Any, int], bool] | None = None
 
 
 def bulk(distribution: Distribution) -> tuple[Tensor, Tensor] | None:
@@ -48,8 +44,10 @@ def log_prob(distribution: Distribution, value: Tensor, shape: torch.Size) -> Te
     off would give a density. Nor is the gamma function of one number taken again at every state.
     """
     if type(distribution) is Poisson:
+        # As xlogy would, at a third of its cost: a count of zero allows a rate of zero.
         rate = distribution.rate
-        return (value.xlogy(rate) - rate - (value + 1).lgamma()).masked_fill(rate < 0, math.nan)
+        logs = torch.add(rate, value == 0, alpha=torch.finfo(rate.dtype).tiny).log()
+        return torch.addcmul(-(value + 1).lgamma(), value, logs) - rate
     if type(distribution) is Normal and value.dtype == distribution.loc.dtype:
         # For an image these passes over memory are most of a step, and torch makes seven.
         scale = _compact(distribution.scale)
@@ -94,27 +92,19 @@ def is_bounded(distribution: Distribution) -> bool:
     return support is not None and not isinstance(support, type(constraints.real))
 
 
-def inside(
-    distribution: Distribution, support: constraints.Constraint | None, value: Tensor
-) -> Tensor | None:
+def fixed_support(distribution: Distribution) -> constraints.Constraint | None:
+    """That of each single number, where it is the same for the whole family."""
+    support = support_of(distribution)
+    is_fixed = support is not None and support is type(distribution).support
+    return support if is_fixed and not distribution.event_shape else None
+
+
+def inside(support: constraints.Constraint | None, value: Tensor) -> Tensor | None:
     """Where the ``value`` lies in the ``support``; None if that is known to be everywhere."""
-    global _checked
-    if support is None or not reads_are_free(value):
-        return None if support is None else support.check(value)
-    # The steps of a call are views of a few blocks. A family's own support needs one look at each.
-    block = base_of(value)
-    if block is not None and support is type(distribution).support and not support.event_dim:
-        last = _checked
-        if last is None or last[0]() is not block or last[1] != (support, version_of(block)):
-            last = _checked = (
-                ref(block),
-                (support, version_of(block)),
-                bool(support.check(block).all()),
-            )
-        if last[2]:
-            return None
+    if support is None:
+        return None
     found = support.check(value)
-    return None if found.all() else found
+    return None if reads_are_free(found) and found.all() else found
 
 
 def harmless(support: constraints.Constraint | None, size: int) -> Tensor | float:

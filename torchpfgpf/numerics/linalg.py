@@ -92,7 +92,7 @@ def psd_factor(cov: Tensor, lenient: bool = True) -> Tensor:
         if cov.numel() and (cov if cov.numel() == 1 else cov.min()).item() > 0:
             return cov.sqrt()
     elif reads_are_free(cov):
-        factor, failed = torch.linalg.cholesky_ex(cov * constant(_shrinkage, size, cov))
+        factor, failed = torch.linalg.cholesky_ex(shrunk(cov))
         if not (failed.item() if failed.numel() == 1 else failed.any()):
             return factor
     variance = diagonal(cov)
@@ -116,6 +116,11 @@ def psd_factor(cov: Tensor, lenient: bool = True) -> Tensor:
     # A coordinate without variance has no covariance with the others either, but may gain some.
     gained = whiten(factor.detach(), cov - cov.detach())
     return torch.where((scale == 0).unsqueeze(-1), gained, factor)
+
+
+def shrunk(cov: Tensor) -> Tensor:
+    """With the jitter of `psd_factor`, for a ``cov`` that is sure to have every variance."""
+    return cov * constant(_shrinkage, cov.shape[-1], cov)
 
 
 def _shrinkage(size: int, like: Tensor) -> Tensor:

@@ -42,8 +42,10 @@ def weighted_quantiles(points: Tensor, weights: Tensor, levels: Tensor) -> Tenso
 
 def normalised(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     """Weights [B, N] of sum one, and the logarithm [B] of the sum that they had."""
-    if not (log_weights.requires_grad or torch.compiler.is_compiling()):
-        weights = log_weights.softmax(-1)  # Fewer calls forward, but more backward.
+    if not torch.compiler.is_compiling():
+        weights = log_weights.softmax(-1)
+        if log_weights.requires_grad:
+            return weights, log_weights.logsumexp(-1)
         return weights, log_weights.amax(-1) - weights.amax(-1).log_()
     top = log_weights.detach().amax(-1, keepdim=True)
     weights = (log_weights - top).exp()
@@ -78,11 +80,11 @@ class Rule(NamedTuple):
             mean = (values * self.weights.unsqueeze(1)).sum(-1, keepdim=True)
         return mean, values - mean
 
-    def expect(self, a: Tensor, b: Tensor) -> Tensor:
+    def expect(self, a: Tensor, b: Tensor, plus: Tensor | None = None) -> Tensor:
         """The mean [B, i, j] of the outer products of the columns of ``a`` and ``b``."""
         if self.weights is None:
-            return scaled_product(a, b.mT, 1 / a.shape[-1])
-        return product(a * self.weights.unsqueeze(1), b.mT)
+            return scaled_product(a, b.mT, 1 / a.shape[-1], plus)
+        return product(a * self.weights.unsqueeze(1), b.mT, plus)
 
     def among(self, alive: Tensor) -> "Rule":
         """The rule of the equally weighted points that are ``alive`` [B, n], standardised again."""

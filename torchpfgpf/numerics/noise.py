@@ -53,9 +53,10 @@ class Noise:
         """The mean covariance, with K = 1, under ``weights`` [B, K] or equal ones."""
         if self.cov.shape[1] == 1:
             return self
-        # One negative variance must not hide in a positive mean.
-        variance = self.cov if self.is_diagonal else diagonal(self.cov).unsqueeze(-1)
-        cov = self.cov.masked_fill(variance < 0, math.nan).flatten(2)
+        cov = self.cov
+        if not (self.trusted and self.is_diagonal):  # A negative one must not hide in the mean.
+            variance = cov if self.is_diagonal else diagonal(cov).unsqueeze(-1)
+            cov = cov.masked_fill(variance < 0, math.nan).flatten(2)
         mean = transposed(cov).mean(-1) if weights is None else product(weights.unsqueeze(1), cov)
         return Noise(mean.view(-1, 1, *self.cov.shape[2:]), trusted=self.is_diagonal)
 

@@ -8,8 +8,8 @@ from torch import Generator, Tensor
 
 from .. import tuning
 from ..backend.device_sync import table, wide_device
-from .linalg import psd_factor, running_total
-from .small import cholesky, product, solve_lower
+from .linalg import running_total, shrunk
+from .small import cholesky, scaled_product, solve_lower
 
 # With so many draws beyond two for each dimension, a nearly singular set is too rare to meet.
 _SPARE_DRAWS = 8
@@ -97,8 +97,8 @@ def balanced(draws: Tensor) -> Tensor:
     # Whitening squares the condition number, which is large only if the draws are nearly square.
     is_wide = count >= 2 * size + _SPARE_DRAWS
     for _ in range(1 if is_wide else 2):
-        gram = product(draws, draws.mT) * (1 / count)
-        draws = solve_lower(cholesky(gram) if is_wide else psd_factor(gram), draws)
+        gram = scaled_product(draws, draws.mT, 1 / count)
+        draws = solve_lower(cholesky(gram if is_wide else shrunk(gram)), draws)
     return draws
 
 

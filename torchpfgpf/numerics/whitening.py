@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..backend.device_sync import Checks, reads_are_free
+from ..backend.device_sync import Checks
 from .derivatives import first_order_change
-from .linalg import diagonal, free_pivots, outer, whiten
+from .linalg import diagonal, outer, whiten
 from .roots import Spread, factor_of
 from .small import placed, product, scaled_product, solve_lower, transposed
 
@@ -111,6 +111,7 @@ class WhitenedGaussian(NamedTuple):
         self,
         xi: Tensor,
         full_rank: bool,
+        checks: Checks,
         centring: Centring | None = None,
         turn: Tensor | None = None,
     ) -> tuple["WhitenedGaussian", Tensor, bool]:
@@ -125,29 +126,31 @@ class WhitenedGaussian(NamedTuple):
         block = self.block()
         pivots, free = block.detach(), None
         if not full_rank:
-            free = free_pivots(pivots, torch.finfo(xi.dtype).eps ** 0.5).unsqueeze(-2)
-            free = None if reads_are_free(xi) and free.all() else free
+            share, least = torch.finfo(xi.dtype).eps ** 0.5, torch.finfo(xi.dtype).tiny
+            widths = torch.linalg.vector_norm(pivots, dim=-1)
+            tied = torch.sub(widths, diagonal(pivots), alpha=share**-0.5)
+            free = None if checks.skips(tied, -least) else (tied <= -least).unsqueeze(-2)
         if free is not None:
             pivots = torch.where(free, pivots, 0.0) + torch.diag_embed((~free[:, 0]).to(xi.dtype))
-        change = torch.cat([self.seen(self.mean).unsqueeze(-1), block], -1)
-        change = solve_lower(pivots, first_order_change(change))
-        change = change if free is None else change * free.mT
-        if centring is None:
-            shift, stretch = change.split([1, self.size()], -1)
-        else:
+        # All is in terms of [shift | stretch], which moves a point by shift + stretch @ xi.
+        whole = torch.cat([self.mean.unsqueeze(-1), self.basis], -1)
+        change = solve_lower(pivots, first_order_change(self.seen(whole, -2)))
+        held = change = change if free is None else change * free.mT
+        if centring is not None:
             change = change if turn is None else change + pad(turn, (1, 0))
             # A wider predictive lets the posterior's mean go further toward the observation.
             drift = pad(product(change[..., 1:].mT, centring.mean), (0, self.size()))
-            change = scaled_product(centring.cov, change + drift, -1, change)
-            change = change if centring.velocity is None else change - centring.velocity
-            shift, stretch = change.split([1, self.size()], -1)
-            stretch = stretch if turn is None else stretch - turn
+            held = held if centring.velocity is None else held - centring.velocity
+            held = scaled_product(centring.cov, change + drift, -1, held)
         columns = transposed(xi)
+        shift, stretch = held.split([1, self.size()], -1)
         score = (columns * product(stretch, columns, shift)).sum(1)
         score = score - diagonal(stretch).sum(-1, keepdim=True)
-        mean, basis = self.mean.detach(), self.basis.detach()
         is_still = free is None and centring is None
-        if not is_still or self.rest is not None:
-            mean = self.mean - product(basis, shift).squeeze(-1)
-            basis = self.basis - product(basis, stretch)
+        if is_still and self.rest is None:
+            whole = whole.detach()
+        else:
+            whole = scaled_product(self.basis.detach(), held, -1, whole)
+        mean, basis = whole.split([1, self.size()], -1)
+        mean = mean.squeeze(-1)
         return WhitenedGaussian(mean, basis, self.rest, self.order), score, is_still

@@ -16,6 +16,8 @@ Body = Callable[..., Carry]
 
 
 class Control(Checks):
+    can_assume = False  # Whether `assume` ever says yes.
+
     def all(self, flags: Tensor) -> bool:
         """Whether ``flags`` are known to be all true, so that work may be skipped."""
         return False

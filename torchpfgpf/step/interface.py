@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..laws import Law
-from ..numerics.factor_rotation import counter_turn, is_steady
+from ..numerics.factor_rotation import counter_turn, is_steady, unsteadiness
 from ..numerics.linalg import diagonal, eye, psd_factor, select, symmetric
 from ..numerics.roots import whitened
 from ..numerics.small import product, scaled_product
@@ -79,6 +79,8 @@ class Step(NamedTuple):
     def counter_turn(self, factor: Tensor) -> Tensor | None:
         """What keeps the ``factor``'s points from spinning under autograd, if anything need."""
         if not (factor.requires_grad and torch.is_grad_enabled()) or factor.shape[-1] == 1:
+            return None
+        if self.control.skips(unsteadiness(factor), 0):
             return None
         steady = is_steady(factor)
         return None if self.control.assume(steady) else counter_turn(factor, steady)

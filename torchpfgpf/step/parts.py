@@ -3,7 +3,7 @@
 import torch
 from torch import Generator, Tensor
 
-from ..laws import Density, GaussianLaw, Law
+from ..laws import Density, GaussianLaw, Law, TorchLaw
 from ..models.covariance import Covariance
 from ..models.functions import Map, derivative_of, traits_of
 from ..models.observation import BaseObservation, GaussianObservation
@@ -122,6 +122,8 @@ class Sensors:
         self.has_second_derivative = all(found.has_second_derivative for found in traits)
         self.takes_far_states = all(found.takes_far_states for found in traits)
         self.derivative = derivative_of(observation)
+        self.readings = traits[0].readings if len(traits) == 1 else None
+        self.are_inside = False  # Whether a look at the data has found them all in that support.
         self.noise: Noise | None = None  # Where it is Gaussian, and the same for every state.
         self.whitener: Whitener | None = None
         self.h: Map | None = None
@@ -153,6 +155,8 @@ class Sensors:
             law = GaussianLaw(self.h.forward(x, inputs), self.noise)
         if law.size != self.size or (self.layout is not None and not self.layout.fits(law.layout)):
             raise SizeMismatchError(law.size, law.layout)
+        if self.are_inside and isinstance(law, TorchLaw):
+            law.trusted = self.readings
         if not torch.compiler.is_compiling():
             self.is_density = isinstance(law, Density)
         return law

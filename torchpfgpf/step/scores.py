@@ -14,9 +14,11 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
+from ..backend.device_sync import Checks, constant
 from ..backend.internals import in_transform
 from ..numerics import derivatives
-from ..numerics.linalg import all_finite, eye, psd_factor
+from ..numerics.linalg import all_finite, eye
+from ..numerics.roots import clear_factor
 from ..numerics.small import product, scaled_product, solve_lower
 from ..numerics.whitening import Centring, WhitenedGaussian
 from .faults import Faults
@@ -30,45 +32,59 @@ _WIDEST = 12.0
 class Scores(NamedTuple):
     xi: Tensor  # [B, d, n]
     values: Tensor  # [B, n]; the log-likelihood there
-    slopes: Tensor  # [B, d, n]; its gradient by xi, and zero where it has none
+    slopes: Tensor  # [B, d, n]; its gradient by xi
 
-    def centring(self) -> Centring:
-        """That of the Gaussian which fits the posterior's gradient ``s = slopes - xi``.
+    def are_finite(self) -> Tensor:
+        return all_finite(self.values + self.slopes.sum(1))
+
+    def centring(self, checks: Checks) -> tuple[Centring, Tensor | None]:
+        """That of the Gaussian which fits the posterior's gradient ``s = slopes - xi``; and whether
+        [B] there is one, unless that is known.
 
         A Gaussian has ``xi = mean - cov @ s``, so both come from a regression on s. A likelihood
         that ends has a jump, which no gradient feels; there they are zero, and x is held.
         """
-        size = self.xi.shape[1]
-        both = torch.cat([self.xi - self.slopes.detach(), self.xi], 1)
+        _, size, count = self.xi.shape
+        slopes, holds = self.slopes, None
+        if not (checks.skips_finite(self.values) and checks.skips_finite(slopes)):
+            slopes, holds = slopes.nan_to_num(0.0, 0.0, 0.0), self.are_finite()
+        both = torch.cat([self.xi - slopes.detach(), self.xi], 1)
         centre = both.mean(-1, keepdim=True)
         both = both - centre
-        gram, cross = product(both[:, :size], both.mT).split(size, -1)
-        lower = solve_lower(factor := psd_factor(gram), eye(size, gram).expand_as(factor))
-        cov = product(lower.mT, product(lower, cross))
-        holds = all_finite(self.values) & all_finite(cov)
-        cov, centre = _where(holds, cov), _where(holds, centre)
+        moments = product(both, both.mT)
+        gram, spread = moments[:, :size, :size], moments[:, size:, size:]
+        factor, is_clear = clear_factor(gram, checks)
+        lower = solve_lower(factor, eye(size, gram).expand_as(factor))
+        fit = product(product(lower, both[:, :size]).mT, lower)  # [B, n, d]; the line's slopes
+        cov = product(fit.mT, both[:, size:].mT)
+        if holds is not None or not is_clear:
+            holds = all_finite(cov) if holds is None else all_finite(cov) & holds
+            cov, centre, fit = (
+                torch.where(holds.view(-1, 1, 1), v, 0.0) for v in (cov, centre, fit)
+            )
         mean = scaled_product(cov.mT, centre[:, :size], -1, centre[:, size:])
-        if not self.slopes.requires_grad:
-            return Centring(cov, mean)
+        if not slopes.requires_grad:
+            return Centring(cov, mean), holds
         # The likelihood's parameters change its gradient, here as a line in s too. The line's value
         # at the mean shifts the posterior, and its slope stretches it. Across separate modes a
         # stretch is all noise, so it fades where the points lie far wider than s says they should.
-        fit = _where(holds, product(product(lower, both[:, :size]).mT, lower))
-        width = (gram * product(both[:, size:], both[:, size:].mT)).sum((1, 2), keepdim=True)
-        trust = (_WIDEST * size * both.shape[2] ** 2 / width).clamp(max=1).nan_to_num(0.0)
-        change = derivatives.first_order_change(self.slopes) * trust
-        bend = product(change, fit)
-        pull = scaled_product(bend, centre[:, :size], -1, change.mean(-1, keepdim=True))
-        shift = scaled_product(bend.mT, mean, -0.5, product(cov, pull))
-        return Centring(cov, mean, torch.cat([shift, 0.5 * bend.mT], -1))
+        width = (gram * spread).sum((1, 2), keepdim=True)
+        trust = (_WIDEST * size * count**2 / width).clamp(max=1).nan_to_num(0.0)
+        at_the_mean = scaled_product(fit, centre[:, :size], -1, constant(_share, count, fit))
+        line = torch.cat([at_the_mean, 0.5 * fit], -1) * trust
+        pull, bend = product(derivatives.first_order_change(slopes), line).split([1, size], -1)
+        shift = scaled_product(bend.mT, mean, -1, product(cov, pull))
+        return Centring(cov, mean, torch.cat([shift, bend.mT], -1)), holds
 
 
-def _where(holds: Tensor, value: Tensor) -> Tensor:
-    return torch.where(holds.view(-1, 1, 1), value, 0.0)
+def _share(count: int, like: Tensor) -> Tensor:
+    return like.new_full((1, 1, 1), 1 / count)
 
 
 def scores_at(likelihood: Likelihood, predictive: WhitenedGaussian, xi: Tensor) -> Scores:
-    return scores_by_state(likelihood, predictive, xi)[0]
+    """With a slope of zero where there is none."""
+    found = scores_by_state(likelihood, predictive, xi)[0]
+    return found._replace(slopes=found.slopes.nan_to_num(0.0, 0.0, 0.0))
 
 
 def scores_by_state(
@@ -83,7 +99,4 @@ def scores_by_state(
             predictive.states(xi),
             likelihood.sensors.derivative,
         )
-    slopes = product(predictive.basis.mT, by_state.mT)
-    if slopes.requires_grad:  # A point without a slope counts as one without a value.
-        values = values + 0 * slopes.detach().sum(1)
-    return Scores(xi, values, slopes.nan_to_num(0.0, 0.0, 0.0)), by_state
+    return Scores(xi, values, product(predictive.basis.mT, by_state.mT)), by_state

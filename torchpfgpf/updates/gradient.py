@@ -7,10 +7,10 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from ..backend.device_sync import can_read, reads_are_free
+from ..backend.device_sync import reads_are_free
 from ..backend.internals import in_transform
 from ..errors import FilterWarning
-from ..numerics.linalg import all_finite, diagonal, psd_factor, select
+from ..numerics.linalg import diagonal, psd_factor, select
 from ..numerics.moments import effective_size, or_least, weighted_moments
 from ..numerics.small import product
 from ..numerics.whitening import Centring, WhitenedGaussian
@@ -20,7 +20,7 @@ from ..proposals.sites import SiteCloud
 from ..step import domain
 from ..step.faults import Faults
 from ..step.interface import Step
-from ..step.scores import scores_at, scores_by_state
+from ..step.scores import Scores, scores_at, scores_by_state
 from ..step.sigma_points import sigma_points
 
 Gradient = Literal["auto", "importance", "pathwise"]
@@ -88,12 +88,12 @@ def importance_weights(
                 step, predictive, _sigma_points(cloud) if probe is None else probe
             )
         pinned, score, is_still = predictive.pinned(
-            xi, full_rank, probe, step.counter_turn(predictive.block())
+            xi, full_rank, step.control, probe, step.counter_turn(predictive.block())
         )
         moves = probe.cov[:, 0, 0] != 0
     else:
         warn_if_explosive(predictive.block(), _BE_SMOOTH if gradient == "auto" else _USE_AUTO)
-        pinned, score, is_still = predictive.pinned(xi, full_rank)
+        pinned, score, is_still = predictive.pinned(xi, full_rank, step.control)
         moves = torch.zeros_like(score[:, 0], dtype=torch.bool)
     with torch.no_grad() if is_still else nullcontext():
         x = pinned.points(xi)  # Held in every observed direction, h needs no gradient by x.
@@ -110,7 +110,7 @@ def importance_weights(
         share = (~moves * size**2 / (size**2 + effective_size(weights))).unsqueeze(-1)
         mean, cov = weighted_moments(xi, weights)
     eased = predictive.pinned(
-        xi, full_rank, Centring(share.unsqueeze(-1) * cov, mean.unsqueeze(-1))
+        xi, full_rank, step.control, Centring(share.unsqueeze(-1) * cov, mean.unsqueeze(-1))
     )[0]
     mean, basis = select(moves, pinned.mean, eased.mean), select(moves, pinned.basis, eased.basis)
     centred = score - (weights * score).sum(-1, keepdim=True)
@@ -123,16 +123,16 @@ def _by_one_evaluation(
     """The same, where the particles are their own probe. Their slopes then also carry the gradient
     by the state, which saves a call of the model. None unless all is defined there."""
     sensors = step.likelihood.sensors
-    if not (sensors.has_second_derivative and can_read(xi)) or in_transform():
+    if not (sensors.has_second_derivative and step.control.can_assume) or in_transform():
         return None
     still = predictive._replace(mean=predictive.mean.detach(), basis=predictive.basis.detach())
     found, by_state = scores_by_state(step.likelihood, still, xi.mT, faults := Faults())
-    centring = found.centring()
-    if not step.control.assume((centring.cov[:, 0, 0] != 0) & all_finite(by_state)):
+    centring, is_sound = found.centring(step.control)
+    if not (is_sound is None or step.control.assume(is_sound)):
         return None
     step.faults.include(faults, lambda: faults.code(xi))
     turn = step.counter_turn(predictive.block())
-    pinned, score, _ = predictive.pinned(xi, step.dynamics.full_rank, centring, turn)
+    pinned, score, _ = predictive.pinned(xi, step.dynamics.full_rank, step.control, centring, turn)
     x = pinned.points(xi)
     log_prob = found.values + (by_state.detach() * (x - x.detach())).sum(-1)
     return pinned, log_prob - log_ratio + score, log_prob
@@ -153,10 +153,11 @@ def _measured_centring(step: Step, predictive: WhitenedGaussian, xi: Tensor) -> 
     likelihood = step.likelihood
     predictive = predictive._replace(mean=predictive.mean.detach(), basis=predictive.basis.detach())
     with nullcontext() if likelihood.sensors.has_second_derivative else torch.no_grad():
-        found = scores_at(likelihood, predictive, xi)
-    if found.slopes.requires_grad and not step.control.assume(all_finite(found.values)):
+        found = scores_by_state(likelihood, predictive, xi)[0]
+    if found.slopes.requires_grad and not step.control.assume(found.are_finite()):
         # A NaN would reach the likelihood's parameters, even from points that are not used.
-        alive = found.values.isfinite()
+        alive = (found.values + found.slopes.sum(1)).isfinite()
         safe = select(alive.any(-1), domain.revived(xi.mT, alive).mT, torch.zeros_like(xi))
-        found = found._replace(slopes=scores_at(likelihood, predictive, safe).slopes)
-    return found.centring()
+        values = found.values.masked_fill(~alive, torch.nan)
+        found = Scores(xi, values, scores_at(likelihood, predictive, safe).slopes)
+    return found.centring(step.control)[0]

@@ -34,6 +34,7 @@ class WeightedSample(NamedTuple):
     cloud: Cloud  # The particles, and the proposal that they came from.
     log_weights: Tensor  # [B, N]; their mean is the likelihood of the step
     log_prob: Tensor  # [B, N]; of the observation
+    is_pathwise: bool  # Whether its gradient is to be the exact one for these draws.
     fit: Tensor | None = None  # As in an `Update`.
 
     def negentropy(self, log_weights: Tensor) -> Tensor:
@@ -64,14 +65,15 @@ class WeightedSample(NamedTuple):
         """The Gaussian with the weighted particles' moments. ``log_mask`` [B, N] leaves some of a
         mixture's particles out of it."""
         log_weights, failed = self.log_weights, None
-        if log_weights.requires_grad and not step.control.is_finite(top := log_weights.amax(-1)):
+        if log_weights.requires_grad and not step.control.is_finite(log_weights):
             # Another proposal may take this one's place, and its NaN must not reach that gradient.
-            failed = ~top.isfinite()
+            failed = ~log_weights.amax(-1).isfinite()
             log_weights = select(failed, torch.zeros_like(log_weights), log_weights)
         weights, log_total = normalised(log_weights)
         cloud, log_likelihood = self.cloud, log_total - math.log(weights.shape[1])
         masked = log_weights if log_mask is None else log_weights + log_mask
-        ess = effective_size(weights)
+        # The shares of a blend only tune it. Nothing but a derivative along the paths needs theirs.
+        ess = effective_size(weights if self.is_pathwise else weights.detach())
         if isinstance(cloud, (GaussianCloud, SiteCloud)):
             # In the flow's own coordinates the covariance is near I, so none of it is rounded off.
             eta = cloud.matched_eta() if isinstance(cloud, GaussianCloud) else cloud.eta
@@ -180,7 +182,7 @@ def weigh(
         log_density = cloud.at(before).log_ratio() + _log_normal(before) + log_det
         fit = (log_weights.detach().softmax(-1).nan_to_num(0.0) * log_density).sum(-1)
         fit = fit - fit.detach()
-    return WeightedSample(predictive, cloud, log_weights, log_prob, fit)
+    return WeightedSample(predictive, cloud, log_weights, log_prob, gradient == "pathwise", fit)
 
 
 def by_encoder(

@@ -22,7 +22,7 @@ from .. import tuning
 from ..flows.affine import AffineMap, widening
 from ..flows.flow import Flow, checked_flow
 from ..flows.linearisation import statistical_linearisation
-from ..flows.variational import natural_gradient_flow
+from ..flows.variational import VariationalFit, natural_gradient_flow
 from ..numerics.linalg import diagonal, select
 from ..numerics.trees import each
 from ..numerics.whitening import WhitenedGaussian
@@ -137,8 +137,8 @@ class Policy(NamedTuple):
 
     def _variational_first(self, step: Step, predictive: WhitenedGaussian) -> Update:
         """Many readings make a Jacobian large, so the flow follows the likelihood's gradient."""
-        start = AffineMap.identity(predictive)
-        update, accepted = self._variational(step, predictive, start, tuning.policy.rounds)
+        update, found = self._variational(step, predictive, None, tuning.policy.rounds)
+        accepted = found.has_one_mode()
         if not step.likelihood.sensors.is_smooth:  # Only the weights feel a jump.
             accepted = accepted & self._has_ess(update, _enough_share(predictive))
         return _or_else(step, update, accepted, self._search, predictive)
@@ -147,8 +147,7 @@ class Policy(NamedTuple):
         """At about as many evaluations as there are particles, whatever their weights."""
         sensors, rounds = step.likelihood.sensors, self.particles // predictive.size()
         if _has_many_readings(sensors):
-            rounds = max(rounds, tuning.variational.fewest)
-            return self._variational(step, predictive, AffineMap.identity(predictive), rounds)[0]
+            return self._variational(step, predictive, None, rounds)[0]
         with proposing(self.gradient):
             line = statistical_linearisation(step.control, step.likelihood, predictive)[0]
         if not sensors.has_slope:
@@ -190,15 +189,16 @@ class Policy(NamedTuple):
         return update, sites.are_sound & self._has_ess(update, usable)
 
     def _variational(
-        self, step: Step, predictive: WhitenedGaussian, start: AffineMap, rounds: int
-    ) -> Attempt:
-        """The variational flow, with whether it settled, and saw no sign of another mode."""
+        self, step: Step, predictive: WhitenedGaussian, line: AffineMap | None, rounds: int
+    ) -> tuple[Update, VariationalFit]:
+        """From the flow of a ``line``, or else from the predictive."""
+        fewest = tuning.variational.fewest if line is None else 1
         with proposing(self.gradient):
-            found = natural_gradient_flow(
-                step, partial(scores_at, step.likelihood, predictive), start, rounds
-            )
+            scores = partial(scores_at, step.likelihood, predictive)
+            start = line or AffineMap.identity(predictive)
+            found = natural_gradient_flow(step, scores, start, rounds, fewest)
         update = self._by_gaussian(step, predictive, found.flow, found.points)
-        return update.by("variational"), found.has_one_mode
+        return update.by("variational"), found
 
     def _by_gaussian(
         self, step: Step, predictive: WhitenedGaussian, flow: AffineMap, probe: Probe = None

@@ -95,10 +95,9 @@ def _fitted(step: Step, mean: Tensor, factor: Tensor, rule: Rule, found: Success
     else:
         noise = mean.new_zeros(())
     centre = (shift if origin is None else origin + shift).squeeze(-1)
-    slope, left = rule.regress(centred)
+    cov, (slope, left) = rule.expect(centred, centred, noise), rule.regress(centred)
     regression = Regression(mean, centre, factor, slope, noise := left + noise)
     seen = Nonlinearity(regression, None if spread is None else left, law.is_shaped)
-    cov = product(slope, slope.mT, noise)
     return Prediction(centre, cov, slope, noise, regression if step.smoothing else None, seen)
 
 
