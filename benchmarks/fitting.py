@@ -47,7 +47,10 @@ def _learned_error(kind: str, particles: int | None, number: int) -> tuple[float
     (law, moments), truth = READINGS[kind], pf.models.Lorenz96(10)
     x = truth.simulate(100, 1024 + 16)[0]
     z, unseen = law(x[:1024]).sample(), x[1024:]
-    f, q = pf.NeuralFunction(10, base=1.0, input_scale=5.0), pf.LearnableCovariance(1.0)
+    f, q = (
+        pf.NeuralFunction(10, base=1.0, input_scale=5.0, output_scale=1.0),
+        pf.LearnableCovariance(1.0),
+    )
     sensors = pf.GaussianObservation(cubic, 0.25) if kind == "Gaussian" else pf.Observation(law)
     model = pf.StateSpaceModel(truth.prior, pf.GaussianTransition(f, q), sensors)
     optimizer, start, updates = torch.optim.Adam(model.parameters()), time.process_time(), 0

@@ -113,7 +113,9 @@ def lorenz(args: Namespace) -> None:
         ]
         if size == 40:
             words += ["--simulation.num_sequences=512", "--data.batch_size=32"]
-        network = pf.NeuralFunction(size, base=1.0, hidden_sizes=[hidden], input_scale=5.0)
+        network = pf.NeuralFunction(
+            size, base=1.0, hidden_sizes=[hidden], input_scale=5.0, output_scale=1.0
+        )
         model = pf.models.Lorenz96(size, process_std=1.0, dynamics=network, learn_noise=True)
         checkpoint, taken = fit(args, f"lorenz-{size}", *words, "--trainer.max_time=00:00:04:50")
         error = rmse(load_weights(pf.PFGPF(model), checkpoint))

@@ -10,7 +10,7 @@ model:
     learn_noise: true
     dynamics:
       class_path: torchpfgpf.NeuralFunction
-      init_args: {state_size: 10, base: 1.0, input_scale: 5.0}
+      init_args: {state_size: 10, base: 1.0, input_scale: 5.0, output_scale: 1.0}
 filter:
   class_path: PFGPF
   init_args: {num_particles: 20, bounded_cost: true}

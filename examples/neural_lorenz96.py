@@ -14,7 +14,7 @@ updates = parser.parse_args().updates
 torch.manual_seed(0)
 
 truth = pf.models.Lorenz96(10)
-network = pf.NeuralFunction(10, base=1.0, input_scale=5.0)
+network = pf.NeuralFunction(10, base=1.0, input_scale=5.0, output_scale=1.0)
 model = pf.models.Lorenz96(10, dynamics=network, process_std=1.0, learn_noise=True)
 module = pf.training.FilterModule(
     pf.PFGPF(model, num_particles=20, bounded_cost=True),

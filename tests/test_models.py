@@ -244,3 +244,16 @@ def test_lorenz63_follows_its_equations():
     exact = solve_ivp(rate, (0, 0.5), [1.509, -1.531, 25.46], t_eval=[0.25, 0.5], rtol=1e-10)
     assert_close(x, torch.tensor(exact.y.T), atol=1e-3, rtol=0)
     assert z.shape == (2, 1)
+
+
+@pytest.mark.parametrize("hidden", [[128], [16, 16, 16]])
+@torch.no_grad()
+def test_neural_dynamics_do_not_overflow(hidden):
+    network, x = (
+        pf.NeuralFunction(10, base=1.0, hidden_sizes=hidden).float(),
+        torch.randn(8, 10).float(),
+    )
+    network.network[-1].weight.normal_()
+    for _ in range(2000):
+        x = network(x)
+    assert x.square().isfinite().all() and x.abs().max() > 1e3

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import minimize
 from scipy.stats import norm
 from support import FILTERS, curved_model, every_filter, gaussian_model, kalman, seed
 from test_training import ALL, observations, pytestmark, trainer, unknown_noise  # noqa: F401
@@ -13,7 +14,9 @@ from torch.testing import assert_close
 
 import torchpfgpf as pf
 from torchpfgpf.training import FilterModule, SequenceData
+from torchpfgpf.training.horizon import forecast_likelihood
 from torchpfgpf.training.segments import Beliefs
+from torchpfgpf.training.windows import Window
 
 STILL = partial(torch.optim.SGD, lr=0.0)
 
@@ -73,8 +76,9 @@ def test_kept_beliefs_follow_the_weights():
 
 @pytest.mark.parametrize("name", ["ekf", "ukf", "pfgpf"])
 @pytest.mark.parametrize(("segment", "window"), [(None, None), (None, 4), (5, None), (5, 2)])
-def test_the_horizon_scores_forecasts(name, segment, window):
+def test_the_horizon_scores_forecasts(name, segment, window, monkeypatch):
     """With a horizon of 2, every step is an origin."""
+    monkeypatch.setattr("torchpfgpf.training.horizon._PATHS", 20_000)
     z = observations(12, 2)
     z[0, 6] = torch.nan
     terms, lengths = [], [12, 9]
@@ -90,7 +94,7 @@ def test_the_horizon_scores_forecasts(name, segment, window):
     fitter = trainer(max_epochs=1)
     fitter.fit(module, SequenceData(z, None, lengths, segment=segment, **ALL))
     logged = fitter.callback_metrics["train/forecast_log_likelihood"]
-    assert logged.item() == pytest.approx(np.nanmean(terms), rel=1e-6)
+    assert logged.item() == pytest.approx(np.nanmean(terms), abs=0.005)
 
 
 @every_filter
@@ -108,14 +112,45 @@ def test_every_filter_trains_over_a_horizon(name):
 def test_a_horizon_finds_the_slow_mode_that_one_step_misses():
     """A first-order model with exact readings, of a slow state behind noisy ones."""
     z = gaussian_model(f=0.97, q=0.06, r=1.0).simulate(2000, generator=seed())[1]
-    found = {}
-    for horizon in (None, 10):
-        decay = nn.Parameter(torch.tensor(0.7))
-        model = gaussian_model(f=decay, q=pf.LearnableCovariance(1.0), r=1e-4)
-        module = FilterModule(pf.PFGPF(model), horizon=horizon, lr=0.02, seed=0)
-        trainer(max_epochs=30).fit(module, SequenceData(z, segment=5, batch_size=400, **ALL))
-        found[horizon] = decay.item()
-    assert found[None] < 0.6 and found[10] > found[None] + 0.05
+    decay, y = nn.Parameter(torch.tensor(0.7)), z.flatten().numpy()
+    model = gaussian_model(f=decay, q=pf.LearnableCovariance(1.0), r=1e-4)
+    module = FilterModule(pf.PFGPF(model), horizon=10, lr=0.05, seed=0)
+    trainer(max_epochs=80).fit(module, SequenceData(z, segment=5, batch_size=400, **ALL))
+
+    def cost(a, q, k):
+        return -norm.logpdf(
+            y[k:], a**k * y[:-k], (q * (1 - a ** (2 * k)) / (1 - a**2)) ** 0.5
+        ).mean()
+
+    one_step, both = (
+        minimize(
+            lambda p, n=n: cost(*p, 1) + np.mean([cost(*p, k + 1) for k in range(n)]), [0.5, 1]
+        ).x[0]
+        for n in (1, 10)
+    )
+    assert both > one_step + 0.04 and decay.item() == pytest.approx(both, abs=0.015)
+
+
+def test_a_few_paths_leave_the_noise_unbiased():
+    """The readings are precise, so that no path comes near one."""
+    z = gaussian_model(f=0.8, q=1.0, r=1e-4).simulate(1500, generator=seed())[1]
+    model = gaussian_model(f=0.8, q=pf.LearnableCovariance(3.0), r=1e-4)
+    module = FilterModule(pf.EKF(model), horizon=4, lr=0.1, seed=0)
+    trainer(max_epochs=50).fit(module, SequenceData(z, segment=4, batch_size=400, **ALL))
+    assert model.transition.cov.learned().item() == pytest.approx(1.0, abs=0.1)
+
+
+def test_paths_of_whole_numbers_have_a_gradient(monkeypatch):
+    """x ~ Poisson(rate) whatever came before, and z ~ N(x, 1): the forecast has known moments."""
+    monkeypatch.setattr("torchpfgpf.training.horizon._PATHS", 20_000)
+    rate, z = nn.Parameter(torch.tensor(20.0)), torch.tensor([[[20.0], [30.0]]])
+    model = gaussian_model(20.0, 1.0)
+    model.transition = pf.Transition(lambda x: torch.distributions.Poisson(rate + 0 * x))
+    filt = pf.BootstrapFilter(model)
+    window = Window.of({"z": z}, model)
+    found = forecast_likelihood(filt, window, filt(z, generator=seed()), 1, seed())[0]
+    exact = torch.distributions.Normal(rate, (rate + 1).sqrt()).log_prob(z[0, 1, 0])
+    assert_close(*(torch.autograd.grad(v, rate) for v in (found, exact)), rtol=0.05, atol=0)
 
 
 def test_what_autograd_holds_does_not_grow_with_the_recording():

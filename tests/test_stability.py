@@ -72,7 +72,21 @@ def test_stored_weights_fit_their_models():
     stored = torch.load(STORED / "weights.pt", weights_only=True)
     for name, filt in stored_filters().items():
         filt.load_state_dict(stored[name])
-        torch.testing.assert_close(filt.state_dict(), stored[name])
+        loaded = {key: value for key, value in filt.state_dict().items() if key in stored[name]}
+        torch.testing.assert_close(loaded, stored[name])
+
+
+def test_an_earlier_network_keeps_its_function():
+    """Far beyond where a new one reads logarithms; and after it has been stored again."""
+    old = torch.load(STORED / "weights.pt", weights_only=True)["lorenz96"]
+    weights = {k.split("fn.")[-1]: v + 0.1 for k, v in old.items() if ".network." in k}
+    first, second = (pf.NeuralFunction(4, base=torch.sin, hidden_sizes=[2]) for _ in range(2))
+    first.load_state_dict(weights)
+    second.load_state_dict(first.state_dict())
+    x = 100 * torch.randn(5, 4)
+    assert torch.equal(second(x), x.sin() + first.network(x))
+    del first._buffers["reach"], first._buffers["gain"]
+    assert torch.equal(pickle.loads(pickle.dumps(first))(x), x.sin() + first.network(x))
 
 
 @pytest.mark.parametrize("name", ["PFGPF", "PFGSPF", "PFPF"])

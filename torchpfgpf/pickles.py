@@ -12,6 +12,9 @@ from typing import Any
 
 State = dict[str, Any]
 
+# The buffers with which a `NeuralFunction` from before them is the same function as it was.
+EARLIER_NETWORK = {"reach": 2.0**40, "gain": 1.0}
+
 # For each old module, those that now hold its classes.
 _MOVED = {
     "fields.atlas": ["localisation.neighbour_cache"],
@@ -97,3 +100,10 @@ def covariance(state: State) -> State:
 
 def acoustic(state: State) -> State:
     return {"exchangeable": len(state["_modules"]["starts"].value)} | state
+
+
+def neural_function(state: State) -> State:
+    weight = state["_modules"]["network"][0].weight
+    for name, value in EARLIER_NETWORK.items():
+        state["_buffers"].setdefault(name, weight.new_full((), value))
+    return state

@@ -59,6 +59,21 @@ def drawn_ahead(
     return torch.stack(found[1:], 1)
 
 
+def path_scores(
+    model: StateSpaceModel, start: Tensor, paths: Tensor, inputs: Tensor | None
+) -> Tensor:
+    """Zeros [B, T, S], as log-weights that carry the gradient which the ``paths`` lack if their
+    transition cannot be reparameterised."""
+    if paths.requires_grad or not torch.is_grad_enabled():
+        return torch.zeros_like(paths[..., 0])
+    before = torch.cat([model._clipped(start).unsqueeze(1), paths[:, :-1]], 1).flatten(0, 1)
+    law = model.transition(before, None if inputs is None else inputs.flatten(0, 1), None)
+    found = law.score(paths.flatten(0, 1))
+    return (
+        torch.zeros_like(paths[..., 0]) if found is None else found.view(paths.shape[:3]).cumsum(1)
+    )
+
+
 def as_belief(paths: Tensor) -> Particles:
     """Of each step, from the ``paths`` [B, T, S, D]."""
     return Particles(torch.full_like(paths[..., 0], 1 / paths.shape[2]), paths, None)

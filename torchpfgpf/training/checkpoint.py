@@ -12,6 +12,8 @@ from ..backend.internals import tree_leaves, tree_map_only
 from ..files import PathLike, check_version, load_tensors
 from ..filters.base import Filter
 from ..models.arrays import Array
+from ..models.neural import NeuralFunction
+from ..pickles import EARLIER_NETWORK
 
 FORMAT_VERSION = 2
 SECTION = "torchpfgpf"
@@ -27,11 +29,14 @@ def own_section(checkpoint: dict[str, Any]) -> dict[str, Any]:
 
 def added_arrays(module: nn.Module) -> dict[str, Tensor]:
     """What weights from before these arrays existed imply that they are."""
-    return {
-        f"{name}.value": torch.full_like(part.value, part.if_absent)
-        for name, part in module.named_modules()
-        if isinstance(part, Array) and part.if_absent is not None
-    }
+    added = {}
+    for name, part in module.named_modules():
+        if isinstance(part, Array) and part.if_absent is not None:
+            added[f"{name}.value"] = torch.full_like(part.value, part.if_absent)
+        elif isinstance(part, NeuralFunction):
+            earlier = EARLIER_NETWORK.items()
+            added |= {f"{name}.{key}": torch.full_like(part.gain, value) for key, value in earlier}
+    return added
 
 
 def make_room(checkpoint: dict[str, Any], module: nn.Module, trained: list[nn.Parameter]) -> None:

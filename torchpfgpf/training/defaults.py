@@ -18,17 +18,25 @@ def adam(parameters: Any) -> Optimizer:
     return torch.optim.Adam(parameters, lr=0.01, decoupled_weight_decay=True)
 
 
-def fading(trainer: Trainer, optimizer: Optimizer) -> LambdaLR:
-    """Half a cosine over the fit: over its steps, epochs or time, whichever run out first."""
+def progress(trainer: Trainer, step: int) -> float:
+    """The share of the fit that is done: of its steps, epochs or time, whichever run out first."""
     timers = [c for c in trainer.callbacks if isinstance(c, Timer) and c.time_remaining()]  # type: ignore[attr-defined]
+    done = [0.0, step / trainer.max_steps if trainer.max_steps > 0 else 0.0]
+    if step and (trainer.max_epochs or 0) > 0:
+        within = trainer.fit_loop.epoch_loop.batch_progress.current.ready
+        epochs = trainer.current_epoch + within / trainer.num_training_batches
+        done.append(epochs / (trainer.max_epochs or 1))
+    done += [t.time_elapsed() / (t.time_elapsed() + (t.time_remaining() or 0)) for t in timers]
+    return min(max(done), 1)
 
-    def share(step: int) -> float:
-        done = [0.0, step / trainer.max_steps if trainer.max_steps > 0 else 0.0]
-        if step and (trainer.max_epochs or 0) > 0:
-            within = trainer.fit_loop.epoch_loop.batch_progress.current.ready
-            epochs = trainer.current_epoch + within / trainer.num_training_batches
-            done.append(epochs / (trainer.max_epochs or 1))
-        done += [t.time_elapsed() / (t.time_elapsed() + (t.time_remaining() or 0)) for t in timers]
-        return (1 + math.cos(math.pi * min(max(done), 1))) / 2
 
-    return LambdaLR(optimizer, share)
+def fading(trainer: Trainer, optimizer: Optimizer) -> LambdaLR:
+    """Half a cosine over the fit."""
+    return LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * progress(trainer, step))) / 2)
+
+
+def reached(trainer: Trainer, horizon: int) -> int:
+    """How far forecasts go by now. Those of an untrained model soon lose the track, and their
+    gradient explodes. So they gain a step in every two updates, or faster in a short fit."""
+    step = trainer.global_step
+    return min(horizon, max(2 + step // 2, math.ceil(2 * progress(trainer, step) * horizon)))

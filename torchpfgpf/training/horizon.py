@@ -7,14 +7,17 @@ many steps ahead has to get the dynamics right.
 import torch
 from torch import Generator, Tensor
 
+from ..backend.precision import precise_backward
 from ..filters.base import Filter
-from ..filters.kalman import EKF, UKF
-from ..filters.pfgpf import PFGPF
+from ..forecasts.paths import drawn_ahead, path_scores
+from ..loop.arguments import running
+from ..loop.missing_inputs import filled
 from ..loop.results import FilterResult
-from ..models.prior import Gaussian
-from ..models.state_space import StateSpaceModel
-from ..models.structure import with_layouts
-from ..models.transition import GaussianTransition
+from ..numerics.linalg import psd_factor
+from ..numerics.noise import LOG_2PI
+from ..numerics.sampling import normal
+from ..step.likelihood import Likelihood
+from ..step.parts import Sensors
 from .windows import Window
 
 # Each observation is forecast about so many times. Forecasts from neighbouring steps are much
@@ -22,13 +25,16 @@ from .windows import Window
 _OVERLAP = 2
 # So are neighbouring steps of one forecast, and about so many of them are scored.
 _SCORED = 12
+# A forecast draws so many paths. With fewer than 6, the inverse of their variance has no variance.
+_PATHS = 8
 
 
+@precise_backward
 def forecast_likelihood(
     filter: Filter, window: Window, result: FilterResult, horizon: int, generator: Generator
 ) -> tuple[Tensor, Tensor]:
-    """The sum of ``log p(z[t + k] | z[:t + 1])`` over evenly spaced steps t of the filter's
-    ``result``, and k up to the ``horizon``; and the count of its terms."""
+    """The sum of each reading's ``log p(z[t + k] | z[:t + 1])``, over evenly spaced steps t of the
+    filter's ``result`` and k up to the ``horizon``; and the count of the steps in it."""
     assert result.cov is not None
     device, steps = window.z.device, window.z.shape[1]
     stride = min(-(-horizon // _OVERLAP), window.size)
@@ -47,35 +53,36 @@ def forecast_likelihood(
     if not seen.any():
         return result.mean.new_zeros(()), rows.new_zeros(())
 
-    done = (result.state.num_steps - window.lengths)[rows] + origins + 1
-    start = filter._state_of(result.mean[rows, origins], result.cov[rows, origins], done, generator)
-    # A forecast stops at the end of its data, so that it cannot fail where nothing is scored.
-    lengths = (seen * (times - origins.unsqueeze(-1))).amax(-1).clamp(min=1)
-    blank = with_layouts(window.layouts, torch.full_like(z, torch.nan), inputs)
-    ahead = filter(*blank, lengths, generator, state=start)
-
-    judge, done = _judge(filter), (done.unsqueeze(-1) + times - times[:, :1])[seen]
-    belief = judge._state_of(ahead.mean[seen], ahead.cov[seen], done, generator)
-    inputs = (
-        None if inputs is None or not judge.model._reads_inputs() else inputs[seen].unsqueeze(1)
-    )
-    given = with_layouts(window.layouts, z[seen].unsqueeze(1), inputs)
-    found = judge(*given, None, generator, state=belief, keep_cov=False)
-    return found.log_likelihood.sum(), seen.sum()
-
-
-def _judge(filter: Filter) -> Filter:
-    """A filter whose step only observes, so that all the forecasts are scored as one batch."""
-    model = filter.model
-    with torch.device(model.device):
-        still = StateSpaceModel(
-            Gaussian(model.template.new_zeros(model.state_size), 1.0),
-            GaussianTransition(1.0, 0.0),
-            model.observation,
-            autocast=model.autocast,
+    model, length = filter.model, int(seen.any(0).nonzero().max()) + 1
+    seen, z = seen[:, :length], z[seen].unsqueeze(1)
+    inputs = None if inputs is None else filled(inputs[:, :length])
+    with running(window.sequences(), generator):
+        mean, factor = result.mean[rows, origins], psd_factor(result.cov[rows, origins])
+        draws = normal((len(mean), _PATHS, mean.shape[1]), mean, generator)
+        start = torch.baddbmm(mean.unsqueeze(1), draws, factor.mT)
+        paths = drawn_ahead(model, start, inputs, length, True, generator)
+        scores = path_scores(model, start, paths, inputs)[seen]
+        sensors = Sensors(model.observation, x := paths[seen], z, is_dense=False)
+        readings = Likelihood(
+            sensors, z.nan_to_num(), ~z.isnan(), None if inputs is None else inputs[seen]
         )
-    still._declared = model._support
-    if isinstance(filter, EKF | UKF):
-        return UKF(still) if isinstance(filter, UKF) else EKF(still)
-    is_bounded = isinstance(filter, PFGPF) and filter.bounded_cost
-    return PFGPF(still, max(filter.num_particles, 2), bounded_cost=is_bounded)
+        return _log_densities(readings, x, scores.log_softmax(1).unsqueeze(-1)).sum(), seen.sum()
+
+
+def _log_densities(readings: Likelihood, x: Tensor, log_weights: Tensor) -> Tensor:
+    """Of each reading by itself [R, M], under the states ``x`` [R, S, D] that forecast it.
+
+    A few paths would miss a precise reading. So a Gaussian one is scored by the forecast's mean and
+    variance, as by Dawid and Sebastiani (1999). The paths' variance is scaled to make its inverse
+    unbiased, so that the true one has the best expected score.
+    """
+    law, count = readings.law(x), x.shape[1]
+    if not law.is_gaussian or (moments := law.guide()) is None:
+        return (readings.terms(x) + log_weights).logsumexp(1)
+    assert readings.present is not None
+    errors, weights = readings.residual(moments[0]), log_weights.exp()
+    centre = (weights * errors).sum(1, keepdim=True)
+    between = (errors - centre).square() * (count / (count - 3))
+    variances = (weights * (between + moments[1].variances())).sum(1, keepdim=True)
+    terms = centre.square() / variances + variances.log() + LOG_2PI
+    return -0.5 * (terms * readings.present)[:, 0]

@@ -18,6 +18,7 @@ from ..models.values import positive_int
 from ..sysid.neural_system import NeuralSystem
 from . import checkpoint as stored
 from .defaults import adam as _adam  # A config that --print_config wrote may name it here.
+from .defaults import reached
 from .loader import Cursor, Wrapper
 from .objective import Loss, WindowScore, each_kind_once, require_listed_for, scored
 from .seeds import mixed
@@ -40,7 +41,8 @@ class FilterModule(Skipping):
         filter: any filter.
         loss: ``"likelihood"`` needs observations alone; ``"mse"`` needs true states.
         horizon: also score forecasts up to so many steps ahead, for a model that is to simulate.
-            Their mean is logged as ``forecast_log_likelihood``, and is half of the loss.
+            They are paths drawn from the filter's beliefs, and grow to that length as training
+            starts. Their score is logged as ``forecast_log_likelihood``, and is half of the loss.
         learn: which weights the optimiser gets.
         window: truncate back-propagation to this many steps. Each window is one of Lightning's
             steps, and the belief carries on into the next.
@@ -54,6 +56,7 @@ class FilterModule(Skipping):
     """
 
     _guard: StartGuard | None = None
+    _reached: int | None = None  # The horizon of this update.
     _has_checked = False  # Whether this fit has made sure of its gradient.
 
     def __init__(
@@ -116,9 +119,12 @@ class FilterModule(Skipping):
     def _generator(self, *purpose: int) -> Generator:
         return Generator(self.device).manual_seed(mixed(self.seed, self.global_rank, *purpose))
 
-    def _score(self, window: Window, state: Any, generator: Generator) -> WindowScore:
+    def _score(
+        self, window: Window, starts: Starts, generator: Generator, horizon: int | None
+    ) -> WindowScore:
+        state = starts.state(self.filter, generator)
         with each_kind_once(self.filter, self._warned):  # A model in training is often wrong.
-            return scored(self.filter, self.loss, self.horizon, window, state, generator)
+            return scored(self.filter, self.loss, horizon, window, state, generator)
 
     def _log(self, stage: str, totals: Totals) -> None:
         for name, (total, count) in totals.items():
@@ -168,7 +174,7 @@ class FilterModule(Skipping):
         loss, score = 0 * anchor, None
         if not self._starts.is_lost:
             try:
-                score = self._score(window, self._starts.state(self.filter, generator), generator)
+                score = self._score(window, self._starts, generator, self._reached)
                 loss = score.loss + 0 * score.loss.detach() * anchor
             except FilterError as error:
                 loss, self._cause = torch.nan * self._anchor(rows=1), str(error)
@@ -198,7 +204,7 @@ class FilterModule(Skipping):
         weights = {name: p for name, p in trained(self.filter.model).items() if p in held}
 
         def evaluate() -> Point:
-            found = scored(self.filter, self.loss, self.horizon, window, None, self._generator(2))
+            found = scored(self.filter, self.loss, self._reached, window, None, self._generator(2))
             return with_gradient(found.loss, weights)
 
         with warnings.catch_warnings(action="ignore", category=FilterWarning):
@@ -213,6 +219,7 @@ class FilterModule(Skipping):
 
     def _begin(self, batch: dict[str, Any]) -> None:
         self._windows_seen += 1
+        self._reached = self.horizon and reached(self.trainer, self.horizon)
         self._place, cursor = batch.get("place", Place()), self._cursor
         ends_epoch, ends_pass = self.trainer.is_last_batch, self._place.ends_pass
         if ends_pass or (ends_pass is None and ends_epoch):
@@ -229,7 +236,7 @@ class FilterModule(Skipping):
         loaders = loaders if isinstance(loaders, CombinedLoader) else CombinedLoader(loaders)
         starts.begin(self, batch, loaders.flattened[number], number)
         try:
-            score = self._score(window, starts.state(self.filter, generator), generator)
+            score = self._score(window, starts, generator, self.horizon)
         except FilterError as error:
             if not self._is_fitting():
                 raise
