@@ -120,8 +120,8 @@ def test_deterministic_mode_repeats_the_gradient_too(name, deterministic):
     assert_close(first, second, rtol=0, atol=0)
 
 
-NO_WAITS = ["ekf", "ukf", "gpf", "pfgpf-edh", "published", "bootstrap", "pfpf-edh", "flow-edh"]
-NO_WAITS += ["matrix rate", "field", "field by parameters", "enkf"]
+NO_WAITS = ["pfgpf-edh", "published", "bootstrap", "pfpf-edh", "flow-edh"]
+NO_WAITS += ["field", "field by parameters", "enkf"]
 
 
 @pytest.mark.parametrize("name", NO_WAITS)

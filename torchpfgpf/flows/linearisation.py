@@ -27,8 +27,8 @@ def statistical_linearisation(
     points = sigma_points(predictive.size(), predictive.mean)
     law = likelihood.law(x := predictive.states(points.points))
     if (guide := law.guide()) is None:
-        flow, holds = AffineMap.identity(predictive), torch.zeros_like(x[:, 0, 0], dtype=torch.bool)
-        return flow.widened() if widens and not law.is_additive else flow, holds
+        flow, never = AffineMap.identity(predictive), torch.zeros_like(x[:, 0, 0], dtype=torch.bool)
+        return flow.widened() if widens and not law.is_additive else flow, never
     inside = None
     if guide[0].requires_grad or guide[1].cov.requires_grad:
         # A line that left h's domain will not be taken, but its NaN would reach the gradient.
@@ -47,8 +47,10 @@ def statistical_linearisation(
     found = closed_form_flow(slope, y, True, control)
     assert found.inverse is not None
     flow = AffineMap(found.mean, found.root, found.inverse, found.log_shrink)
-    holds, near = inside, tuning.gaussian.fold**2
-    if not control.skips(squares, near):  # So near a line, h hides nothing.
+    holds: Tensor | None = inside
+    if not control.skips(
+        squares, near := tuning.gaussian.fold**2
+    ):  # So near a line, h hides nothing.
         holds = (squares.amax((1, 2)) <= near) | _is_monotone(residuals)
         holds = holds if inside is None else holds & inside
     flow = flow if holds is None else flow.where(holds, control, predictive)

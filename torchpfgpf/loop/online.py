@@ -87,9 +87,9 @@ def _closed(
 ) -> dict[str, Any]:
     """The tensors of the new state."""
     (total, steps, taken), particles = given, setup.filter.num_particles
-    term, ess, count = update.log_likelihood, update.ess, row.z.shape[-1]
-    if not row.complete:
-        count = row.present.sum((1, 2))
+    term, ess = update.log_likelihood, update.ess
+    count = row.z.shape[-1] if row.complete else row.present.sum((1, 2))
+    if isinstance(count, Tensor):
         term = torch.where(count > 0, term, 0.0)
     ess = torch.full_like(term, particles) if ess is None else ess.detach().clamp(max=particles)
     diagnostics.assume_no_alarm(control, ess, particles, update.nis, update.negentropy, count)
