@@ -33,10 +33,3 @@ def progress(trainer: Trainer, step: int) -> float:
 def fading(trainer: Trainer, optimizer: Optimizer) -> LambdaLR:
     """Half a cosine over the fit."""
     return LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * progress(trainer, step))) / 2)
-
-
-def reached(trainer: Trainer, horizon: int) -> int:
-    """How far forecasts go by now. Those of an untrained model soon lose the track, and their
-    gradient explodes. So they gain a step in every two updates, or faster in a short fit."""
-    step = trainer.global_step
-    return min(horizon, max(2 + step // 2, math.ceil(2 * progress(trainer, step) * horizon)))

@@ -1,6 +1,7 @@
 """A LightningModule around any filter."""
 
 import warnings
+from dataclasses import asdict
 from typing import Any, Literal
 
 import torch
@@ -17,8 +18,9 @@ from ..models.state_space import HALF_PRECISION
 from ..models.values import positive_int
 from ..sysid.neural_system import NeuralSystem
 from . import checkpoint as stored
+from .curriculum import Curriculum
 from .defaults import adam as _adam  # A config that --print_config wrote may name it here.
-from .defaults import reached
+from .defaults import progress
 from .loader import Cursor, Wrapper
 from .objective import Loss, WindowScore, each_kind_once, require_listed_for, scored
 from .seeds import mixed
@@ -42,7 +44,8 @@ class FilterModule(Skipping):
         loss: ``"likelihood"`` needs observations alone; ``"mse"`` needs true states.
         horizon: also score forecasts up to so many steps ahead, for a model that is to simulate.
             They are paths drawn from the filter's beliefs, and grow to that length as training
-            starts. Their score is logged as ``forecast_log_likelihood``, and is half of the loss.
+            starts, or after a gradient has exploded. Their score is logged as
+            ``forecast_log_likelihood``, and is half of the loss.
         learn: which weights the optimiser gets.
         window: truncate back-propagation to this many steps. Each window is one of Lightning's
             steps, and the belief carries on into the next.
@@ -103,7 +106,7 @@ class FilterModule(Skipping):
         self.scheduler_interval, self.max_grad_norm = scheduler_interval, max_grad_norm
         self.seed = torch.initial_seed() if seed is None else positive_int(seed, "seed", 0)
         self.skipped_batches = self._windows_seen = 0
-        self._cursor, self._starts = Cursor(), Starts()
+        self._cursor, self._starts, self._curriculum = Cursor(), Starts(), Curriculum()
         self._warned = set()
         self._place, self._is_new = Place(), False
 
@@ -114,6 +117,7 @@ class FilterModule(Skipping):
         if (precision := self.trainer.precision) in ("16-true", "bf16-true"):
             raise ValueError(f"a filter cannot run with precision={precision!r}. {HALF_PRECISION}")
         self._starts, self._cursor.step, self._has_checked = Starts(), 0, False
+        self._curriculum = Curriculum()
         self.trainer.strategy.process_dataloader = Wrapper(self.trainer)  # type: ignore[method-assign, assignment]
 
     def _generator(self, *purpose: int) -> Generator:
@@ -186,6 +190,10 @@ class FilterModule(Skipping):
         is_probed = any(hasattr(c, "early_stop_threshold") for c in self.trainer.callbacks)  # type: ignore[attr-defined]
         return loss + _POSITIVE * window.z.shape[-1] if is_probed else loss
 
+    def _note_gradient(self, norm: float) -> None:
+        if self._reached is not None:
+            self._curriculum.note(norm, self._reached)
+
     def _anchor(self, rows: int = 0) -> Tensor:
         """A sum in which every weight takes part, as DDP requires. A NaN factor then reaches all
         ranks. A sparse embedding gives only so many ``rows``, so that its gradient stays sparse."""
@@ -219,7 +227,9 @@ class FilterModule(Skipping):
 
     def _begin(self, batch: dict[str, Any]) -> None:
         self._windows_seen += 1
-        self._reached = self.horizon and reached(self.trainer, self.horizon)
+        if self.horizon is not None:
+            done = progress(self.trainer, updates := self.trainer.global_step)
+            self._reached = self._curriculum.reached(self.horizon, updates, done)
         self._place, cursor = batch.get("place", Place()), self._cursor
         ends_epoch, ends_pass = self.trainer.is_last_batch, self._place.ends_pass
         if ends_pass or (ends_pass is None and ends_epoch):
@@ -280,6 +290,7 @@ class FilterModule(Skipping):
             windows_seen=self._windows_seen,
             cursor=[self._cursor.epoch, self._cursor.step],
             makers={name: stored.described(make) for name, make in self._makers().items()},
+            curriculum=asdict(self._curriculum),
             **self._starts.saved(),
         )
         checkpoint |= {
@@ -292,6 +303,7 @@ class FilterModule(Skipping):
         stored.make_room(checkpoint, self, self._trained())
         self.seed, self.skipped_batches = section["seed"], section["skipped_batches"]
         self._windows_seen = section["windows_seen"]
+        self._curriculum = Curriculum(**section.get("curriculum", {}))
         self._cursor.epoch, self._cursor.step = section["cursor"] or (checkpoint.get("epoch", 0), 0)
         self._cursor.goes_on, self._is_skipping = True, False
         # The beliefs lag behind the weights. Only a resumed fit needs them as they were.

@@ -1,5 +1,6 @@
 """Keeping a batch whose loss or gradient is not finite away from the weights."""
 
+import math
 import warnings
 from typing import Any
 
@@ -43,10 +44,13 @@ class Skipping(Optimising):
         self._cause = ""
         self._count_skipped(f"from step {self._place.first} on", cause)
 
-    def _is_finite(self) -> bool:
+    def _note_gradient(self, norm: float) -> None:
+        """Of each update, be it taken or skipped."""
+
+    def _norm(self) -> float:
         gradients = [weight.grad for weight in self._trained() if weight.grad is not None]
         gradients = [v.coalesce().values() if v.is_sparse else v for v in gradients]
-        return bool(torch.nn.utils.get_total_norm(gradients).isfinite())
+        return float(torch.nn.utils.get_total_norm(gradients))
 
     def _scaler(self) -> Any:
         return getattr(self.trainer.precision_plugin, "scaler", None)
@@ -66,7 +70,7 @@ class Skipping(Optimising):
         before = [torch.zeros_like(p) if p.grad is None else p.grad.clone() for p in weights]
         super().backward(loss, *args, **kwargs)
         # A scaler has to see what its own scale made overflow.
-        is_good = self._is_finite() if self._scaler() is None else bool(self._loss.isfinite())
+        is_good = math.isfinite(self._norm() if self._scaler() is None else self._loss)
         if not strategy.reduce_boolean_decision(is_good):
             self._skip()
             for weight, saved in zip(weights, before, strict=True):
@@ -89,8 +93,11 @@ class Skipping(Optimising):
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         """The gradients are now summed over the ranks, and no longer scaled."""
         is_useful, self._has_gradient = self._has_gradient or not self._is_skipping, False
-        if not (is_finite := self._is_finite()) and not self._has_overflowed():
-            self._skip()
+        is_finite = math.isfinite(norm := self._norm())
+        if is_finite or not self._has_overflowed():
+            self._note_gradient(norm)
+            if not is_finite:
+                self._skip()
         if is_useful and is_finite:
             self._has_stepped = True
         elif self._scaler() is None:
