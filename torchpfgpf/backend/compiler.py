@@ -12,8 +12,6 @@ _OPTIONS: dict[str, Any] = {
     "fallback_random": True,
     # An unrolled factorisation is hundreds of small operations that belong in one kernel.
     "max_fusion_size": 512,
-    # A header is worth precompiling only for many kernels, and a small step is one.
-    "cpp_cache_precompile_headers": False,
     "aot_inductor.enable_line_tables": False,  # Nobody debugs the C++.
     # The guards have checked the sizes already, and nothing here has a pattern to replace.
     "size_asserts": False,
