@@ -36,17 +36,16 @@ def trained(
     net: Markov,
     method: str,
     batch: Callable[[], Tensor],
-    seconds: float | None = None,
-    updates: int | None = None,
+    seconds: float,
     particles: int = 32,
     rate: float = 0.015,
 ) -> int:
-    """Train for so many ``seconds`` or ``updates``, and return how many updates there were."""
+    """Train for so many ``seconds``, and return how many updates there were."""
     proposal = pf.EncoderProposal(net.size, net.readings) if method == "encoder" else None
     filt = Fivo(net) if method == "FIVO" else bounded(net.model(), particles, proposal=proposal)
     weights = list(nn.ModuleList([net, filt]).parameters())
     optimizer, start, count = torch.optim.Adam(weights), time.process_time(), 0
-    while (done := count / updates if updates else (time.process_time() - start) / seconds) < 1:
+    while (done := (time.process_time() - start) / seconds) < 1:
         z = batch()
         total = filt(z) if method == "FIVO" else filt(z, keep_cov=False).log_likelihood
         optimizer.zero_grad()
@@ -104,22 +103,24 @@ def _compare(
     print("; ".join(f"{name} {statistics.mean(values):.3f}" for name, values in found.items()))
 
 
-def _on_chorales(args: Namespace, methods: tuple[str, ...], **budget: float) -> None:
+def _on_chorales(
+    args: Namespace, methods: tuple[str, ...], kind: type[Markov] = Markov, **budget: float
+) -> None:
     if args.data is None:
         print("skipped: pass --data")
         return
     seeds(args)
-    _compare(args, partial(Markov, 16, 88), deep_models.chorales(args.data), methods, **budget)
+    _compare(args, partial(kind, 16, 88), deep_models.chorales(args.data), methods, **budget)
 
 
 def chorales(args: Namespace) -> None:
-    """Bach's chorales, trained for 100 s: the test's log-likelihood a step"""
-    _on_chorales(args, METHODS, seconds=100)
+    """Bach's chorales, trained for 60 s: the test's log-likelihood a step"""
+    _on_chorales(args, METHODS[:2], seconds=60)
 
 
-def updates(args: Namespace) -> None:
-    """the same after 600 updates"""
-    _on_chorales(args, METHODS[:2], updates=600)
+def gated(args: Namespace) -> None:
+    """the same with a gated transition"""
+    _on_chorales(args, METHODS[:2], deep_models.Gated, seconds=60)
 
 
 def longest(args: Namespace) -> None:
@@ -268,4 +269,4 @@ def counts(args: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, chorales, updates, longest, pendulum, spikes, recurrent, wide, pixels, counts)
+    main(__doc__, chorales, gated, longest, pendulum, spikes, recurrent, wide, pixels, counts)

@@ -1,4 +1,4 @@
-"""Test and time the package on a CUDA device. The default parts take under 8 minutes.
+"""Test and time the package on a CUDA device. The default parts take under 13 minutes.
 
 Each part is a process of its own with a time limit, so a crash or a hang costs only that part. The
 report is saved after every line. `--device cpu` rehearses it all at small sizes.
@@ -39,6 +39,10 @@ def steps(name: str, about: str, seconds: float) -> Part:
     return Part(about, words, seconds, True)
 
 
+def graphs(name: str, about: str, seconds: float) -> Part:
+    return Part(about, ["benchmarks/gpu_graphs.py", name, "--device={device}"], seconds, True)
+
+
 def benchmark(about: str, *words: str) -> Part:
     return Part(about, [*words, "--device={device}"], None, True)
 
@@ -54,10 +58,16 @@ PARTS = {
     "repeats": tests("seeds, deterministic mode, and waits", "repeats or waits", OWN),
     "fused": tests("fused=True against eager steps", "fused", OWN),
     "fits": tests("Lightning in three precisions, and checkpoints", "lightning", OWN),
+    "operators": Part(
+        "a step's operators and reads", ["benchmarks/operators.py", "--device={device}"], 60
+    ),
     "pendulum": steps("pendulum", "a step of a small model", 45),
     "acoustic": steps("acoustic", "a step of the paper's acoustic model", 100),
     "deep": steps("deep", "a step of a deep Markov model's update, forward and backward", 55),
     "field": steps("field", "a step of Lorenz-96 with Student's t readings", 105),
+    "replay": graphs("online", "an online step, fused and replayed as a CUDA graph", 90),
+    "capture": graphs("captured", "an online step in the caller's own CUDA graph", 30),
+    "spikes": graphs("update", "a deep update, fused and replayed, beside a VAE's", 180),
     "small": benchmark("the small models", "benchmarks/small.py", "eager", "fused", "backward"),
     "ratios": benchmark("the acoustic model, fused too", "benchmarks/speed.py", "ratios"),
     "scaling": benchmark("ten times the work", "benchmarks/speed.py", "scaling", "dimensions"),

@@ -7,6 +7,7 @@ import runpy
 import statistics
 import time
 from argparse import Namespace
+from copy import deepcopy
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -33,13 +34,16 @@ def _medians(rows: list[dict[str, float]]) -> None:
 
 class Shooting(nn.Module):
     """Plain multiple shooting: an encoder of 3 frames, residual dynamics, and the squared error of
-    stretches that grow to 100 frames."""
+    stretches that grow to 100 frames. The ``valid`` sequences choose among its weights too."""
 
-    def __init__(self, z: Tensor, readout: nn.Module, seconds: float) -> None:
+    def __init__(self, z: Tensor, valid: Tensor, readout: nn.Module, seconds: float) -> None:
         super().__init__()
         self.encoder, self.f, self.h = mlp(3 * z.shape[2], 64, 10), mlp(10, 128, 10), readout
         optimizer, start = torch.optim.Adam(self.parameters()), time.perf_counter()
+        kept, count = [], 0
         while (done := (time.perf_counter() - start) / seconds) < 1:
+            if (count := count + 1) % 100 == 0:
+                kept.append((self.error(valid).item(), deepcopy(self.state_dict())))
             stretches = z.unfold(1, 5 + int(98 * min(1, 2 * done)), 1).mT
             batch = stretches[tuple(torch.randint(size, (16,)) for size in stretches.shape[:2])]
             optimizer.zero_grad()
@@ -47,6 +51,7 @@ class Shooting(nn.Module):
             nn.utils.clip_grad_norm_(self.parameters(), 1.0)
             optimizer.param_groups[0]["lr"] = 0.01 * min(1, 2 * (1 - done))
             optimizer.step()
+        self.load_state_dict(min(kept, key=lambda found: found[0])[1])
 
     def error(self, z: Tensor) -> Tensor:
         x = self.encoder(z[:, :3].flatten(1) / self.h.scale)
@@ -57,10 +62,13 @@ class Shooting(nn.Module):
 def _walking(args: Namespace, seconds: float, with_plain: bool) -> None:
     recipe, rows = example("walking.py"), []
     for number in seeds(args):
-        train, test = recipe.load(_folder(args) / "mocap" / "mocap35.mat")
-        rows.append(recipe.forecast(recipe.trained(train, seconds, number), test)[1])
+        train, valid, test = recipe.load(_folder(args) / "mocap" / "mocap35.mat")
+        chosen, last = (
+            recipe.forecast(v, test)[1] for v in recipe.trained(train, valid, seconds, number)
+        )
+        rows.append(chosen | {f"{name}, at the end": value for name, value in last.items()})
         if with_plain:
-            plain = Shooting(train, recipe.Readout(train.flatten(0, 1)), seconds)
+            plain = Shooting(train, valid, recipe.Readout(train.flatten(0, 1)), seconds)
             rows[-1]["plain shooting"] = plain.error(test).item()
         print(f"\nseed {number}:", *(f"{k} {v:.3g};" for k, v in rows[-1].items()), flush=True)
     _medians(rows)

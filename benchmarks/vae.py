@@ -18,7 +18,7 @@ class SequentialVae(nn.Module):
 
     def forward(self, z: Tensor) -> Tensor:
         """The evidence lower bound [B] of ``z`` [B, T, M]."""
-        path, guesses = [torch.randn(len(z), self.net.size)], []
+        path, guesses = [torch.randn(len(z), self.net.size, device=z.device)], []
         for code in sum(self.reader(z.log1p())[0].chunk(2, -1)).unbind(1):
             mean, log_std = self.head((self.last(path[-1]).tanh() + code) / 3).chunk(2, -1)
             path.append(mean + log_std.exp() * torch.randn_like(mean))

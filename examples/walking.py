@@ -6,11 +6,13 @@ Heinonen and Lähdesmäki (2019).
 """
 
 import argparse
+from copy import deepcopy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import LambdaCallback
 from scipy.io import loadmat
 from torch import Tensor, nn
 
@@ -19,10 +21,10 @@ import torchpfgpf as pf
 STATES, SEEN, HORIZON = 10, 3, 100
 
 
-def load(path: Path) -> tuple[Tensor, Tensor]:
-    """The sequences [B, T, M] to train on, and those to test."""
+def load(path: Path) -> list[Tensor]:
+    """The sequences [B, T, M] to train on, to choose the weights by, and to test."""
     parts = loadmat(path)
-    return torch.tensor(parts["Xtr"]).float(), torch.tensor(parts["Xtest"]).float()
+    return [torch.tensor(parts[name]).float() for name in ("Xtr", "Xval", "Xtest")]
 
 
 class Readout(nn.Module):
@@ -40,7 +42,8 @@ class Readout(nn.Module):
         return self.mean + self.scale * self.line(x)
 
 
-def trained(z: Tensor, seconds: float, seed: int) -> pf.Filter:
+def trained(z: Tensor, valid: Tensor, seconds: float, seed: int) -> tuple[pf.Filter, pf.Filter]:
+    """The filter of the epoch whose paths lay nearest the ``valid`` ones, and that of the last."""
     torch.manual_seed(seed)
     readout = Readout(z.flatten(0, 1))
     model = pf.StateSpaceModel(
@@ -53,10 +56,21 @@ def trained(z: Tensor, seconds: float, seed: int) -> pf.Filter:
     pfgpf = pf.PFGPF(model, 32, bounded_cost=True)
     # Each segment filters as many frames as a forecast will get, and then forecasts.
     data = pf.training.SequenceData(z, fractions=(1, 0, 0), segment=SEEN, batch_size=16, seed=seed)
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
-    trainer = Trainer(accelerator="cpu", max_time={"seconds": seconds}, max_epochs=-1, **quiet)
+    epochs = []
+
+    def keep(*_: object) -> None:
+        epochs.append((forecast(pfgpf, valid)[1]["the paths' own"], deepcopy(pfgpf)))
+
+    trainer = Trainer(
+        accelerator="cpu",
+        max_time={"seconds": seconds},
+        max_epochs=-1,
+        callbacks=[LambdaCallback(on_train_epoch_end=keep)],
+        logger=False,
+        enable_checkpointing=False,
+    )
     trainer.fit(pf.training.FilterModule(pfgpf, horizon=HORIZON), data)
-    return pfgpf
+    return min(epochs, key=lambda epoch: epoch[0])[1], pfgpf
 
 
 @torch.no_grad()
@@ -78,8 +92,8 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=120)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    train, test = load(args.file)
-    found, scores = forecast(trained(train, args.seconds, args.seed), test)
+    train, valid, test = load(args.file)
+    found, scores = forecast(trained(train, valid, args.seconds, args.seed)[0], test)
     print(*(f"{name} {value:.3g}" for name, value in scores.items()), sep=", ")
     (low, high), frames = found.interval(0.95), range(SEEN, test.shape[1])
     figure, axes = plt.subplots(2, 3, sharex=True, figsize=(10, 4), layout="constrained")

@@ -9,8 +9,10 @@ from pathlib import Path
 
 import matplotlib
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 import torch
+from scipy.io import savemat
 from support import gaussian_model, seed
 
 import torchpfgpf as pf
@@ -113,6 +115,23 @@ def test_the_tanks_example(monkeypatch):
     ]
     Path("tanks.csv").write_text("\n".join(["uEst,yEst,uVal,yVal", *rows]))
     assert run_example(monkeypatch, "cascaded_tanks", "tanks.csv", "--seconds", "0.1") > 5000
+
+
+def test_the_walking_example(monkeypatch):
+    angles = torch.arange(110.0).view(1, -1, 1) / 5 + torch.randn(2, 1, 12, generator=seed())
+    savemat("walks.mat", dict.fromkeys(["Xtr", "Xval", "Xtest"], angles.sin().numpy()))
+    assert run_example(monkeypatch, "walking", "walks.mat", "--seconds", "0.5") > 5000
+
+
+def test_the_segway_example(monkeypatch, capsys):
+    """Straight ahead at 1 m/s, with a GPS that is 3 m off."""
+    truth = torch.arange(520.0).outer(torch.tensor([1.0, 0.0]))
+    day = {"ground_truth": truth, "wheel": torch.tensor([1.0, 1, 0, 0]).expand(520, 4)}
+    day["filtered_gps"] = truth + 3 * torch.randn(520, 2, generator=seed())
+    for name in ("val_a", "test_a"):
+        np.savez(name, **day)
+    assert run_example(monkeypatch, "segway", ".", "--updates", "1") > 5000
+    assert float(re.search(r"RMSE (\S+)", capsys.readouterr().out)[1]) < 2
 
 
 def test_an_ellipse_is_the_gaussians_region():

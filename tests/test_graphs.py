@@ -99,7 +99,6 @@ def test_a_capture_branches_just_where_a_step_is_not_ordinary(kind, has_outlier)
     with as_accelerator():
         state = filt(z[:, :9], u[:, :9], generator=seed()).state
         expected = filt.step(state, z[:, 9], u[:, 9], seed())
-        filt(z[:, :9], u[:, :9], generator=seed())
     with as_captured(has_outlier) as flags, Reads() as reads:
         found = filt.step(state, z[:, 9], u[:, 9], seed())
     assert flags == [has_outlier] and not reads.found

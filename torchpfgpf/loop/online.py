@@ -27,9 +27,9 @@ from .stepping import Stepping
 def next_state(call: Call) -> FilterState:
     """After the one step of a ``call``."""
     stepping, filter = call.stepping(call.data), call.filter
-    if call.first or not stepping.is_whole or not filter._fusion.speculates():
+    if call.first or not stepping.is_whole:
         return _in_full(call, stepping)
-    if (speculation := stepping.speculation) is not None:
+    if (speculation := stepping.speculation) is not None and filter._fusion.speculates():
         row = _row(call, stepping, speculation.is_lean and not stepping.compiles)
         belief = standard_belief(call.belief) if stepping.compiles else call.belief
         with compiling() if stepping.compiles else nullcontext():
