@@ -21,7 +21,10 @@ from vae import SequentialVae
 
 import torchpfgpf as pf
 
-METHODS = "FIVO", "default", "encoder"
+RATES = {
+    "FIVO": 0.015,
+    "default": 0.03,
+}  # For each, the better of the two on the validation chorales.
 THREADS = torch.get_num_threads()
 bounded = partial(pf.PFGPF, bounded_cost=True)
 
@@ -37,8 +40,8 @@ def trained(
     method: str,
     batch: Callable[[], Tensor],
     seconds: float,
+    rate: float,
     particles: int = 32,
-    rate: float = 0.015,
 ) -> int:
     """Train for so many ``seconds``, and return how many updates there were."""
     proposal = pf.EncoderProposal(net.size, net.readings) if method == "encoder" else None
@@ -83,16 +86,16 @@ def _compare(
     args: Namespace,
     make: Callable[[], Markov],
     parts: dict[str, list[Tensor]],
-    methods: tuple[str, ...] = METHODS,
+    rates: dict[str, float],
     **budget: float,
 ) -> None:
-    """Train a new network by each method, and take the better of its two scores."""
-    found: dict[str, list[float]] = {method: [] for method in methods}
+    """Train a new network by each method at its rate, and take the better of its two scores."""
+    found: dict[str, list[float]] = {method: [] for method in rates}
     for number in seeds(args):
-        for method in methods:
+        for method, rate in rates.items():
             torch.manual_seed(number)
             net, start = make(), time.process_time()
-            count = trained(net, method, partial(crops, parts["train"]), **budget)
+            count = trained(net, method, partial(crops, parts["train"]), rate=rate, **budget)
             taken, both = time.process_time() - start, scores(net, parts["test"])
             found[method].append(max(both))
             print(
@@ -104,28 +107,28 @@ def _compare(
 
 
 def _on_chorales(
-    args: Namespace, methods: tuple[str, ...], kind: type[Markov] = Markov, **budget: float
+    args: Namespace, rates: dict[str, float], kind: type[Markov] = Markov, **budget: float
 ) -> None:
     if args.data is None:
         print("skipped: pass --data")
         return
     seeds(args)
-    _compare(args, partial(kind, 16, 88), deep_models.chorales(args.data), methods, **budget)
+    _compare(args, partial(kind, 16, 88), deep_models.chorales(args.data), rates, **budget)
 
 
 def chorales(args: Namespace) -> None:
     """Bach's chorales, trained for 60 s: the test's log-likelihood a step"""
-    _on_chorales(args, METHODS[:2], seconds=60)
+    _on_chorales(args, RATES, seconds=60)
 
 
 def gated(args: Namespace) -> None:
     """the same with a gated transition"""
-    _on_chorales(args, METHODS[:2], deep_models.Gated, seconds=60)
+    _on_chorales(args, RATES, deep_models.Gated, seconds=60)
 
 
 def longest(args: Namespace) -> None:
     """the same after 15 minutes, by the default"""
-    _on_chorales(args, METHODS[1:2], seconds=900)
+    _on_chorales(args, {"default": 0.015}, seconds=900)
 
 
 def pendulum(args: Namespace) -> None:
@@ -136,7 +139,8 @@ def pendulum(args: Namespace) -> None:
     best = torch.distributions.Normal(truth.observation(x[512:], None).mean, 0.2).log_prob(z[512:])
     print(f"the true states give {best.sum(-1).mean():.1f}")
     parts = {"train": list(z[:512]), "test": list(z[512:])}
-    _compare(args, partial(Markov, 4, 24 * 24, 0.2), parts, seconds=60, particles=8)
+    rates = dict.fromkeys([*RATES, "encoder"], 0.015)
+    _compare(args, partial(Markov, 4, 24 * 24, 0.2), parts, rates, seconds=60, particles=8)
 
 
 def spikes(args: Namespace) -> None:

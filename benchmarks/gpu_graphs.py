@@ -41,7 +41,7 @@ def warm(call: Callable[[], Tensor]) -> tuple[Tensor, float, float]:
 def online(device: torch.device) -> None:
     """ms for an online step of the pendulum; the aim is 0.2"""
     model, results = CASES["pendulum"].model(), []
-    z = model.simulate(STEPS, 1, generator=seed(76))[1].to(device)
+    before, z = model.simulate(64 + STEPS, 1, generator=seed(76))[1].to(device).split(64, 1)
 
     def steps(filt: pf.Filter, state: pf.FilterState) -> Tensor:
         torch.manual_seed(77)
@@ -51,7 +51,7 @@ def online(device: torch.device) -> None:
 
     for name, is_fused in ways(device):
         filt = pf.PFGPF(model, fused=is_fused).to(device)
-        state = filt(z[:, :1], generator=seed(78, device)).state
+        state = filt(before, generator=seed(78, device)).state  # The next audit is at step 128.
         found, first, later = warm(partial(steps, filt, state))
         results.append(found)
         assert_close(found, results[0], rtol=1e-2, atol=1e-2)
@@ -86,11 +86,14 @@ def update(device: torch.device) -> None:
     vae = SequentialVae(net).to(device)
 
     def gradient(total: Callable[[], Tensor]) -> Tensor:
+        """It adds up over the calls, so a replay that overwrote it would show."""
         torch.manual_seed(77)
-        return torch.autograd.grad(total().sum(), list(net.parameters()))[0]
+        total().sum().backward()
+        return net.decoder[0].weight.grad.clone()
 
     yardstick = warm(partial(gradient, partial(vae, z)))[2]
     for name, is_fused in ways(device):
+        net.zero_grad()
         filt = pf.PFGPF(net.model(), 16, fused=is_fused).to(device)
         found, first, later = warm(partial(gradient, lambda filt=filt: filt(z).log_likelihood))
         results.append(found)

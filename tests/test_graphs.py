@@ -9,7 +9,7 @@ from stand_in import Reads, as_accelerator, as_captured
 from support import seed
 from test_devices import Watch, mild
 from torch.testing import assert_close
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 import torchpfgpf as pf
 
@@ -30,7 +30,7 @@ def replays(monkeypatch):
         made = [(op, [(v.shape, v.dtype) for v in made]) for op, _, made in watch.calls]
         found.append((made, reads.found))
         # A graph's outputs have memory of their own.
-        result = torch.utils._pytree.tree_map_only(torch.Tensor, torch.Tensor.clone, result)
+        result = tree_map_only(torch.Tensor, torch.Tensor.clone, result)
         given[:] = [v for v in tree_leaves(result) if torch.is_tensor(v)]
         return result
 
@@ -47,7 +47,7 @@ def replays(monkeypatch):
 def eventful(kind):
     """With an outlier, a gap in one sequence, and a gap in all."""
     filt, z, u = mild(kind)
-    z[0, 9], z[1, 12, 0], z[:, 17] = 30.0, torch.nan, torch.nan
+    z[0, 7], z[1, 12, 0], z[:, 17] = 30.0, torch.nan, torch.nan
     return filt, z, u
 
 
@@ -94,26 +94,41 @@ def test_the_region_reads_nothing_and_allocates_alike(kind, is_online, has_gradi
 @pytest.mark.parametrize("has_outlier", [False, True])
 @torch.no_grad()
 def test_a_capture_branches_just_where_a_step_is_not_ordinary(kind, has_outlier):
+    """At a count of steps that would be audited, and with a missing reading."""
     filt, z, u = mild(kind)
-    z[0, 9] += 30 * has_outlier
+    z[0, 7] += 30 * has_outlier
+    z[1, 7, 0] = torch.nan
     with as_accelerator():
-        state = filt(z[:, :9], u[:, :9], generator=seed()).state
-        expected = filt.step(state, z[:, 9], u[:, 9], seed())
+        state = filt(z[:, :7], u[:, :7], generator=seed()).state
+        expected = filt.step(state, z[:, 7], u[:, 7], seed())
     with as_captured(has_outlier) as flags, Reads() as reads:
-        found = filt.step(state, z[:, 9], u[:, 9], seed())
+        found = filt.step(state, z[:, 7], u[:, 7], seed())
     assert flags == [has_outlier] and not reads.found
     assert_close(*((v.mean, v.cov, v.log_likelihood, v.num_steps) for v in (found, expected)))
+
+
+@torch.no_grad()
+def test_a_captured_step_can_feed_its_own_state():
+    """As the manual does it. The stand-in captures anew, where a graph would replay."""
+    filt, z, u = mild("narrow")
+    expected = filt.step(filt.initial_state(2), z[:, 0], u[:, 0])
+    state, first, second = tree_map(torch.Tensor.clone, expected), seed(), seed()
+    for row in zip(z[:, 1:5].unbind(1), u[:, 1:5].unbind(1), strict=True):
+        expected = filt.step(expected, *row, first)
+        with as_captured(takes_branches=False):
+            tree_map(torch.Tensor.copy_, state, filt.step(state, *row, second))
+    assert_close(tree_leaves(state), tree_leaves(expected))
 
 
 @torch.no_grad()
 def test_a_capture_costs_an_ordinary_step_little():
     filt, z, u = mild("narrow")
     with as_accelerator():
-        state = filt(z[:, :9], u[:, :9]).state
+        state = filt(z[:, :7], u[:, :7]).state
         with Calls() as eager:
-            filt.step(state, z[:, 9], u[:, 9])
+            filt.step(state, z[:, 7], u[:, 7])
     with as_captured(takes_branches=False), Calls() as captured:
-        filt.step(state, z[:, 9], u[:, 9])
+        filt.step(state, z[:, 7], u[:, 7])
     assert captured.kernels < 1.5 * eager.kernels
 
 

@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 from scipy.stats import norm
 from support import FILTERS, curved_model, every_filter, gaussian_model, kalman, seed
 from test_training import ALL, observations, pytestmark, trainer, unknown_noise  # noqa: F401
+from torch import distributions as td
 from torch import nn
 from torch.testing import assert_close
 
@@ -168,6 +169,24 @@ def test_paths_of_whole_numbers_have_a_gradient(monkeypatch):
     found = forecast_likelihood(filt, window, filt(z, generator=seed()), 1, seed())[0]
     exact = torch.distributions.Normal(rate, (rate + 1).sqrt()).log_prob(z[0, 1, 0])
     assert_close(*(torch.autograd.grad(v, rate) for v in (found, exact)), rtol=0.05, atol=0)
+
+
+@pytest.mark.parametrize("kind", ["count", "positive"])
+def test_forecasts_start_from_states_that_the_model_allows(kind):
+    scale, given = nn.Parameter(torch.tensor(1.0)), []
+
+    def move(x):
+        given.append(x)
+        rate = scale * (0.1 + 0.5 * x)
+        return td.Poisson(rate) if kind == "count" else td.Gamma(2.0, 2 / rate)
+
+    prior = td.Poisson(torch.ones(1)) if kind == "count" else td.Gamma(torch.full((1,), 2.0), 2.0)
+    model = pf.StateSpaceModel(prior, pf.Transition(move), pf.GaussianObservation(1.0, 4.0))
+    model.scale, make = scale, pf.BootstrapFilter if kind == "count" else pf.PFGPF
+    data = SequenceData(model.simulate(12, 4, generator=seed())[1].detach(), **ALL)
+    trainer(max_steps=2).fit(FilterModule(make(model, 64), horizon=3), data)
+    starts = torch.cat([x.flatten() for x in given if x.shape[1] == 8])
+    assert (starts == starts.round()).all() if kind == "count" else (starts > 0).all()
 
 
 def test_what_autograd_holds_does_not_grow_with_the_recording():

@@ -33,7 +33,7 @@ def next_state(call: Call) -> FilterState:
         row = _row(call, stepping, speculation.is_lean and not stepping.compiles)
         belief = standard_belief(call.belief) if stepping.compiles else call.belief
         with compiling() if stepping.compiles else nullcontext():
-            found = speculation.attempt(belief, row, _closed, _so_far(call))
+            found = speculation.attempt(belief, row, _closed_unaudited, _so_far(call))
         if found is not None:
             return _state(call, found)
         stepping.supply.put_back(row.draws)
@@ -50,7 +50,7 @@ def _is_capturable(call: Call, stepping: Stepping) -> bool:
 
 def _captured(call: Call, stepping: Stepping) -> FilterState:
     """Within the caller's CUDA graph, whose replays skip the fallbacks unless they need them."""
-    row = _row(call, stepping, is_lean := not call.filter._fusion.detour)
+    row, is_lean = _row(call, stepping, is_complete=False), not call.filter._fusion.detour
     _, verdict, found = ordinary_step(
         stepping.setup, is_lean, call.belief, row, _closed, _so_far(call)
     )
@@ -82,6 +82,15 @@ def _state(call: Call, parts: dict[str, Any]) -> FilterState:
     return end if call.support is None else unconstrained.left(end, call.support)
 
 
+def _closed_unaudited(
+    setup: Setup, control: Speculative, update: Update, row: Row, given: tuple[Tensor, Tensor, int]
+) -> dict[str, Any]:
+    """An audit is due when the count of steps reaches a power of two."""
+    most = given[1].amax(0, keepdim=True)
+    control.assume(most & (most + 1) > 0)
+    return _closed(setup, control, update, row, given)
+
+
 def _closed(
     setup: Setup, control: Speculative, update: Update, row: Row, given: tuple[Tensor, Tensor, int]
 ) -> dict[str, Any]:
@@ -93,8 +102,6 @@ def _closed(
         term = torch.where(count > 0, term, 0.0)
     ess = torch.full_like(term, particles) if ess is None else ess.detach().clamp(max=particles)
     diagnostics.assume_no_alarm(control, ess, particles, update.nis, update.negentropy, count)
-    most = steps.amax(0, keepdim=True)
-    control.assume(most & (most + 1) > 0)  # Or the count passes a power of two.
     root = None
     if setup.filter._has_one_gaussian:
         root = factor_of(update.cov, update.root, update.noise, control)

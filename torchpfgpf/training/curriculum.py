@@ -27,8 +27,10 @@ class Curriculum:
 
     def note(self, norm: float, reached: int) -> None:
         """Of an update's gradient, which may be NaN, from forecasts that ``reached`` so far."""
+        if norm == 0:  # The window was skipped, or had nothing to score.
+            return
         usual = self.usual or norm
         is_calm = math.isfinite(norm) and norm <= _EXPLODED * usual
         self.limit = self.limit + _GROWTH if is_calm else max(reached / 2, _FIRST)
-        if 0 < norm < math.inf:
+        if math.isfinite(norm):
             self.usual = usual * min(norm / usual, _EXPLODED) ** (1 / _MEMORY)

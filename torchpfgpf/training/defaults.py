@@ -27,7 +27,8 @@ def progress(trainer: Trainer, step: int) -> float:
         epochs = trainer.current_epoch + within / trainer.num_training_batches
         done.append(epochs / (trainer.max_epochs or 1))
     done += [t.time_elapsed() / (t.time_elapsed() + (t.time_remaining() or 0)) for t in timers]
-    return min(max(done), 1)
+    share = min(max(done), 1)
+    return trainer.strategy.broadcast(share) if timers else share  # Each rank has its own clock.
 
 
 def fading(trainer: Trainer, optimizer: Optimizer) -> LambdaLR:

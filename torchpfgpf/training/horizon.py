@@ -4,18 +4,22 @@ A model that only predicts one step ahead can lean on the last observation. One 
 many steps ahead has to get the dynamics right.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Generator, Tensor
 
+from ..backend.internals import tree_map
 from ..backend.precision import precise_backward
 from ..filters.base import Filter
 from ..forecasts.paths import drawn_ahead, path_scores
 from ..loop.arguments import running
+from ..loop.beliefs import Gaussians, Mixture
 from ..loop.missing_inputs import filled
 from ..loop.results import FilterResult
-from ..numerics.linalg import psd_factor
+from ..numerics.linalg import take
 from ..numerics.noise import LOG_2PI
-from ..numerics.sampling import normal
+from ..numerics.sampling import resampled
 from ..step.likelihood import Likelihood
 from ..step.parts import Sensors
 from .windows import Window
@@ -35,7 +39,6 @@ def forecast_likelihood(
 ) -> tuple[Tensor, Tensor]:
     """The sum of each reading's ``log p(z[t + k] | z[:t + 1])``, over evenly spaced steps t of the
     filter's ``result`` and k up to the ``horizon``; and the count of the steps in it."""
-    assert result.cov is not None
     device, steps = window.z.device, window.z.shape[1]
     stride = min(-(-horizon // _OVERLAP), window.size)
     offset = torch.randint(stride, (len(window.z), 1), generator=generator, device=device)
@@ -57,16 +60,31 @@ def forecast_likelihood(
     seen, z = seen[:, :length], z[seen].unsqueeze(1)
     inputs = None if inputs is None else filled(inputs[:, :length])
     with running(window.sequences(), generator):
-        mean, factor = result.mean[rows, origins], psd_factor(result.cov[rows, origins])
-        draws = normal((len(mean), _PATHS, mean.shape[1]), mean, generator)
-        start = torch.baddbmm(mean.unsqueeze(1), draws, factor.mT)
+        start, chances = _starts(result, rows, origins, generator)
         paths = drawn_ahead(model, start, inputs, length, True, generator)
-        scores = path_scores(model, start, paths, inputs)[seen]
+        scores = (chances + path_scores(model, start, paths, inputs))[seen]
         sensors = Sensors(model.observation, x := paths[seen], z, is_dense=False)
         readings = Likelihood(
             sensors, z.nan_to_num(), ~z.isnan(), None if inputs is None else inputs[seen]
         )
         return _log_densities(readings, x, scores.log_softmax(1).unsqueeze(-1)).sum(), seen.sum()
+
+
+def _starts(
+    result: FilterResult, rows: Tensor, origins: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Draws [R, S, D] from those steps' beliefs, and zeros [R, 1, S] that carry the gradient of
+    their choice among a mixture's parts."""
+    assert result.cov is not None
+    whole: Mixture = result._shape or Gaussians.of(result.mean, result.cov)
+    belief = tree_map(lambda v: v[rows, origins], whole)
+    if belief.weights.shape[1] == 1:
+        return belief.draws(_PATHS, generator), belief.weights.new_zeros(())
+    chosen = resampled(belief.weights.detach(), _PATHS, generator)
+    parts = tree_map(lambda v: take(v, chosen).flatten(0, 1).unsqueeze(1), belief)
+    chances = parts.weights.log().view(-1, 1, _PATHS)
+    parts = replace(parts, weights=torch.ones_like(parts.weights))
+    return parts.draws(1, generator).view(len(rows), _PATHS, -1), chances - chances.detach()
 
 
 def _log_densities(readings: Likelihood, x: Tensor, log_weights: Tensor) -> Tensor:

@@ -64,7 +64,7 @@ def scored(
     state: FilterState | None,
     generator: Generator,
 ) -> WindowScore:
-    result = window.filtered(filter, state, generator, keep_cov=horizon is not None)
+    result = window.filtered(filter, state, generator, is_whole=horizon is not None)
     totals = window.totals(result, filter.model)
     if horizon is not None:
         found = forecast_likelihood(filter, window, result, horizon, generator)

@@ -152,12 +152,20 @@ class Window(NamedTuple):
         filter: Filter,
         state: FilterState | None,
         generator: Generator,
-        keep_cov: bool = False,
+        is_whole: bool = False,
     ) -> FilterResult:
+        """With each step's whole belief if it ``is_whole``, and else its mean and deviations."""
         own = self._own()
         lengths = None if own.active.all() else own.lengths
         given = with_layouts(self.layouts, own.z, own.inputs)
-        return filter(*given, lengths, generator, state=state, keep_cov=keep_cov)
+        return filter(
+            *given,
+            lengths,
+            generator,
+            state=state,
+            keep_cov=is_whole,
+            keep_particles=is_whole and filter._carries_the_prior,
+        )
 
     def totals(self, result: FilterResult, model: StateSpaceModel) -> Totals:
         own = self._own()
