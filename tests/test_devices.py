@@ -20,6 +20,7 @@ import torchpfgpf as pf
 from torchpfgpf.backend import generators
 from torchpfgpf.backend.generators import default_generator
 from torchpfgpf.backend.memory import require_memory
+from torchpfgpf.backend.validation import Unvalidated
 from torchpfgpf.training import FilterModule, SequenceData, load_weights
 
 # On CUDA these work matrix by matrix, add in no fixed order, or wait for the host.
@@ -205,6 +206,27 @@ def test_speculating_changes_no_result(request):
     expected = run()
     request.getfixturevalue("reads")
     assert_close(run(), expected)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda x: td.Uniform(x - 9, x + 9),
+        lambda x: td.Binomial(5, logits=x),
+        lambda x: td.Dirichlet(x.exp()),
+        lambda x: td.OneHotCategorical(x.softmax(-1)),
+        lambda x: td.MultivariateNormal(x, torch.eye(2) * x[..., :1, None].exp()),
+        lambda x: td.MultivariateNormal(x, scale_tril=torch.eye(2)),
+        lambda x: td.Independent(td.LogNormal(x, 1.0), 1),
+    ],
+)
+def test_a_distributions_checks_are_passed_over_without_a_read(law):
+    x = torch.randn(3, 4, 2)
+    value = law(x).sample()
+    with Unvalidated(), Watch() as watch:
+        found = law(x).log_prob(value)
+    assert_close(found, law(x).log_prob(value))
+    assert not [op for op, _, _ in watch.calls if "scalar_dense" in op or "all_true" in op]
 
 
 class TF32(TorchDispatchMode):

@@ -15,11 +15,14 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
-from .device_sync import reads_are_free
+from .device_sync import constant, reads_are_free
 
 Result = TypeVar("Result")
 _CHECKS = Distribution.__init__.__code__, Distribution._validate_sample.__code__
 _VERDICTS = torch._is_all_true, Tensor.__bool__
+_COMPARISONS = {
+    f"{edge}{name}{edge}" for name in ("eq", "ge", "gt", "le", "lt") for edge in ("", "__")
+}
 _DEPTH = 16  # Frames between an operator's handler and the check that called it.
 
 
@@ -35,16 +38,22 @@ def is_rejection(error: Exception) -> bool:
 
 
 class Unvalidated(TorchFunctionMode):
-    """Within it, every check passes, and a Python number is filled in on its device, where a
-    distribution would copy it there and wait."""
+    """Within it, every check passes without a look at the values. And a Python number is filled
+    in on its device, where a distribution would copy it there and wait."""
 
     def __torch_function__(self, fn: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if fn in _VERDICTS and is_validating():
             return True
+        if getattr(fn, "__name__", None) in _COMPARISONS and is_validating():
+            return constant(_true, 1, args[0]).expand(args[0].shape)
         if fn is torch.tensor and args and type(args[0]) in (int, float) and kwargs.get("dtype"):
             return torch.full((), *args, **kwargs)
         return fn(*args, **kwargs)
+
+
+def _true(size: int, like: Tensor) -> Tensor:
+    return like.new_ones((), dtype=torch.bool)
 
 
 def unvalidated(like: Tensor, fn: Callable[..., Result], *args: Any) -> Result:
