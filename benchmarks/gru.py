@@ -55,19 +55,36 @@ def _error(net: nn.Module, x: Tensor, z: Tensor) -> Tensor:
     return mse_loss(net(z[rows]), x[rows])
 
 
-def supervised(args: Namespace) -> None:
-    """6 states from 80 counts, after 10 s on sequences of 20 steps with true states: the RMSE"""
+def _compare(args: Namespace, count: int, seconds: float, bursts: float = 0.0) -> None:
+    """In that share of ``bursts``, a step's counts are five times too many."""
     numbers, truth = seeds(args), deep_models.population(6, 80)
     x, z = truth.simulate(20, 64 + 1024, generator=seed(1))
-    print(f"the true model's filter: {mse_loss(pf.PFGPF(truth)(z[:64]).mean, x[:64]).sqrt():.3f}")
+    z = z * (1 + 4 * (torch.rand(*z.shape[:2], 1, generator=seed(2)) < bursts))
+    for name, make in {"GRU": partial(Gru, 80, 6), "filter": Layer}.items():
+        errors, part = [], slice(64, 64 + count)
+        for number in numbers:
+            torch.manual_seed(number)
+            train(net := make(), partial(_error, net, x[part], z[part]), seconds)
+            errors.append(mse_loss(net(z[:64]), x[:64]).sqrt().item())
+        print(
+            f"{count} sequences, {seconds} s, {name}: {statistics.median(errors):.3f}", flush=True
+        )
+
+
+def supervised(args: Namespace) -> None:
+    """6 states from 80 counts, trained on sequences of 20 steps with true states: the RMSE"""
     for count in (16, 1024):
-        for name, make in {"GRU": partial(Gru, 80, 6), "filter": Layer}.items():
-            errors, part = [], slice(64, 64 + count)
-            for number in numbers:
-                torch.manual_seed(number)
-                train(net := make(), partial(_error, net, x[part], z[part]), 10)
-                errors.append(mse_loss(net(z[:64]), x[:64]).sqrt().item())
-            print(f"{count} sequences, {name}: {statistics.median(errors):.3f}", flush=True)
+        _compare(args, count, 10)
+
+
+def brief(args: Namespace) -> None:
+    """the same after 1 s"""
+    _compare(args, 1024, 1)
+
+
+def bursts(args: Namespace) -> None:
+    """the same with bursts in a tenth of the steps, which the filter's model does not know of"""
+    _compare(args, 1024, 10, 0.1)
 
 
 def _nats(net: Gru, z: Tensor) -> Tensor:
@@ -87,4 +104,4 @@ def chorales(args: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, supervised, chorales)
+    main(__doc__, supervised, brief, bursts, chorales)
