@@ -162,13 +162,14 @@ def test_the_default_is_near_a_large_bootstrap_filter(name):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_units_do_not_matter_on_the_bound(name, dtype):
     torch.set_default_dtype(dtype)
-    z = torch.tensor([0.1, -0.2, 0.0, 0.5, math.nan, 0.2])
+    # Rounding can change a resampling. Two runs then differ by 0.04, and by 0.5 in likelihood.
+    z = torch.tensor([0.1, -0.2, 0.0, 0.5, math.nan, 0.2]).view(1, -1, 1).expand(64, -1, -1)
     small, large = (
         FILTERS[name](clipped_walk(unit), 256)(z, generator=seed()) for unit in (2**-20, 2**20)
     )
     assert (small.mean >= 0).all()
-    assert_close(small.mean * 2**20, large.mean / 2**20, atol=0.02, rtol=0)
-    assert_close(small.log_likelihood, large.log_likelihood, atol=0.1, rtol=0)
+    assert (small.mean * 2**20 - large.mean / 2**20).abs().mean(0).max() < 0.02
+    assert (small.log_likelihood - large.log_likelihood).abs().mean() < 0.1
 
 
 @pytest.mark.parametrize("name", ["pfgpf", "ekf", "pfgspf", "published"])
