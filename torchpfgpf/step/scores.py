@@ -24,9 +24,10 @@ from ..numerics.whitening import Centring, WhitenedGaussian
 from .faults import Faults
 from .likelihood import Likelihood
 
-# The mean eigenvalue of Cov(xi) Cov(s) is 1 for draws of a Gaussian posterior. It is about 10 at
-# the sigma points of a widened one, and in the thousands across two sharp modes.
-_WIDEST = 12.0
+# Following the likelihood's parameters adds as much noise as it takes away where the line explains
+# about 0.85 of the points' spread. A neural decoder's posterior can be at 0.7, and two sharp modes'
+# near 0. So it fades from 1 down to this.
+_LEAST_EXPLAINED = 0.75
 
 
 class Scores(NamedTuple):
@@ -66,10 +67,12 @@ class Scores(NamedTuple):
         if not slopes.requires_grad:
             return Centring(cov, mean), holds
         # The likelihood's parameters change its gradient, here as a line in s too. The line's value
-        # at the mean shifts the posterior, and its slope stretches it. Across separate modes a
-        # stretch is all noise, so it fades where the points lie far wider than s says they should.
-        width = (gram * spread).sum((1, 2), keepdim=True)
-        trust = (_WIDEST * size * count**2 / width).clamp(max=1).nan_to_num(0.0)
+        # at the mean shifts the posterior, and its slope stretches it. That is mostly noise unless
+        # the posterior is near a Gaussian. This R^2 is 1 just for that, in any coordinates.
+        cross = moments[:, :size, size:]
+        explained, total = (v.sum((1, 2), keepdim=True) for v in (cross * cross.mT, gram * spread))
+        trust = (explained / total - _LEAST_EXPLAINED) / (1 - _LEAST_EXPLAINED)
+        trust = trust.clamp(0, 1).nan_to_num(0.0)
         at_the_mean = scaled_product(fit, centre[:, :size], -1, constant(_share, count, fit))
         line = torch.cat([at_the_mean, 0.5 * fit], -1) * trust
         pull, bend = product(derivatives.first_order_change(slopes), line).split([1, size], -1)
