@@ -9,6 +9,7 @@ from torch import distributions as td
 from torch import nn
 
 import torchpfgpf as pf
+from torchpfgpf.step import scores
 
 FORMS = ("matrix", "lambda", "network", "distribution")
 
@@ -226,3 +227,29 @@ def test_forty_states_are_trained_to_the_kalman_filters_maximum():
     optimiser.step(loss)
     assert fit.converged and fit.log_likelihood == pytest.approx(-loss().item(), abs=0.02)
     assert gain.item() == pytest.approx(theta[0].item(), abs=2e-3)
+
+
+@pytest.mark.parametrize(("gain", "offset", "rival"), [(0.3, 0, 1 - 1e-9), (10, -15, -1e9)])
+def test_a_decoder_is_followed_only_where_that_lowers_the_noise(gain, offset, rival, monkeypatch):
+    """A nearly linear one, against never following it; and one whose units are mostly off, as a
+    trained one's are, against always following it."""
+    torch.manual_seed(0)
+    decoder = nn.Sequential(nn.Linear(16, 64), nn.SiLU(), nn.Linear(64, 88))
+    decoder[0].weight.data *= gain
+    decoder[0].bias.data += offset
+    decoder[2].weight.data *= 12
+    model = pf.StateSpaceModel(
+        pf.Gaussian([0.0] * 16, 1.0),
+        pf.GaussianTransition(0.5, 1.0),
+        pf.Observation(lambda x: td.Bernoulli(logits=decoder(x) - 4)),
+    )
+    z, filt = model.simulate(6, 4, generator=seed())[1], pf.PFGPF(model, 32)
+
+    def noise():
+        totals = (filt(z, generator=seed(n)).log_likelihood.sum() for n in range(12))
+        slopes = [torch.autograd.grad(total, decoder[0].weight)[0] for total in totals]
+        return torch.stack(slopes).var(0).sum().sqrt()
+
+    own = noise()
+    monkeypatch.setattr(scores, "_LEAST_EXPLAINED", rival)
+    assert own < 0.75 * noise()
