@@ -54,7 +54,8 @@ def _learned_error(kind: str, particles: int | None, number: int) -> tuple[float
     sensors = pf.GaussianObservation(cubic, 0.25) if kind == "Gaussian" else pf.Observation(law)
     model = pf.StateSpaceModel(truth.prior, pf.GaussianTransition(f, q), sensors)
     optimizer, start, updates = torch.optim.Adam(model.parameters()), time.process_time(), 0
-    filt, windows = pf.PFGPF(model, particles or 3, bounded_cost=True), []
+    # One flow cannot serve Cauchy readings, whose posterior has several modes.
+    filt, windows = pf.PFGPF(model, particles or 3, bounded_cost=kind != "Cauchy"), []
     while (done := (time.process_time() - start) / SECONDS) < 1:
         if not windows:
             windows = list(z[torch.randperm(len(z))[:64]].split(5, 1))

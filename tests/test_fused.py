@@ -139,7 +139,9 @@ def test_a_step_can_be_part_of_the_callers_own_graph(flow):
 
 
 @torch.no_grad()
-def test_every_proposal_can_be_part_of_the_callers_own_graph():
+def test_every_proposal_can_be_part_of_the_callers_own_graph(monkeypatch):
+    # The compiler turns the checks off once, and importing Pyro turns them on again.
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
     model = gaussian_model(f=lambda x: x**2, q=0.1)
     model.observation = pf.Observation(lambda x: torch.distributions.Cauchy(x, 0.01))
     filt, means = pf.PFGPF(model, 8), []
