@@ -69,9 +69,12 @@ def scores(net: Markov, pieces: list[Tensor]) -> list[float]:
         part = pieces[first : first + 8]
         z, lengths = pad_sequence(part, True), [len(piece) for piece in part]
         for index, filt in enumerate([pf.BootstrapFilter(net.model(), 2048), bounded(net.model())]):
-            totals[index] += filt(
-                z, None, lengths, seed(first), keep_cov=False
-            ).log_likelihood.sum()
+            try:
+                found = filt(z, None, lengths, seed(first), keep_cov=False)
+                totals[index] += found.log_likelihood.sum()
+            except pf.FilterError as error:  # Off the track, learned dynamics can explode.
+                print(f"{type(filt).__name__} failed: {error}")
+                totals[index] = -torch.inf
     torch.set_num_threads(1)
     return (totals / sum(map(len, pieces))).tolist()
 
