@@ -60,6 +60,7 @@ def _compare(args: Namespace, count: int, seconds: float, bursts: float = 0.0) -
     numbers, truth = seeds(args), deep_models.population(6, 80)
     x, z = truth.simulate(20, 64 + 1024, generator=seed(1))
     z = z * (1 + 4 * (torch.rand(*z.shape[:2], 1, generator=seed(2)) < bursts))
+    print(f"the true model's filter: {mse_loss(pf.PFGPF(truth)(z[:64]).mean, x[:64]).sqrt():.3f}")
     for name, make in {"GRU": partial(Gru, 80, 6), "filter": Layer}.items():
         errors, part = [], slice(64, 64 + count)
         for number in numbers:
